@@ -1,0 +1,63 @@
+"""Redrawing proposals until each lane has one inside the prior's support.
+
+A lane keeps its first valid attempt, and attempt a of lane i depends on (i, a) alone. So the
+outcome does not depend on the batch, and no simulation is spent outside the support.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+
+class Candidates(NamedTuple):
+    z: jax.Array
+    parent: jax.Array
+    log_prior: jax.Array  # -inf for a lane that has none yet
+    attempts: jax.Array
+
+
+def draw_valid(propose: Callable[[jax.Array, jax.Array], Candidates], keys: jax.Array) -> Candidates:
+    """`propose(keys, attempt)` draws a batch. Gives up when valid points are too rare."""
+    size = len(keys)
+    slots = jnp.arange(size, dtype=jnp.int32)
+    # Up to about 4 million draws to find any point, and about 60,000 a lane to find them all.
+    patience, max_rounds = max(2**22 // size, 8), min(2**16, 2**30 // size)
+
+    def unfinished(state: tuple) -> jax.Array:
+        _, pending, _, rounds = state
+        return (pending > 0) & (rounds < jnp.where(pending == size, min(patience, max_rounds), max_rounds))
+
+    def redraw(state: tuple) -> tuple:
+        found, pending, attempt, rounds = state
+        each = size // pending  # as lanes finish, the rest share their slots
+
+        def share_slots() -> tuple[jax.Array, jax.Array, jax.Array]:
+            waiting = jnp.isneginf(found.log_prior)
+            place = jnp.where(waiting, jnp.cumsum(waiting, dtype=jnp.int32) - 1, size)
+            lane = slots.at[place].set(slots, mode="drop")[jax.lax.rem(slots, pending)]
+            return lane, keys[lane], jax.lax.div(slots, pending)
+
+        lane, lane_keys, offset = jax.lax.cond(
+            pending == size, lambda: (slots, keys, jnp.zeros_like(slots)), share_slots
+        )
+        new = propose(lane_keys, attempt + offset.astype(jnp.uint32))
+
+        def keep_first_valid() -> Candidates:
+            valid = ~jnp.isneginf(new.log_prior) & (offset < each)
+            first = jnp.full_like(slots, size).at[lane].min(jnp.where(valid, slots, size))
+            return jax.tree.map(
+                lambda a, b: jnp.where((first < size).reshape(-1, *[1] * (a.ndim - 1)), a[first], b),
+                new,
+                found,
+            )
+
+        found = jax.lax.cond(pending == size, lambda: new, keep_first_valid)
+        pending = jnp.isneginf(found.log_prior).sum(dtype=jnp.int32)
+        return found, pending, attempt + each.astype(jnp.uint32), rounds + 1
+
+    shapes = jax.eval_shape(propose, keys, slots.astype(jnp.uint32))
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    start = (blank, jnp.int32(size), jnp.uint32(0), jnp.int32(0))
+    return jax.lax.while_loop(unfinished, redraw, start)[0]

@@ -1,0 +1,87 @@
+"""The package's error and warning, and checks of plain arguments."""
+
+import importlib
+import math
+import numbers
+import sys
+import warnings
+from types import FrameType, ModuleType
+from typing import Any
+
+import numpy as np
+
+X64_HINT = 'rescale it, or call jax.config.update("jax_enable_x64", True) at start-up'
+
+
+class SamplingError(RuntimeError):
+    """A run ended with nothing to return."""
+
+
+class SamplingWarning(UserWarning):
+    """A result exists, but something limits how far it can be trusted."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxabc", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SamplingWarning, stacklevel=level)
+
+
+def as_number(name: str, value: Any) -> float:
+    if getattr(value, "shape", None) == ():
+        value = np.asarray(value).item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if math.isnan(value):
+        raise ValueError(f"{name} must be a number, not NaN")
+    return float(value)
+
+
+def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number; floats such as 1e6 are welcome."""
+    number = as_number(name, value)
+    if not number.is_integer() or number < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def as_tolerance(name: str, value: Any) -> float:
+    number = as_number(name, value)
+    if number < 0:
+        raise ValueError(f"{name} must not be negative, got {value!r}")
+    return number
+
+
+def as_positive(name: str, value: Any) -> float:
+    number = as_number(name, value)
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value!r}")
+    return number
+
+
+def as_fraction(name: str, value: Any, *, allow_one: bool = False) -> float:
+    number = as_number(name, value)
+    if not (0 < number < 1 or (allow_one and number == 1)):
+        raise ValueError(f"{name} must lie between 0 and 1, not {value!r}")
+    return number
+
+
+def as_choice(name: str, value: Any, *choices: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.split(".")[0]
+        raise ImportError(
+            f'this needs {package}: run pip install ".[{extra}]" in a checkout of jaxabc, '
+            f"or pip install {package}"
+        ) from error

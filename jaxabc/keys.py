@@ -1,0 +1,103 @@
+"""Random keys, and the counter-based bits behind the engine's own draws.
+
+JAX compiles its Threefry as a loop on CPUs, which XLA cannot fuse. Written out, the same function
+is several times faster, and it also runs on NumPy arrays, so the host compiles nothing to derive
+a stream.
+"""
+
+import enum
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def threefry(k0: Any, k1: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    """Threefry-2x32 (Salmon et al. 2011): for each key, a bijection of the counter (a, b)."""
+    schedule = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
+    a, b = a + k0, b + k1
+    for group in range(1, 6):
+        for shift in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            a = a + b
+            b = ((b << np.uint32(shift)) | (b >> np.uint32(32 - shift))) ^ a
+        a, b = a + schedule[group % 3], b + (schedule[(group + 1) % 3] + np.uint32(group))
+    return a, b
+
+
+def hash_words(k0: Any, k1: Any, a: Any, b: Any, width: int) -> jax.Array:
+    """`width` random words for each counter (a, b), on a new last axis.
+
+    Words 0 and 1 are the hash of the counter itself. Later pairs change the key.
+    """
+    column = jnp.arange(width, dtype=jnp.uint32)
+    k0, k1, a, b = (jnp.asarray(x)[..., None] for x in (k0, k1, a, b))
+    even, odd = threefry(k0, k1 + (column >> 1), a, b)
+    return jnp.where(column & 1, odd, even)
+
+
+def to_uniform(bits: jax.Array) -> jax.Array:
+    """Random words as floats strictly between 0 and 1, symmetric about one half."""
+    if jax.config.jax_enable_x64:
+        return (bits.astype(float) + 0.5) * 2.0**-32
+    return ((bits >> 9).astype(float) + 0.5) * 2.0**-23
+
+
+class Purpose(enum.IntEnum):
+    """Independent families of streams under one key. Checkpoints depend on these numbers."""
+
+    GENERATION = 0
+    PILOT = 1
+    TABLE = 2
+    CHAIN = 3
+    HOST = 4
+
+
+class Seed(NamedTuple):
+    """A key as plain words, with the name of its generator."""
+
+    words: Any
+    impl: str
+
+    def stream(self, purpose: Purpose, index: Any = 0) -> Any:
+        """Two hash keys, one for proposals and one for the simulator, as a (2, 2) array."""
+        xp: Any = jnp if isinstance(self.words, jax.Array) or isinstance(index, jax.Array) else np
+        k0 = k1 = xp.zeros(2, xp.uint32)
+        for start in range(0, len(self.words), 2):
+            k0, k1 = threefry(k0, k1, self.words[start], self.words[start : start + 2][-1])
+        role = xp.arange(2, dtype=xp.uint32) + np.uint32(2 * purpose)
+        return xp.stack(threefry(k0, k1, role, xp.asarray(index).astype(xp.uint32)), axis=1)
+
+    def generator(self, index: int = 0) -> np.random.Generator:
+        return np.random.default_rng(self.stream(Purpose.HOST, index).ravel().tolist())
+
+    def child(self, index: int) -> jax.Array:
+        """An independent key of the same kind."""
+        words = self.generator(index).integers(2**32, size=len(self.words), dtype=np.uint32)
+        return jax.random.wrap_key_data(words, impl=self.impl)
+
+
+def as_seed(key: Any) -> Seed:
+    """Accept a typed key, a legacy `PRNGKey` or an integer seed."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        if not -(2**31) <= int(key) < 2**63:
+            raise ValueError(f"an integer seed must lie between 0 and 2**63, not {key}")
+        # Without x64, jax.random.key would drop the upper half of a large seed.
+        high, low = divmod(int(key), 2**32)
+        key = jax.random.fold_in(jax.random.key(low), high) if high > 0 else jax.random.key(low)
+    elif getattr(key, "dtype", None) == np.uint32 and np.ndim(key) == 1:
+        key = jax.random.wrap_key_data(key)
+    if not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        raise TypeError(
+            f"key must be jax.random.key(seed) or an integer, not {type(key).__name__}"
+        )
+    if key.shape != ():
+        raise ValueError(f"key must be a single key, not an array of shape {key.shape}")
+    words = jax.random.key_data(key)
+    traced = isinstance(words, jax.core.Tracer)
+    return Seed(words if traced else np.asarray(words), str(jax.random.key_impl(key)))
+
+
+def key_width(impl: str) -> int:
+    return jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=impl))).shape[0]

@@ -1,0 +1,258 @@
+"""The host side of ABC-MCMC: starting points, chunks of steps, and diagnostics."""
+
+import math
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+from jaxabc.distances import Simulations
+from jaxabc.engine import devices as parallel
+from jaxabc.engine.core import Draws
+from jaxabc.engine.cost import check_fits
+from jaxabc.engine.problem import problem_of
+from jaxabc.errors import as_choice, as_count, as_positive, warn
+from jaxabc.kernels import Componentwise
+from jaxabc.keys import Purpose, as_seed
+from jaxabc.model import Model
+from jaxabc.result import Result, single_population
+from jaxabc.samplers.chains import Chains, Point, Settings
+from jaxabc.samplers.checkpoint import PROBE_ROWS, RUNNING, Checkpoint
+from jaxabc.samplers.driver import INTERRUPTED, Driver, Halt, check_resolution, fail, tally_of
+
+MIN_DRAWS = 4  # a chain's halves need two draws each
+
+
+class ChainRun:
+    def __init__(
+        self,
+        *,
+        key: Any,
+        model: Model,
+        observed: Any,
+        tempered: bool,
+        epsilon: float | None,
+        scale: Any,
+        num_steps: int,
+        num_chains: int,
+        burn_in: int | None,
+        thin: int,
+        walk: str,
+        df: float,
+        one_at_a_time: bool,
+        max_start_simulations: int,
+        max_seconds: float | None,
+        devices: Any,
+        checkpoint: Any,
+        progress: bool,
+    ) -> None:
+        self.seed = as_seed(key)
+        self.problem = problem = problem_of(model, self.seed.impl)
+        self.observed, layout = problem.observe(observed), problem.layout
+        self.method = "tempered_mcmc" if tempered else "mcmc"
+        self.num_steps, self.thin = as_count("num_steps", num_steps), as_count("thin", thin)
+        self.burn_in = as_count("burn_in", 0 if burn_in is None else burn_in, 0)
+        self.num_chains, self.df = as_count("num_chains", num_chains), as_positive("df", df)
+        self.start_budget = as_count("max_start_simulations", max_start_simulations)
+        self.epsilon, self.scale = epsilon, Componentwise(scale).scale
+        if scale is not None:
+            self.scale = layout.per_column("scale", self.scale)
+        kept = (self.num_steps - self.burn_in) // self.thin
+        if kept < MIN_DRAWS or self.num_steps >= 2**31:
+            raise ValueError(
+                f"num_steps must be below 2**31 and leave at least {MIN_DRAWS} draws after "
+                f"burn_in and thin; {num_steps} leaves {max(kept, 0)}"
+            )
+        as_choice("walk", walk, "normal", "student_t", "log_normal")
+        if walk == "log_normal" and (negative := (layout.low < 0) & ~layout.category).any():
+            raise ValueError(
+                "a log_normal walk needs parameters whose prior is positive, and "
+                f"{str(layout.owners[negative][0])!r} is not; use walk='normal'"
+            )
+        check_resolution(problem, self.observed, epsilon or 0)
+
+        self.driver = driver = Driver(problem, devices=devices, progress=progress, max_seconds=max_seconds)
+        if self.num_chains % len(driver.devices):
+            if devices is not None or parallel.spans_processes(driver.devices):
+                raise ValueError(f"num_chains must be a multiple of the {len(driver.devices)} devices")
+            driver.devices = driver.devices[: math.gcd(self.num_chains, len(driver.devices))]
+        row_bytes = (layout.width + problem.num_summaries + 3) * problem.dtype.itemsize
+        draws = kept * self.num_chains
+        check_fits(f"keeping {draws:,} draws", draws, row_bytes, driver.devices)
+        rows = max(1, min(4096, 2**23 // (row_bytes * self.num_chains)))
+        self.chains = Chains(problem, walk, bool(one_at_a_time), tempered, rows, len(driver.devices))
+        self.saved = Checkpoint(
+            checkpoint, driver, self.seed, self.observed, sampler=self.method, epsilon=epsilon,
+            scale=self.scale, num_chains=self.num_chains, burn_in=self.burn_in, thin=self.thin,
+            walk=[walk, self.df, bool(one_at_a_time)],
+        )
+        lanes = self.saved.batch_size or (self.start_budget if self.start_budget < 4096 else None)
+        driver.build_engine(256, lanes, 256, num_seen=PROBE_ROWS)
+        self.state: dict[str, Any] = {}
+
+    def _stage(self, purpose: Purpose, epsilon: float, metric: Any) -> Any:
+        return self.driver.stage(self.seed.stream(purpose), epsilon, self.observed, metric, None)
+
+    def run(self) -> Result:
+        reason = f"num_steps: each chain took its {self.num_steps:,} steps"
+        with self.driver.session():
+            if self.saved.state is not None:
+                self.state = self.saved.state
+                if self.state["step"] > self.num_steps:
+                    raise self.saved.refusal(f"it has taken {self.state['step']:,} steps already")
+                self.saved.verify(self._stage(Purpose.TABLE, 0, self.problem.neutral))
+            try:
+                self.state = self.state or self._start()
+                self._walk()
+            except (Halt, KeyboardInterrupt) as halt:
+                reason = str(halt) if isinstance(halt, Halt) else INTERRUPTED
+            finally:
+                if self.state:
+                    self.saved.save(lambda: self._snapshot(reason), now=True)
+        if not self.state or (result := self._result(reason)) is None:
+            raise fail(reason)
+        if not reason.startswith("num_steps"):
+            warn(f"stopped early, on {reason}. Returning {self.state['step']:,} steps a chain")
+        self.driver.report_invalid()
+        stuck = int((self.state["moves"] < 10).sum())
+        if stuck or not (result.r_hat or 0) < 1.1:
+            warn(
+                f"the chains are stuck or have not mixed: {stuck} of {self.num_chains} moved fewer "
+                f"than 10 times, and R-hat is {result.r_hat:.2f}; take more steps, raise the "
+                "tolerance or change scale"
+            )
+        return result
+
+    def _start(self) -> dict[str, Any]:
+        problem, metric, epsilon = self.problem, self.problem.neutral, self.epsilon
+        count = max(5000 if epsilon is None else 0, problem.fitted.num_pilot if problem.fitted else 0)
+        if count:
+            pilot = self.driver.pilot(self._stage(Purpose.PILOT, math.inf, metric), int(count))
+            if problem.fitted is not None:
+                parameters, rng = problem.layout.unbound(pilot.z), self.seed.generator()
+                sample = Simulations(parameters, pilot.summaries, self.observed, None, rng)
+                metric = problem.on_host(problem.fitted.fit(metric, sample))
+            if epsilon is None:
+                distances = np.sort(problem.measure(metric, pilot.summaries, self.observed))
+                epsilon = float(distances[:10].mean())
+        assert epsilon is not None
+        # The default scale needs a few more points than a small number of chains would give.
+        wanted = max(self.num_chains, 16 if self.scale is None else 1)
+        draws, tolerances = self._find(wanted, epsilon, metric)
+        scale = self.scale
+        if scale is None:
+            z = draws.z.astype(np.float64)
+            logs = self.chains.walk == "log_normal"
+            scale = (np.log(np.maximum(z, 1e-300)) if logs else z).std(axis=0)
+        point = Point(draws.z, draws.summaries, draws.distances, tolerances, draws.log_prior)
+        return {
+            "settings": problem.on_host([scale, float(epsilon), *jax.tree.leaves(metric)]),
+            "point": [column[: self.num_chains] for column in problem.on_host(point)],
+            "step": 0,
+            "moves": np.zeros(self.num_chains, np.int64),
+            "draws": [],
+        }
+
+    def _find(self, wanted: int, epsilon: float, metric: Any) -> tuple[Draws, np.ndarray]:
+        """Exact draws from the chains' target, by rejection, and their tolerances."""
+        driver, tempered = self.driver, self.chains.tempered
+        stage = self._stage(Purpose.TABLE, epsilon * (20 if tempered else 1), metric)
+        rng, parts, tolerances = self.seed.generator(1), [], np.zeros(0)
+        size = driver.engine.batch_size
+        total = max(self.start_budget - self.start_budget % size, size)
+        # Stop at the first batch that can have enough, so the count does not follow the clock.
+        pieces = driver.stream(lambda: stage, total, "finding starts", enough=lambda: wanted - len(tolerances))
+        for draws, buffers in pieces:
+            self.saved.remember(buffers)
+            own = rng.exponential(epsilon, len(draws.z)) if tempered else np.full(len(draws.z), epsilon)
+            own = own.astype(self.problem.dtype)
+            parts.append(draws.take(draws.distances <= own))
+            tolerances = np.concatenate([tolerances, own[draws.distances <= own]])
+            if len(tolerances) >= wanted:
+                return Draws.join(parts).take(slice(wanted)), tolerances[:wanted]
+        driver.check_valid(tally_of(buffers), 1)
+        raise Halt(
+            f"max_start_simulations: {total:,} simulations gave {len(tolerances)} of {wanted} "
+            f"starting points, and the smallest distance seen was {tally_of(buffers).closest:.6g}; "
+            "raise the tolerance or max_start_simulations"
+        )
+
+    def _walk(self) -> None:
+        driver, problem = self.driver, self.problem
+        scale, epsilon, *leaves = self.state["settings"]
+        metric = jax.tree.structure(problem.neutral).unflatten(leaves)
+        stream, df = self.seed.stream(Purpose.CHAIN), np.asarray(self.df, problem.dtype)
+        settings = Settings(stream, self.observed, metric, scale, df, epsilon)
+        program, driver.chunk = driver.engine.program(self.chains, self.chains.advance), 1
+        while (start := self.state["step"]) < self.num_steps:
+            driver.poll()
+            count = min(driver.chunk, self.num_steps - start, self.chains.num_rows * self.thin)
+            started, sizes = time.monotonic(), np.array([start, count, self.burn_in, self.thin], np.int32)
+            outputs = program(settings, Point(*self.state["point"]), *sizes)
+            point, draws, moves, failures = jax.device_get(outputs)
+            driver.pace(count, started)
+            before, after = (max(n - self.burn_in, 0) // self.thin for n in (start, start + count))
+            self.state = {
+                **self.state,
+                "point": point,
+                "step": start + count,
+                "moves": self.state["moves"] + moves,
+                "draws": [*self.state["draws"], [x[:, : after - before].copy() for x in draws]],
+            }
+            driver.spent += count * self.num_chains
+            driver.invalid += int(failures.sum())
+            driver.show("steps", (start + count) / self.num_steps, f"acceptance {self._rate():.2%}")
+            self.saved.save(self._snapshot)
+
+    def _rate(self) -> float:
+        return float(self.state["moves"].mean() / self.state["step"])
+
+    def _joined(self) -> list[np.ndarray]:
+        return [np.concatenate(parts, axis=1) for parts in zip(*self.state["draws"])]
+
+    def _snapshot(self, reason: str = RUNNING) -> tuple[Result | None, dict[str, Any]]:
+        joined = self._joined()
+        return self._result(reason), {**self.state, "draws": [joined] if joined else []}
+
+    def _result(self, reason: str) -> Result | None:
+        if (self.state["step"] - self.burn_in) // self.thin < MIN_DRAWS:
+            return None
+        chains, layout = Point(*self._joined()), self.problem.layout
+        ess, r_hat = _diagnose(np.where(layout.integer, np.round(chains.z), chains.z), layout.continuous)
+        draws = Point(*(x.reshape(-1, *x.shape[2:]) for x in chains))
+        tempered = self.chains.tempered
+        info = {"num_chains": self.num_chains, "scale": self.state["settings"][0]}
+        if tempered:
+            info["epsilon_mean"] = float(self.state["settings"][1])
+        return single_population(
+            layout,
+            draws.z,
+            summaries=draws.summaries,
+            distances=draws.distances,
+            observed_summary=self.observed,
+            epsilon=float(draws.epsilon.max()) if tempered else self.epsilon,
+            epsilons=draws.epsilon if tempered else None,
+            ess=ess,
+            r_hat=r_hat,
+            num_simulations=self.driver.spent,
+            num_invalid=self.driver.invalid,
+            acceptance_rate=self._rate(),
+            stop_reason=reason,
+            method=self.method,
+            info=info,
+            _model=self.problem.model,
+        )
+
+
+def _diagnose(z: np.ndarray, continuous: np.ndarray) -> tuple[float, float]:
+    """The smallest ESS and the largest R-hat over the columns of z (chains, draws, d)."""
+    size = z.shape[0] * z.shape[1]
+    # The data may fix a discrete parameter, which is no failure to mix.
+    z = z[..., continuous | (np.ptp(z, axis=(0, 1)) > 0)].astype(np.float64)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ess, r_hat = effective_sample_size(z), split_gelman_rubin(z)
+    ess = np.where(ess < 0, size, np.nan_to_num(ess, nan=1))
+    r_hat = np.where(np.isnan(r_hat), np.inf, r_hat)
+    return float(max(ess.min(initial=size), 1)), float(r_hat.max(initial=1))

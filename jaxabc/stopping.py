@@ -1,0 +1,127 @@
+"""Stopping rules, which PMC asks after each generation."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from jaxabc.distances import flatten
+from jaxabc.errors import as_count, as_fraction, as_positive
+from jaxabc.result import Generation, columns_of
+from jaxabc.weights import mean_and_sd
+
+__all__ = ["AcceptanceRate", "EstimatesSettled", "KernelSettled", "Rule", "Stalled"]
+
+
+class Rule(Protocol):
+    def __call__(self, generations: Sequence[Generation]) -> str | None:
+        """The reason to stop, or None to go on."""
+
+
+@dataclass(frozen=True)
+class AcceptanceRate:
+    """Stop after a generation that accepted less than `minimum` of its simulations."""
+
+    minimum: float = 0.01
+
+    def __post_init__(self) -> None:
+        as_fraction("minimum", self.minimum)
+
+    def __call__(self, generations: Sequence[Generation]) -> str | None:
+        rate = generations[-1].acceptance_rate
+        if rate >= self.minimum:
+            return None
+        return f"acceptance_rate: the acceptance rate fell to {rate:.2g}, below {self.minimum:g}"
+
+
+@dataclass(frozen=True)
+class _Settled:
+    """Stop when some quantities change by at most `rtol`, `patience` generations in a row."""
+
+    rtol: float
+    patience: int
+
+    def __post_init__(self) -> None:
+        as_positive("rtol", self.rtol)
+        as_count("patience", self.patience)
+
+    def _track(self, generation: Generation) -> tuple[Any, Any]:
+        """The quantities, and the unit in which their change is measured."""
+        raise NotImplementedError
+
+    def _reason(self, generations: Sequence[Generation], what: str) -> str | None:
+        if len(generations) <= self.patience:
+            return None
+        recent = [self._track(g) for g in generations[-int(self.patience) - 1 :]]
+        for (before, _), (after, unit) in zip(recent, recent[1:]):
+            if not np.all(abs(after - before) <= self.rtol * unit):
+                return None
+        return f"{what} changed by under {self.rtol:g} in each of {self.patience} generations"
+
+
+@dataclass(frozen=True)
+class Stalled(_Settled):
+    """Stop when the tolerance has stopped falling."""
+
+    rtol: float = 1e-3
+    patience: int = 3
+
+    def _track(self, generation: Generation) -> tuple[Any, Any]:
+        return generation.epsilon, generation.epsilon
+
+    def __call__(self, generations: Sequence[Generation]) -> str | None:
+        return self._reason(generations, "stalled: the tolerance")
+
+
+@dataclass(frozen=True)
+class KernelSettled(_Settled):
+    """The paper's first rule: its kernel's scales, √2 times the weighted SDs, have settled."""
+
+    rtol: float = 0.05
+    patience: int = 2
+
+    def _track(self, generation: Generation) -> tuple[Any, Any]:
+        values = np.column_stack(list(columns_of(generation.particles).values()))
+        sd = mean_and_sd(values, generation.weights)[1]
+        return sd, sd
+
+    def __call__(self, generations: Sequence[Generation]) -> str | None:
+        return self._reason(generations, "kernel_settled: the kernel's scales")
+
+
+@dataclass(frozen=True, init=False)
+class EstimatesSettled(_Settled):
+    """The paper's second rule: the posterior means of `function(theta)` have settled.
+
+    Changes are measured in posterior SDs. Choose quantities that move as the posterior narrows:
+    the mean of a symmetric posterior is settled from the start, but that of its square is not.
+    """
+
+    function: Callable[[Any], Any]
+
+    def __init__(
+        self, function: Callable[[Any], Any], *, rtol: float = 0.05, patience: int = 2
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"EstimatesSettled needs a function of theta, not {function!r}")
+        super().__init__(rtol, patience)
+        object.__setattr__(self, "function", function)
+
+    def _track(self, generation: Generation) -> tuple[Any, Any]:
+        values = jax.vmap(lambda theta: flatten(self.function(theta)))(generation.particles)
+        return mean_and_sd(np.asarray(values), generation.weights)
+
+    def __call__(self, generations: Sequence[Generation]) -> str | None:
+        return self._reason(generations, "estimates_settled: the chosen estimates")
+
+
+def as_rules(stop: Any) -> tuple[Rule, ...]:
+    rules = () if stop is None else tuple(stop) if isinstance(stop, list | tuple) else (stop,)
+    for rule in rules:
+        if isinstance(rule, type) or not callable(rule):
+            raise TypeError(
+                f"stop takes rules such as jaxabc.stopping.AcceptanceRate(0.01), not {rule!r}"
+            )
+    return rules
