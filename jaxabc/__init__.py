@@ -3,7 +3,7 @@
 from jaxabc import distances, kernels, schedules, stopping
 from jaxabc.adjustment import adjust
 from jaxabc.callback import numpy_simulator
-from jaxabc.errors import SamplingError, SamplingWarning
+from jaxabc.errors import SamplingError, JaxabcWarning
 from jaxabc.model import Model
 from jaxabc.result import Generation, Result, Table
 from jaxabc.samplers.mcmc import mcmc, tempered_mcmc

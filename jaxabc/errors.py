@@ -17,8 +17,8 @@ class SamplingError(RuntimeError):
     """A run ended with nothing to return."""
 
 
-class SamplingWarning(UserWarning):
-    """A result exists, but something limits how far it can be trusted."""
+class JaxabcWarning(UserWarning):
+    """Something in the input or the run limits how far a result can be trusted."""
 
 
 def warn(message: str) -> None:
@@ -27,7 +27,7 @@ def warn(message: str) -> None:
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxabc", "contextlib"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, SamplingWarning, stacklevel=level)
+    warnings.warn(message, JaxabcWarning, stacklevel=level)
 
 
 def as_number(name: str, value: Any) -> float:

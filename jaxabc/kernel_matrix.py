@@ -46,6 +46,8 @@ def log_gaussian_sum(
     def exact() -> jax.Array:
         return jax.nn.logsumexp(log_weights - 0.5 * squared_distances(x, y, inverse_scale), axis=1)
 
+    if x.shape[1] == 1:
+        return exact()
     a, b = (x - centre) * inverse_scale, (y - centre) * inverse_scale
     radii, top = jnp.square(a).sum(1), log_weights.max()
 
@@ -56,3 +58,26 @@ def log_gaussian_sum(
 
     sums = jax.lax.cond(radii.max() <= MAX_SQUARED_RADIUS, fast, lambda: jnp.zeros_like(radii))
     return jax.lax.cond(sums.min() > MIN_SUM, lambda: jnp.log(sums) + top, exact)
+
+
+def gaussian_sum_on_line(x: jax.Array, y: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Σ_j w_j exp(-(x_i - y_j)² / 2) by a fast Gauss transform, and whether it can be trusted.
+
+    With x = g + δ for the nearest node g of a grid, a term is
+    exp(-δ²/2) exp(-(y - g)²/2) exp(δ (y - g)), and the last factor is expanded in δ.
+    For |δ| ≤ 1/8 and a sum above 1e-7 of the total weight, the error is below float32's.
+    """
+    nodes, order = 96, 14 if x.dtype == jnp.float64 else 7
+    low, spacing = x.min(), jnp.maximum((x.max() - x.min()) / (nodes - 1), 1e-3)
+    offsets = y - (low + spacing * jnp.arange(nodes))[:, None]
+    offsets = jnp.clip(offsets, -30, 30)
+
+    def moment(term: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return term * offsets / k, term.sum(1)
+
+    first = weights * jnp.exp(-0.5 * jnp.square(offsets))
+    _, moments = jax.lax.scan(moment, first, jnp.arange(1, order + 2, dtype=x.dtype))
+    node = jnp.round((x - low) / spacing)
+    delta = x - low - spacing * node
+    sums = jnp.polyval(moments[::-1, node.astype(jnp.int32)], delta, unroll=order + 1) * jnp.exp(-0.5 * delta**2)
+    return sums, (spacing <= 0.25) & (sums.min() > 1e-7 * weights.sum())

@@ -6,6 +6,7 @@ a stream.
 """
 
 import enum
+import functools
 import numbers
 from typing import Any, NamedTuple
 
@@ -27,14 +28,18 @@ def threefry(k0: Any, k1: Any, a: Any, b: Any) -> tuple[Any, Any]:
 
 
 def hash_words(k0: Any, k1: Any, a: Any, b: Any, width: int) -> jax.Array:
-    """`width` random words for each counter (a, b), on a new last axis.
+    """`width` random words for each counter (a, b), on a new first axis.
 
-    Words 0 and 1 are the hash of the counter itself. Later pairs change the key.
+    Words 0 and 1 are the hash of the counter itself. Later pairs change the key. The long axis
+    comes last because that is the one XLA vectorises.
     """
-    column = jnp.arange(width, dtype=jnp.uint32)
-    k0, k1, a, b = (jnp.asarray(x)[..., None] for x in (k0, k1, a, b))
-    even, odd = threefry(k0, k1 + (column >> 1), a, b)
-    return jnp.where(column & 1, odd, even)
+    rank = max(map(jnp.ndim, (k0, k1, a, b)))
+    row = jnp.arange(width, dtype=jnp.uint32).reshape(-1, *[1] * rank)
+    even, odd = _hash(k0, k1 + (row >> 1), a, b)
+    return jnp.where(row & 1, odd, even)
+
+
+_hash = jax.jit(threefry)
 
 
 def to_uniform(bits: jax.Array) -> jax.Array:
@@ -99,5 +104,6 @@ def as_seed(key: Any) -> Seed:
     return Seed(words if traced else np.asarray(words), str(jax.random.key_impl(key)))
 
 
+@functools.cache
 def key_width(impl: str) -> int:
     return jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=impl))).shape[0]

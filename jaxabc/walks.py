@@ -1,6 +1,7 @@
 """Fitted Gaussian random walks: each draws its steps and gives their density."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,10 +9,15 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import erf, erfinv
 
-from jaxabc.kernel_matrix import log_gaussian_sum
+from jaxabc.kernel_matrix import gaussian_sum_on_line, log_gaussian_sum
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 SQRT_2 = math.sqrt(2)
+
+
+def rows_of(array: jax.Array, index: jax.Array) -> jax.Array:
+    """`array[index]` for indices known to be in range, without the checks."""
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def to_normal(uniforms: jax.Array) -> jax.Array:
@@ -32,7 +38,7 @@ class DiagonalWalk(NamedTuple):
     scale: jax.Array
 
     def sample(self, index: jax.Array, uniforms: jax.Array) -> jax.Array:
-        return self.parents[index] + self.scale * to_normal(uniforms)
+        return rows_of(self.parents, index) + self.scale * to_normal(uniforms)
 
     def log_step(self, index: jax.Array, start: jax.Array, end: jax.Array) -> jax.Array:
         return _log_constant(self.scale) - 0.5 * jnp.square((end - start) / self.scale).sum(-1)
@@ -40,6 +46,14 @@ class DiagonalWalk(NamedTuple):
     def log_mixture(self, points: jax.Array, log_weights: jax.Array) -> jax.Array:
         sums = log_gaussian_sum(points, self.parents, 1 / self.scale, self.centre, log_weights)
         return sums + _log_constant(self.scale)
+
+    def log_mixture_on_line(
+        self, points: jax.Array, log_weights: jax.Array, in_full: Callable[[], jax.Array]
+    ) -> jax.Array:
+        """With one parameter, the sum takes linear time, unless the kernel is too narrow."""
+        x, y = (((v - self.centre) / self.scale)[:, 0] for v in (points, self.parents))
+        sums, accurate = gaussian_sum_on_line(x, y, jnp.exp(log_weights))
+        return jax.lax.cond(accurate, lambda: jnp.log(sums) + _log_constant(self.scale), in_full)
 
 
 class TruncatedWalk(NamedTuple):

@@ -14,6 +14,7 @@ from jaxabc.engine import proposal as proposals
 from jaxabc.engine.problem import Problem
 from jaxabc.engine.support import Candidates, draw_valid
 from jaxabc.keys import hash_words, key_width
+from jaxabc.walks import rows_of
 
 
 class Stage(NamedTuple):
@@ -123,43 +124,48 @@ class Engine:
             return (tally.accepted < target) & (state[1] < num_batches) & ~tally.starved
 
         def batch(state: tuple[Buffers, jax.Array]) -> tuple[Buffers, jax.Array]:
-            high, low = state[0].tally.counters[0]
-            index = _add(high, low, jnp.arange(self.batch_size, dtype=jnp.uint32))
+            start, lanes = state[0].tally.counters[0], jnp.arange(self.batch_size, dtype=jnp.uint32)
             found, summaries, distances = parallel.split_rows(
-                len(self.devices), lambda share: self._simulate(stage, *share), index
+                len(self.devices), lambda share: self._simulate(stage, start, share), lanes
             )
             return self._pack(stage, state[0], found, summaries, distances), state[1] + 1
 
         return jax.lax.while_loop(unfinished, batch, (buffers, jnp.int32(0)))[0]
 
     def _simulate(
-        self, stage: Stage, high: jax.Array, low: jax.Array
+        self, stage: Stage, start: jax.Array, lanes: jax.Array
     ) -> tuple[Candidates, jax.Array, jax.Array]:
         problem = self.problem
 
-        def propose(lanes: jax.Array, attempt: jax.Array) -> Candidates:
-            z, parent = proposals.draw(problem.prior, problem.impl, stage.proposal, lanes, attempt)
+        def index_of(lane: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return _add(*start, lanes[0] + lane.astype(jnp.uint32))
+
+        def propose(lane: jax.Array, attempt: jax.Array) -> Candidates:
+            width = proposals.words_needed(problem.layout, problem.impl)
+            width += stage.proposal is not None and stage.proposal.prior_share is not None
+            bits = hash_words(stage.stream[0, 0] + attempt, stage.stream[0, 1], *index_of(lane), width)
+            z, parent = proposals.draw(problem.prior, problem.impl, stage.proposal, bits)
             return Candidates(z, parent, jax.vmap(problem.prior.log_density)(z), attempt + 1)
 
-        found = draw_valid(propose, hash_words(*stage.stream[0], high, low, 2))
+        found = draw_valid(propose, len(lanes))
 
         def simulate(words: jax.Array) -> jax.Array:
-            keys = jax.random.wrap_key_data(words, impl=problem.impl)
+            keys = jax.random.wrap_key_data(words.T, impl=problem.impl)
             return jax.vmap(problem.summarise)(keys, found.z)
 
         # Some samplers never return from an invalid parameter, so a starved batch is skipped.
         summaries = jax.lax.cond(
             jnp.isneginf(found.log_prior).any(),
-            lambda _: jnp.zeros((len(low), problem.num_summaries)),
+            lambda _: jnp.zeros((len(lanes), problem.num_summaries)),
             simulate,
-            hash_words(*stage.stream[1], high, low, key_width(problem.impl)),
+            hash_words(*stage.stream[1], *_add(*start, lanes), key_width(problem.impl)),
         )
         if self.measures:
             measure = jax.vmap(problem.distance, (None, 0, None))
             distances = measure(stage.metric, summaries, stage.observed)
         else:
             distances = jnp.where(jnp.isfinite(summaries).all(1), 0.0, jnp.nan)
-        chex.assert_shape(distances, low.shape)
+        chex.assert_shape(distances, lanes.shape)
         return found, summaries, distances
 
     def _pack(
@@ -192,7 +198,7 @@ class Engine:
         accepted = jax.tree.map(
             lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, tally.accepted, 0),
             buffers.accepted,
-            batch.take(order),
+            Draws(*(rows_of(column, order) for column in batch)),
         )
 
         seen = buffers.seen

@@ -57,7 +57,7 @@ def compile_on(devices: Devices, function: Callable[..., Any]) -> Any:
 def put(devices: Devices, tree: Any) -> Any:
     """Place host arrays as a program's results are placed, so that both share one compilation."""
     if len(devices) == 1:
-        return jax.device_put(tree, None if devices[0] == jax.local_devices()[0] else devices[0])
+        return tree if devices[0] == jax.local_devices()[0] else jax.device_put(tree, devices[0])
     everywhere = jax.NamedSharding(Mesh(np.array(devices), (AXIS,)), PartitionSpec())
     return jax.tree.map(
         lambda x: jax.make_array_from_callback(np.shape(x), everywhere, lambda _: np.asarray(x)),

@@ -9,15 +9,16 @@ import numpy as np
 from jaxabc.engine import alias
 from jaxabc.kernel_matrix import in_tiles, tile_rows
 from jaxabc.kernels import Defensive, Kernel, Parents
-from jaxabc.keys import hash_words, key_width, to_uniform
+from jaxabc.keys import key_width, to_uniform
 from jaxabc.layout import Layout
 from jaxabc.priors import Prior
 
 
 class Proposal(NamedTuple):
-    """With probability `prior_share` a prior draw; otherwise a weighted parent, moved."""
+    """A weighted parent, moved; or, with probability `prior_share`, a prior draw."""
 
-    prior_share: jax.Array
+    first: Any  # the first generation draws from the prior alone, and the rest is a placeholder
+    prior_share: Any
     log_weights: jax.Array
     table: alias.AliasTable
     walk: Any
@@ -25,7 +26,7 @@ class Proposal(NamedTuple):
 
 
 def fit(
-    layout: Layout, kernel: Kernel, z: jax.Array, weights: jax.Array, within: jax.Array
+    layout: Layout, kernel: Kernel, z: jax.Array, weights: jax.Array, within: jax.Array, table: Any
 ) -> Proposal:
     moved = ~layout.category
     parents = Parents(
@@ -37,9 +38,10 @@ def fit(
         per_column=lambda name, value: layout.per_column(name, value)[moved],
     )
     return Proposal(
-        prior_share=jnp.full((), kernel.share if isinstance(kernel, Defensive) else 0, z.dtype),
+        first=jnp.array(False),
+        prior_share=jnp.array(kernel.share, z.dtype) if isinstance(kernel, Defensive) else None,
         log_weights=jnp.log(weights),
-        table=alias.build(weights),
+        table=table,
         walk=kernel.fit(parents) if moved.any() else (),
         categories=z[:, layout.category],
     )
@@ -68,39 +70,37 @@ def _log_category_step(layout: Layout, start: jax.Array, end: jax.Array) -> jax.
     return jnp.where(start == end, np.log(1 - chance + chance / sizes), np.log(chance / sizes)).sum(-1)
 
 
-def draw(
-    prior: Prior, impl: str, proposal: Proposal | None, lanes: jax.Array, attempt: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """A point and its parent (-1 for the prior) for each lane's key and attempt number."""
-    layout = prior.layout
+def words_needed(layout: Layout, impl: str) -> int:
+    return max(key_width(impl) + layout.width * bool(layout.integer.any()), 2 + layout.width)
 
-    def words(role: int, width: int) -> jax.Array:
-        return hash_words(lanes[:, 0], lanes[:, 1], attempt, np.uint32(role), width)
+
+def draw(
+    prior: Prior, impl: str, proposal: Proposal | None, bits: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A point and its parent (-1 for the prior) for each column of random words.
+
+    The last word chooses between the prior and the walk, which can therefore share the others.
+    """
+    layout, size = prior.layout, bits.shape[1]
 
     def from_prior() -> tuple[jax.Array, jax.Array]:
         width = key_width(impl)
-        bits = words(0, width + layout.width * bool(layout.integer.any()))
-        keys = jax.random.wrap_key_data(bits[:, :width], impl=impl)
-        z = jax.vmap(prior.sample)(keys, to_uniform(bits[:, width:]))
-        return z, jnp.full(len(lanes), -1, jnp.int32)
+        keys = jax.random.wrap_key_data(bits[:width].T, impl=impl)
+        z = jax.vmap(prior.sample)(keys, to_uniform(bits[width : width + layout.width].T))
+        return z, jnp.full(size, -1, jnp.int32)
 
     if proposal is None:
         return from_prior()
 
     def from_walk() -> tuple[jax.Array, jax.Array]:
-        parent = proposal.table.pick(words(1, 2))
-        return _move(layout, proposal, parent, to_uniform(words(2, layout.width))), parent
+        parent = proposal.table.pick(bits[0], bits[1])
+        return _move(layout, proposal, parent, to_uniform(bits[2 : 2 + layout.width].T)), parent
 
-    def blank() -> tuple[jax.Array, jax.Array]:
-        return jnp.zeros((len(lanes), layout.width)), jnp.zeros(len(lanes), jnp.int32)
-
-    z, parent = jax.lax.cond(proposal.prior_share < 1, from_walk, blank)
-
-    def mix_in_prior() -> tuple[jax.Array, jax.Array]:
-        chosen = to_uniform(words(3, 1)) < proposal.prior_share
-        return jnp.where(chosen, from_prior()[0], z), jnp.where(chosen[:, 0], -1, parent)
-
-    return jax.lax.cond(proposal.prior_share > 0, mix_in_prior, lambda: (z, parent))
+    if proposal.prior_share is None:
+        return jax.lax.cond(proposal.first, from_prior, from_walk)
+    chosen = proposal.first | (to_uniform(bits[-1]) < proposal.prior_share)
+    z, parent = from_walk()
+    return jnp.where(chosen[:, None], from_prior()[0], z), jnp.where(chosen, -1, parent)
 
 
 def log_step(
@@ -136,5 +136,13 @@ def log_density(
             log_weights += jax.vmap(steps_to)(points)
         return jax.nn.logsumexp(log_weights, axis=1)
 
-    share, mixture = proposal.prior_share, in_tiles(tile, z, tile_rows(count))
+    def in_full() -> jax.Array:
+        return in_tiles(tile, z, tile_rows(count))
+
+    if layout.width == 1 and hasattr(walk, "log_mixture_on_line"):
+        mixture = walk.log_mixture_on_line(z, proposal.log_weights, in_full)
+    else:
+        mixture = in_full()
+    if (share := proposal.prior_share) is None:
+        return mixture
     return jnp.logaddexp(jnp.log1p(-share) + mixture, jnp.log(share) + log_prior)

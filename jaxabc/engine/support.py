@@ -18,10 +18,9 @@ class Candidates(NamedTuple):
     attempts: jax.Array
 
 
-def draw_valid(propose: Callable[[jax.Array, jax.Array], Candidates], keys: jax.Array) -> Candidates:
-    """`propose(keys, attempt)` draws a batch. Gives up when valid points are too rare."""
-    size = len(keys)
-    slots = jnp.arange(size, dtype=jnp.int32)
+def draw_valid(propose: Callable[[jax.Array, jax.Array], Candidates], size: int) -> Candidates:
+    """`propose(lane, attempt)` draws a batch. Gives up when valid points are too rare."""
+    slots, propose = jnp.arange(size, dtype=jnp.int32), jax.jit(propose)  # traced once
     # Up to about 4 million draws to find any point, and about 60,000 a lane to find them all.
     patience, max_rounds = max(2**22 // size, 8), min(2**16, 2**30 // size)
 
@@ -33,16 +32,16 @@ def draw_valid(propose: Callable[[jax.Array, jax.Array], Candidates], keys: jax.
         found, pending, attempt, rounds = state
         each = size // pending  # as lanes finish, the rest share their slots
 
-        def share_slots() -> tuple[jax.Array, jax.Array, jax.Array]:
+        def share_slots() -> tuple[jax.Array, jax.Array]:
             waiting = jnp.isneginf(found.log_prior)
             place = jnp.where(waiting, jnp.cumsum(waiting, dtype=jnp.int32) - 1, size)
             lane = slots.at[place].set(slots, mode="drop")[jax.lax.rem(slots, pending)]
-            return lane, keys[lane], jax.lax.div(slots, pending)
+            return lane, jax.lax.div(slots, pending)
 
-        lane, lane_keys, offset = jax.lax.cond(
-            pending == size, lambda: (slots, keys, jnp.zeros_like(slots)), share_slots
+        lane, offset = jax.lax.cond(
+            pending == size, lambda: (slots, jnp.zeros_like(slots)), share_slots
         )
-        new = propose(lane_keys, attempt + offset.astype(jnp.uint32))
+        new = propose(lane, attempt + offset.astype(jnp.uint32))
 
         def keep_first_valid() -> Candidates:
             valid = ~jnp.isneginf(new.log_prior) & (offset < each)
@@ -57,7 +56,7 @@ def draw_valid(propose: Callable[[jax.Array, jax.Array], Candidates], keys: jax.
         pending = jnp.isneginf(found.log_prior).sum(dtype=jnp.int32)
         return found, pending, attempt + each.astype(jnp.uint32), rounds + 1
 
-    shapes = jax.eval_shape(propose, keys, slots.astype(jnp.uint32))
+    shapes = jax.eval_shape(propose, slots, slots.astype(jnp.uint32))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     start = (blank, jnp.int32(size), jnp.uint32(0), jnp.int32(0))
     return jax.lax.while_loop(unfinished, redraw, start)[0]

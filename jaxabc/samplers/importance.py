@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxabc.engine import alias
 from jaxabc.engine import devices as parallel
 from jaxabc.engine import proposal as proposals
 from jaxabc.engine.core import Draws
@@ -35,7 +36,7 @@ class Importance:
         self._driver, self._size = driver, size
 
         def fit(z: jax.Array, weights: jax.Array, within: jax.Array) -> Proposal:
-            return proposals.fit(problem.layout, kernel, z, weights, within)
+            return proposals.fit(problem.layout, kernel, z, weights, within, None)
 
         def weigh(proposal: Proposal, parents: jax.Array, rows: Draws) -> jax.Array:
             return parallel.split_rows(
@@ -48,10 +49,11 @@ class Importance:
         shapes = self._fit.eval_shape(z, z[:, 0], z[:, 0] > 0)
         # The first generation has the shapes of the later ones, so one program serves them all.
         blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        self.from_prior: Proposal = blank._replace(prior_share=np.ones((), problem.dtype))
+        self.from_prior: Proposal = blank._replace(first=np.array(True), table=alias.build(np.ones(size)))
 
     def propose_from(self, z: np.ndarray, weights: np.ndarray, within: np.ndarray) -> Any:
-        return jax.device_get(self._fit(z, weights.astype(z.dtype), within))
+        fitted = jax.tree.map(np.asarray, self._fit(z, weights.astype(z.dtype), within))
+        return fitted._replace(table=alias.build(weights))
 
     def weigh(self, proposal: Proposal, parents: np.ndarray, draws: Draws) -> np.ndarray:
         """Log weights, a block of rows at a time so that Ctrl-C is heard."""

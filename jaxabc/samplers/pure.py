@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxabc.engine import alias
 from jaxabc.engine import proposal as proposals
 from jaxabc.engine.core import Engine, Stage
 from jaxabc.engine.cost import auto_batch_size
@@ -121,7 +122,8 @@ def _generation(
     problem, size, proposal = engine.problem, engine.capacity, None
     if kernel is not None:
         within = state.distances <= epsilon
-        proposal = proposals.fit(problem.layout, kernel, state.coordinates, state.weights, within)
+        parents = state.coordinates, state.weights, within
+        proposal = proposals.fit(problem.layout, kernel, *parents, alias.build(state.weights))
     seed = Seed(jax.random.key_data(state.key), problem.impl)
     stream = seed.stream(Purpose.GENERATION, state.generation)
     stage = Stage(stream, epsilon, state.observed_summary, (), proposal)
