@@ -3,7 +3,8 @@
 from jaxabc import distances, kernels, schedules, stopping
 from jaxabc.adjustment import adjust
 from jaxabc.callback import numpy_simulator
-from jaxabc.errors import SamplingError, JaxabcWarning
+from jaxabc.errors import JaxabcWarning, SamplingError
+from jaxabc.inference.rounds import infer
 from jaxabc.model import Model
 from jaxabc.result import Generation, Result, Table
 from jaxabc.samplers.mcmc import mcmc, tempered_mcmc

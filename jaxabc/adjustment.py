@@ -55,11 +55,15 @@ def adjust(result: Result, *, ridge: float | str = 0.0, heteroscedastic: bool = 
     return result._reweighted(weights, particles=layout.to_theta(z), method=method)
 
 
-def _discrete_states(states: np.ndarray, weights: np.ndarray, num_summaries: int) -> list[np.ndarray]:
+def _discrete_states(
+    states: np.ndarray, weights: np.ndarray, num_summaries: int
+) -> list[np.ndarray]:
     """Rows to regress together. Discrete parameters stay put, so each state gets its own slopes
     if all have the draws for it; otherwise they share one regression."""
     labels = np.unique(states, axis=0, return_inverse=True)[1].ravel()
-    groups = [np.flatnonzero((labels == k) & (weights > 0)) for k in range(min(labels.max() + 1, 51))]
+    groups = [
+        np.flatnonzero((labels == k) & (weights > 0)) for k in range(min(labels.max() + 1, 51))
+    ]
     groups = [rows for rows in groups if len(rows)]
     if labels.max() < 50 and min(map(len, groups)) >= 20 * (num_summaries + 1):
         return groups
@@ -94,7 +98,9 @@ def _warn_if_outside(x: np.ndarray, weights: np.ndarray, observed: np.ndarray) -
         points = (np.vstack([x, 0 * centre]) - centre) / unit
         covariance = (points[:-1].T * weights) @ points[:-1] + 1e-5 * np.eye(len(unit))
         squares = np.einsum("nk,kn->n", points, np.linalg.solve(covariance, points.T))
-        where = " jointly" if squares[-1] > max(squares[:-1].max(), chi2.isf(1e-3, len(unit))) else ""
+        where = (
+            " jointly" if squares[-1] > max(squares[:-1].max(), chi2.isf(1e-3, len(unit))) else ""
+        )
     if where:
         warn(
             f"the observed summaries lie outside the cloud of accepted ones{where}, so the "

@@ -40,7 +40,9 @@ def numpy_simulator(
             raise
 
     def simulator(key: jax.Array, theta: Any) -> Any:
-        specs = [jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in examples]
+        specs = [
+            jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in examples
+        ]
         outputs = jax.pure_callback(
             lambda *args: on_host(specs, *args),
             specs,

@@ -210,7 +210,9 @@ class Wasserstein:
             slices = np.random.RandomState(0).normal(size=(x.shape[1], self.num_slices))
             slices /= np.linalg.norm(slices, axis=0)
             x, y = (jnp.matmul(v, slices, precision="highest") for v in (x, y))
-        return jnp.mean(jnp.abs(jnp.sort(x, axis=0) - jnp.sort(y, axis=0)) ** self.p) ** (1 / self.p)
+        return jnp.mean(jnp.abs(jnp.sort(x, axis=0) - jnp.sort(y, axis=0)) ** self.p) ** (
+            1 / self.p
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -239,5 +241,7 @@ class MMD:
             width = jnp.nan_to_num(jnp.nanmedian(jnp.where(within > 0, within, jnp.nan)), nan=1.0)
         else:
             width = jnp.square(self.bandwidth)
-        xx, xy, yy = (jnp.exp(-d / (2 * width)).mean() for d in (squares(x, x), squares(x, y), within))
+        xx, xy, yy = (
+            jnp.exp(-d / (2 * width)).mean() for d in (squares(x, x), squares(x, y), within)
+        )
         return jnp.sqrt(jnp.maximum(xx - 2 * xy + yy, 0))

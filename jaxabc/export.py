@@ -34,7 +34,9 @@ def derive(result: Result, function: Callable[[Any], dict[str, Any]]) -> Result:
     for name, value in particles.items():
         free = (np.inf,) * value[0].size
         kind = "real" if value.dtype.kind == "f" else "integer"
-        sites.append(Site(name, value.shape[1:], value.dtype.name, kind, (-np.inf,) * len(free), free))
+        sites.append(
+            Site(name, value.shape[1:], value.dtype.name, kind, (-np.inf,) * len(free), free)
+        )
     return dataclasses.replace(
         result,
         particles=particles,
@@ -58,7 +60,9 @@ def _with_weights(result: Result, columns: dict[str, Any]) -> dict[str, Any]:
 
 
 def to_dataframe(result: Result) -> Any:
-    return require("pandas", "pandas").DataFrame(_with_weights(result, columns_of(result.particles)))
+    return require("pandas", "pandas").DataFrame(
+        _with_weights(result, columns_of(result.particles))
+    )
 
 
 def write_csv(result: Result, path: PathLike) -> None:

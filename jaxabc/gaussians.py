@@ -44,7 +44,9 @@ def _maximise(x: np.ndarray, mass: np.ndarray) -> Mixture:
     scatter = (centred * mass.T[:, :, None]).swapaxes(1, 2) @ centred
     # One pseudo-observation of the pooled covariance keeps small components from collapsing.
     covariances = (scatter + scatter.sum(0) / totals.sum()) / (totals[:, None, None] + 1)
-    return Mixture(totals / totals.sum(), means, np.linalg.cholesky(covariances + 1e-12 * np.eye(d)))
+    return Mixture(
+        totals / totals.sum(), means, np.linalg.cholesky(covariances + 1e-12 * np.eye(d))
+    )
 
 
 def _refine(x: np.ndarray, mass: np.ndarray, mixture: Mixture, steps: int) -> Mixture:
@@ -61,8 +63,8 @@ def _split(mixture: Mixture, x: np.ndarray, mass: np.ndarray) -> Mixture:
     return _maximise(x, np.hstack([owned * side, owned * ~side]))
 
 
-def fit_mixture(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray) -> Mixture:
-    """Double the number of components, up to 32, and keep the best on held-out points."""
+def fit_mixture(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, max_components: int = 32) -> Mixture:
+    """Double the number of components again and again, and keep the best on held-out points."""
     rows = rng.permutation(np.flatnonzero(weights > 0))[:8000]
     weights = weights[rows] / weights[rows].sum()
     centre, scale = mean_and_sd(points[rows], weights)
@@ -77,7 +79,7 @@ def fit_mixture(rng: np.random.Generator, points: np.ndarray, weights: np.ndarra
             best, best_score, misses = mixture, score, 0
         elif (misses := misses + 1) == 2:
             break
-        if len(mixture.shares) > 16:
+        if 2 * len(mixture.shares) > max_components:
             break
         mixture = _refine(x[held:], mass[held:], _split(mixture, x[held:], mass[held:]), 25)
     best = _refine(x, mass, best, 5)

@@ -15,7 +15,9 @@ MIN_SUM = 1e-25
 def tile_rows(num_parents: int) -> int:
     """Rows of the matrix held at once, so that memory is linear in the population."""
     cells = 2**21 if jax.default_backend() == "cpu" else 2**25
-    return max(16, min(256 if cells == 2**21 else 4096, 1 << (cells // num_parents).bit_length() >> 1))
+    return max(
+        16, min(256 if cells == 2**21 else 4096, 1 << (cells // num_parents).bit_length() >> 1)
+    )
 
 
 def in_tiles(function: Callable[[jax.Array], jax.Array], points: jax.Array, rows: int) -> jax.Array:
@@ -60,7 +62,9 @@ def log_gaussian_sum(
     return jax.lax.cond(sums.min() > MIN_SUM, lambda: jnp.log(sums) + top, exact)
 
 
-def gaussian_sum_on_line(x: jax.Array, y: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+def gaussian_sum_on_line(
+    x: jax.Array, y: jax.Array, weights: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """Σ_j w_j exp(-(x_i - y_j)² / 2) by a fast Gauss transform, and whether it can be trusted.
 
     With x = g + δ for the nearest node g of a grid, a term is
@@ -79,5 +83,7 @@ def gaussian_sum_on_line(x: jax.Array, y: jax.Array, weights: jax.Array) -> tupl
     _, moments = jax.lax.scan(moment, first, jnp.arange(1, order + 2, dtype=x.dtype))
     node = jnp.round((x - low) / spacing)
     delta = x - low - spacing * node
-    sums = jnp.polyval(moments[::-1, node.astype(jnp.int32)], delta, unroll=order + 1) * jnp.exp(-0.5 * delta**2)
+    sums = jnp.polyval(moments[::-1, node.astype(jnp.int32)], delta, unroll=order + 1) * jnp.exp(
+        -0.5 * delta**2
+    )
     return sums, (spacing <= 0.25) & (sums.min() > 1e-7 * weights.sum())

@@ -87,13 +87,17 @@ class Componentwise:
             if value.dtype.kind not in "fiu" or not np.all(np.isfinite(value) & (value > 0)):
                 raise ValueError(f"scale must be positive and finite, not {self.scale!r}")
         # Plain numbers print in full, and a kernel is known by its repr.
-        object.__setattr__(self, "scale", jax.tree.map(lambda x: np.asarray(x).tolist(), self.scale))
+        object.__setattr__(
+            self, "scale", jax.tree.map(lambda x: np.asarray(x).tolist(), self.scale)
+        )
 
     def fit(self, parents: Parents) -> Any:
         centre, sd, _, _ = _standardise(parents)
         if self.scale is None:
             return DiagonalWalk(parents.points, centre, 2**0.5 * sd)
-        return DiagonalWalk(parents.points, centre, jnp.array(parents.per_column("scale", self.scale)))
+        return DiagonalWalk(
+            parents.points, centre, jnp.array(parents.per_column("scale", self.scale))
+        )
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 
+def is_x64() -> bool:
+    return jnp.result_type(float) == np.float64
+
+
 def threefry(k0: Any, k1: Any, a: Any, b: Any) -> tuple[Any, Any]:
     """Threefry-2x32 (Salmon et al. 2011): for each key, a bijection of the counter (a, b)."""
     schedule = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
@@ -27,12 +31,13 @@ def threefry(k0: Any, k1: Any, a: Any, b: Any) -> tuple[Any, Any]:
     return a, b
 
 
-def hash_words(k0: Any, k1: Any, a: Any, b: Any, width: int) -> jax.Array:
-    """`width` random words for each counter (a, b), on a new first axis.
+def hash_words(key: Any, counter: Any, width: int) -> jax.Array:
+    """`width` random words for each counter, on a new first axis. Keys and counters are pairs.
 
     Words 0 and 1 are the hash of the counter itself. Later pairs change the key. The long axis
     comes last because that is the one XLA vectorises.
     """
+    (k0, k1), (a, b) = key, counter
     rank = max(map(jnp.ndim, (k0, k1, a, b)))
     row = jnp.arange(width, dtype=jnp.uint32).reshape(-1, *[1] * rank)
     even, odd = _hash(k0, k1 + (row >> 1), a, b)
@@ -44,7 +49,7 @@ _hash = jax.jit(threefry)
 
 def to_uniform(bits: jax.Array) -> jax.Array:
     """Random words as floats strictly between 0 and 1, symmetric about one half."""
-    if jax.config.jax_enable_x64:
+    if is_x64():
         return (bits.astype(float) + 0.5) * 2.0**-32
     return ((bits >> 9).astype(float) + 0.5) * 2.0**-23
 
@@ -57,6 +62,7 @@ class Purpose(enum.IntEnum):
     TABLE = 2
     CHAIN = 3
     HOST = 4
+    GIVEN = 5
 
 
 class Seed(NamedTuple):
@@ -94,9 +100,7 @@ def as_seed(key: Any) -> Seed:
     elif getattr(key, "dtype", None) == np.uint32 and np.ndim(key) == 1:
         key = jax.random.wrap_key_data(key)
     if not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        raise TypeError(
-            f"key must be jax.random.key(seed) or an integer, not {type(key).__name__}"
-        )
+        raise TypeError(f"key must be jax.random.key(seed) or an integer, not {type(key).__name__}")
     if key.shape != ():
         raise ValueError(f"key must be a single key, not an array of shape {key.shape}")
     words = jax.random.key_data(key)

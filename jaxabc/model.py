@@ -7,6 +7,11 @@ from typing import Any
 from jaxabc.priors import check_prior
 
 
+def is_fitted(distance: Any) -> bool:
+    """Whether a distance is fitted to simulations, as opposed to a plain function."""
+    return hasattr(distance, "fit") or hasattr(distance, "bind")
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """A simulation model.
@@ -41,7 +46,7 @@ class Model:
                 raise TypeError(f"{name} must be a function or None, not {value!r}")
         if isinstance(self.distance, type):
             raise TypeError(f"distance must be an instance: write {self.distance.__name__}()")
-        if not (self.distance is None or callable(self.distance) or hasattr(self.distance, "fit")):
+        if not (self.distance is None or callable(self.distance) or is_fitted(self.distance)):
             raise TypeError(
                 "distance must be a function (s, s_obs) or one of jaxabc.distances, "
                 f"not {self.distance!r}"

@@ -11,7 +11,9 @@ import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.distributions import constraints
 
-from jaxabc.errors import X64_HINT
+from jaxabc.blocks import in_blocks
+from jaxabc.errors import X64_HINT, SamplingError
+from jaxabc.keys import is_x64
 from jaxabc.layout import Layout, Site
 
 _JOINT_SUPPORTS = (
@@ -176,13 +178,48 @@ def _site(name: str, fn: Any, value: Any) -> Site:
 def prior_of(model: Any) -> Prior:
     """A model's prior in the current precision."""
     return model._cached(
-        ("prior", jax.config.jax_enable_x64), lambda: Prior(model.prior, model.constraint)
+        ("prior", is_x64()), lambda: Prior(model.prior, model.constraint)
     )
 
 
 def log_prior(model: Any, z: np.ndarray) -> np.ndarray:
     """The prior's log density at the rows of `z`, for use on the host."""
-    prior, rows = prior_of(model), 4096
+    prior = prior_of(model)
     program = model._cached(prior, lambda: jax.jit(jax.vmap(prior.log_density)))
-    padded = np.resize(z, (-(-len(z) // rows), rows, z.shape[1]))
-    return np.concatenate([np.zeros(0), *map(program, padded)])[: len(z)]
+    return in_blocks(program, 4096, z.astype(jnp.result_type(float)))
+
+
+def draw_prior(model: Any, rng: np.random.Generator, count: int) -> tuple[np.ndarray, int]:
+    """`count` rows z that meet the constraint, and the number of draws that they took."""
+    prior, rows = prior_of(model), 4096
+
+    def draw(words: jax.Array, jitter: jax.Array) -> jax.Array:
+        return prior.sample(jax.random.wrap_key_data(words, impl="threefry2x32"), jitter)
+
+    program = model._cached((prior, "draw"), lambda: jax.jit(jax.vmap(draw)))
+
+    def block() -> tuple[np.ndarray, np.ndarray]:
+        words = rng.integers(2**32, size=(rows, 2), dtype=np.uint32)
+        z = np.asarray(program(words, rng.random((rows, prior.layout.width))))
+        return z, np.isfinite(log_prior(model, z))
+
+    return first_valid(block, count)
+
+
+def first_valid(
+    block: Callable[[], tuple[np.ndarray, np.ndarray]], count: int
+) -> tuple[np.ndarray, int]:
+    """Call `block` for rows and whether each is valid, until `count` are; also count the tries."""
+    parts, found, tries = [], 0, 0
+    while tries < 2**22 + 2**16 * found:
+        rows, valid = block()
+        index = np.flatnonzero(valid)[: count - found]
+        parts.append(rows[index])
+        found += len(index)
+        if found == count:
+            return np.concatenate(parts), tries + int(index[-1]) + 1
+        tries += len(rows)
+    raise SamplingError(
+        f"only {found} of {tries:,} draws satisfy the prior's support and constraint; "
+        "check that the constraint can be met"
+    )

@@ -109,5 +109,7 @@ class Smoother:
                 x = u[cells]
                 k = pick_regions(rng, mixture, x)
                 noise = np.einsum("nij,nj->ni", mixture.factors[k], rng.normal(size=x.shape))
-                u[cells] = mixture.means[k] + np.sqrt(1 - h * h) * (x - mixture.means[k]) + h * noise
+                u[cells] = (
+                    mixture.means[k] + np.sqrt(1 - h * h) * (x - mixture.means[k]) + h * noise
+                )
         return u

@@ -37,14 +37,16 @@ def unpack(kind: Any, packed: dict[str, Any], layout: Layout) -> Any:
 
 def _layout(packed: dict[str, Any]) -> Layout:
     sites = (
-        Site(**{k: tuple(v) if isinstance(v, list) else v for k, v in site.items()})
+        Site(**{**site, **{name: tuple(site[name]) for name in ("shape", "low", "high")}})
         for site in packed["sites"]
     )
     return Layout(tuple(sites), packed["bare"], packed["complete"])
 
 
 def save(path: archive.PathLike, item: Result | Table) -> None:
-    archive.write(path, {"table" if isinstance(item, Table) else "result": pack(item, item._layout)})
+    archive.write(
+        path, {"table" if isinstance(item, Table) else "result": pack(item, item._layout)}
+    )
 
 
 def load(path: archive.PathLike, *, model: Model | None = None) -> Any:
@@ -57,7 +59,9 @@ def load(path: archive.PathLike, *, model: Model | None = None) -> Any:
     if "result" in content and content["result"] is None:
         raise ValueError(f"{path} is a checkpoint that holds no result yet; let the run go on")
     try:
-        kind, packed = (Table, content["table"]) if "table" in content else (Result, content["result"])
+        kind, packed = (
+            (Table, content["table"]) if "table" in content else (Result, content["result"])
+        )
         item = unpack(kind, packed, _layout(packed["layout"]))
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise archive.damaged(path, error) from error

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,12 @@ from jaxabc.kernel_matrix import gaussian_sum_on_line, log_gaussian_sum
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 SQRT_2 = math.sqrt(2)
+UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def rows_of(array: jax.Array, index: jax.Array) -> jax.Array:
+def rows_of(array: Any, index: jax.Array) -> jax.Array:
     """`array[index]` for indices known to be in range, without the checks."""
-    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(array).at[index].get(**UNCHECKED)
 
 
 def to_normal(uniforms: jax.Array) -> jax.Array:

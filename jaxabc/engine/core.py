@@ -75,7 +75,8 @@ class Buffers(NamedTuple):
     seen: tuple[Any, Any]  # z and summaries of the first simulations, accepted or not
 
 
-def _add(high: Any, low: Any, amount: Any) -> tuple[jax.Array, jax.Array]:
+def _add(counter: Any, amount: Any) -> tuple[jax.Array, jax.Array]:
+    high, low = counter
     total = low + amount
     return high + (total < low), total
 
@@ -132,33 +133,43 @@ class Engine:
 
         return jax.lax.while_loop(unfinished, batch, (buffers, jnp.int32(0)))[0]
 
+    def simulate_at(self, stream: jax.Array, start: jax.Array, z: jax.Array) -> jax.Array:
+        """The summaries of one batch of given points, numbered from the counter `start`."""
+
+        def run(share: tuple[jax.Array, jax.Array]) -> jax.Array:
+            words = hash_words(stream[1], _add(start, share[0]), key_width(self.problem.impl))
+            return self._summaries(words, share[1])
+
+        return parallel.split_rows(len(self.devices), run, (jnp.arange(len(z), dtype="uint32"), z))
+
+    def _summaries(self, words: jax.Array, z: jax.Array) -> jax.Array:
+        keys = jax.random.wrap_key_data(words.T, impl=self.problem.impl)
+        return jax.vmap(self.problem.summarise)(keys, z)
+
     def _simulate(
         self, stage: Stage, start: jax.Array, lanes: jax.Array
     ) -> tuple[Candidates, jax.Array, jax.Array]:
         problem = self.problem
 
         def index_of(lane: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return _add(*start, lanes[0] + lane.astype(jnp.uint32))
+            return _add(start, lanes[0] + lane.astype(jnp.uint32))
 
         def propose(lane: jax.Array, attempt: jax.Array) -> Candidates:
             width = proposals.words_needed(problem.layout, problem.impl)
             width += stage.proposal is not None and stage.proposal.prior_share is not None
-            bits = hash_words(stage.stream[0, 0] + attempt, stage.stream[0, 1], *index_of(lane), width)
+            key = stage.stream[0, 0] + attempt, stage.stream[0, 1]
+            bits = hash_words(key, index_of(lane), width)
             z, parent = proposals.draw(problem.prior, problem.impl, stage.proposal, bits)
             return Candidates(z, parent, jax.vmap(problem.prior.log_density)(z), attempt + 1)
 
         found = draw_valid(propose, len(lanes))
 
-        def simulate(words: jax.Array) -> jax.Array:
-            keys = jax.random.wrap_key_data(words.T, impl=problem.impl)
-            return jax.vmap(problem.summarise)(keys, found.z)
-
         # Some samplers never return from an invalid parameter, so a starved batch is skipped.
         summaries = jax.lax.cond(
             jnp.isneginf(found.log_prior).any(),
             lambda _: jnp.zeros((len(lanes), problem.num_summaries)),
-            simulate,
-            hash_words(*stage.stream[1], *_add(*start, lanes), key_width(problem.impl)),
+            lambda words: self._summaries(words, found.z),
+            hash_words(stage.stream[1], _add(start, lanes), key_width(problem.impl)),
         )
         if self.measures:
             measure = jax.vmap(problem.distance, (None, 0, None))
@@ -216,7 +227,7 @@ class Engine:
         amounts = jnp.stack([size, attempts[-1], failed.sum()]).astype(jnp.uint32) * ~starved
         tally = Tally(
             tally.accepted + ranks[-1].astype(jnp.int32),
-            jnp.stack(_add(*tally.counters.T, amounts), axis=1),
+            jnp.stack(_add(tally.counters.T, amounts), axis=1),
             jnp.minimum(tally.closest, jnp.where(failed | starved, jnp.inf, distances).min()),
             starved,
         )

@@ -45,7 +45,9 @@ def estimate(jaxpr: Any) -> Cost:
             axes = eqn.params["dimension_numbers"][0][0]
             work *= 1 + math.prod(eqn.invars[0].aval.shape[axis] for axis in axes) // 8
         # Fusion hides most intermediates; four arrays of the largest size is a fair guess.
-        total += Cost(work, max(4 * size, inner.memory), inner.has_callback or name == "pure_callback")
+        total += Cost(
+            work, max(4 * size, inner.memory), inner.has_callback or name == "pure_callback"
+        )
     return total
 
 

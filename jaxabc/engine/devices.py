@@ -31,7 +31,9 @@ def choose(devices: Any, has_callback: bool) -> Devices:
                 f'jax.config.update("jax_num_cpu_devices", {count}) at start-up'
             )
         chosen = (jax.local_devices() if count <= jax.local_device_count() else available)[:count]
-    if not all(isinstance(d, jax.Device) for d in chosen) or not 0 < len(set(chosen)) == len(chosen):
+    if not all(isinstance(d, jax.Device) for d in chosen) or not 0 < len(set(chosen)) == len(
+        chosen
+    ):
         raise ValueError(f"devices must be distinct members of jax.devices(), not {devices!r}")
     if has_callback and len(chosen) > 1:
         raise ValueError("a NumPy simulator runs on one device; leave devices unset")

@@ -27,7 +27,7 @@ def as_data(observed: Any, simulated: Any, *, flattened: bool) -> Any:
             ) from error
         # A summary may understand more than one form of data.
         return jax.tree.map(_as_array, observed, is_leaf=lambda x: isinstance(x, list))
-    return structure.unflatten([_like(x, e, flattened) for x, e in zip(leaves, examples)])
+    return jax.tree.unflatten(structure, [_like(x, e, flattened) for x, e in zip(leaves, examples)])
 
 
 def _as_array(value: Any) -> Any:

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.dtypes import canonicalize_dtype as canonical
 
-from jaxabc.distances import euclidean, flatten
+from jaxabc.blocks import in_blocks
+from jaxabc.distances import Simulations, euclidean, flatten
 from jaxabc.engine.cost import estimate
 from jaxabc.engine.observed import as_data
 from jaxabc.errors import as_count
-from jaxabc.model import Model
+from jaxabc.keys import is_x64
+from jaxabc.model import Model, is_fitted
 from jaxabc.priors import prior_of
 
 _NOT_JAX = (
@@ -65,7 +67,7 @@ class Problem:
 
         before = _host_randomness()
         traced = _traced("simulator", data, key, point)
-        self._data, self.data_shape = jax.jit(data), traced.out_info
+        self.data, self.data_shape = jax.jit(data), traced.out_info
         if not sum(leaf.size for leaf in jax.tree.leaves(self.data_shape)):
             raise ValueError("the simulator returned no data; is a return statement missing?")
         self.cost = estimate(traced.jaxpr)
@@ -94,10 +96,12 @@ class Problem:
             raise TypeError("summaries must be real; return the real and imaginary parts apart")
         self.cost += estimate(traced.jaxpr)
 
-        self.fitted = model.distance if hasattr(model.distance, "fit") else None
+        self.fitted: Any = model.distance if is_fitted(model.distance) else None
         self.neutral: Any = ()
         if self.fitted is not None:
             as_count("num_pilot", self.fitted.num_pilot, 2)
+            if hasattr(self.fitted, "bind"):
+                self.fitted = self.fitted.bind(self.restore)
             self.neutral = self.on_host(self.fitted.init(self.num_summaries, self.layout.width))
         row = jax.ShapeDtypeStruct((self.num_summaries,), self.dtype)
         traced = _traced("distance", self._distance, self.neutral, row, row)
@@ -108,9 +112,28 @@ class Problem:
         """NumPy arrays in the run's precision, so that every call has the same signature."""
         return jax.tree.map(lambda x: np.asarray(x, canonical(np.asarray(x).dtype)), tree)
 
+    def metric_from(self, leaves: Any) -> Any:
+        """A fitted distance's parameters, from their stored leaves."""
+        return jax.tree.unflatten(jax.tree.structure(self.neutral), leaves)
+
+    def fit_distance(
+        self,
+        metric: Any,
+        z: np.ndarray,
+        summaries: np.ndarray,
+        observed: np.ndarray,
+        rng: np.random.Generator,
+        epsilon: float | None = None,
+    ) -> Any:
+        sample = Simulations(self.layout.unbound(z), summaries, observed, epsilon, rng)
+        return self.on_host(self.fitted.fit(metric, sample))
+
     def summarise(self, key: jax.Array, z: jax.Array) -> jax.Array:
         """One simulation's flattened summary."""
-        return flatten(self._summary(self._data(key, z)))
+        return self.summary_of(self.data(key, z))
+
+    def summary_of(self, data: Any) -> jax.Array:
+        return flatten(self._summary(data))
 
     def distance(self, params: Any, s: jax.Array, s_obs: jax.Array) -> jax.Array:
         """NaN for a failed simulation, whatever the user's distance makes of it."""
@@ -122,7 +145,7 @@ class Problem:
         elif self.model.distance is None:
             value = euclidean(s, s_obs)
         else:
-            value = self.model.distance(self._unflatten(s), self._unflatten(s_obs))
+            value = self.model.distance(*(_unflatten(self.summary_shape, x) for x in (s, s_obs)))
         if value is None or isinstance(value, dict | list | tuple) or jnp.shape(value) != ():
             raise ValueError(
                 f"distance must return a scalar, not {jax.tree.map(jnp.shape, value)}; "
@@ -130,19 +153,14 @@ class Problem:
             )
         return jnp.asarray(value, float)
 
-    def _unflatten(self, row: jax.Array) -> Any:
-        leaves, structure = jax.tree.flatten(self.summary_shape)
-        parts = jnp.split(row, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        return structure.unflatten([part.reshape(x.shape) for part, x in zip(parts, leaves)])
+    def restore(self, row: jax.Array) -> Any:
+        """A flat summary in the shape of the model's summary or, without one, of its data."""
+        return _unflatten(self.summary_shape if self.model.summary else self.data_shape, row)
 
     def measure(self, params: Any, summaries: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Distances of any number of rows, in blocks of one shape."""
         rows = max(1, min(4096, 2**22 // self.cost.memory))
-        parts = [np.zeros(0, self.dtype)]
-        for start in range(0, len(summaries), rows):
-            block = np.resize(summaries[start : start + rows], (rows, self.num_summaries))
-            parts.append(np.asarray(self._measure_rows(params, block, observed)))
-        return np.concatenate(parts)[: len(summaries)]
+        return in_blocks(lambda s: self._measure_rows(params, s, observed), rows, summaries)
 
     def observe(self, observed: Any) -> Any:
         """The observed data's flattened summary: a NumPy array, unless it is being traced."""
@@ -172,6 +190,12 @@ class Problem:
         return row
 
 
+def _unflatten(like: Any, row: jax.Array) -> Any:
+    leaves, structure = jax.tree.flatten(like)
+    parts = jnp.split(row, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    return jax.tree.unflatten(structure, [p.reshape(x.shape) for p, x in zip(parts, leaves)])
+
+
 def _shapes(tree: Any) -> Any:
     return jax.tree.map(lambda x: () if math.prod(x.shape) == 1 else x.shape, tree)
 
@@ -191,4 +215,4 @@ def problem_of(model: Model, impl: str) -> Problem:
             f"model must be a jaxabc.Model, not {type(model).__name__}; "
             "samplers take (key, model, observed)"
         )
-    return model._cached((impl, jax.config.jax_enable_x64), lambda: Problem(model, impl))
+    return model._cached((impl, is_x64()), lambda: Problem(model, impl))

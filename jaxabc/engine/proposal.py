@@ -67,7 +67,9 @@ def _move(layout: Layout, proposal: Proposal, parent: jax.Array, u: jax.Array) -
 
 def _log_category_step(layout: Layout, start: jax.Array, end: jax.Array) -> jax.Array:
     chance, sizes = _redraw(layout)
-    return jnp.where(start == end, np.log(1 - chance + chance / sizes), np.log(chance / sizes)).sum(-1)
+    return jnp.where(start == end, np.log(1 - chance + chance / sizes), np.log(chance / sizes)).sum(
+        -1
+    )
 
 
 def words_needed(layout: Layout, impl: str) -> int:

@@ -26,7 +26,9 @@ def draw_valid(propose: Callable[[jax.Array, jax.Array], Candidates], size: int)
 
     def unfinished(state: tuple) -> jax.Array:
         _, pending, _, rounds = state
-        return (pending > 0) & (rounds < jnp.where(pending == size, min(patience, max_rounds), max_rounds))
+        return (pending > 0) & (
+            rounds < jnp.where(pending == size, min(patience, max_rounds), max_rounds)
+        )
 
     def redraw(state: tuple) -> tuple:
         found, pending, attempt, rounds = state
@@ -47,7 +49,9 @@ def draw_valid(propose: Callable[[jax.Array, jax.Array], Candidates], size: int)
             valid = ~jnp.isneginf(new.log_prior) & (offset < each)
             first = jnp.full_like(slots, size).at[lane].min(jnp.where(valid, slots, size))
             return jax.tree.map(
-                lambda a, b: jnp.where((first < size).reshape(-1, *[1] * (a.ndim - 1)), a[first], b),
+                lambda a, b: jnp.where(
+                    (first < size).reshape(-1, *[1] * (a.ndim - 1)), a[first], b
+                ),
                 new,
                 found,
             )

@@ -13,9 +13,7 @@ import numpy as np
 
 from jaxabc.keys import hash_words, to_uniform
 from jaxabc.popgen.mutation import MAX_RATE, in_memory, net_change
-from jaxabc.walks import rows_of
-
-_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+from jaxabc.walks import UNCHECKED, rows_of
 
 
 def _waits(exponentials: jax.Array, size: jax.Array) -> jax.Array:
@@ -37,14 +35,21 @@ def _events(bits: jax.Array, n1: int, n2: int, theta: Any) -> tuple[jax.Array, j
     c1, c2 = ((times < theta["t_div"]).sum(dtype=jnp.int32) for times in (first, second))
     event = jnp.arange(n - 1, dtype=jnp.int32)
     in_first, ancestral = event < c1, event >= c1 + c2
-    recent = rows_of(jnp.concatenate([first, second]), jnp.minimum(jnp.where(in_first, event, event - c1 + n1 - 1), n - 3))
+    recent = rows_of(
+        jnp.concatenate([first, second]),
+        jnp.minimum(jnp.where(in_first, event, event - c1 + n1 - 1), n - 3),
+    )
     old = theta["t_div"] + jnp.cumsum(ancestral * _waits(waits[1], theta["N_anc"]))
 
     alive = jnp.where(in_first, n1 - event, jnp.where(ancestral, n - event, n2 - event + c1))
     edge = jnp.where(in_first, event, n - 1 - event + c1)
     inward = jnp.where(in_first, 1, -1)
-    a, b = (jax.lax.rem(bits[2 + i], (alive - i).astype(jnp.uint32)).astype(jnp.int32) for i in (0, 1))
-    return jnp.where(ancestral, old, recent), jnp.stack([edge + inward * a, edge + inward * (b + 1), edge])
+    a, b = (
+        jax.lax.rem(bits[2 + i], (alive - i).astype(jnp.uint32)).astype(jnp.int32) for i in (0, 1)
+    )
+    return jnp.where(ancestral, old, recent), jnp.stack(
+        [edge + inward * a, edge + inward * (b + 1), edge]
+    )
 
 
 def _parents(slots: jax.Array) -> jax.Array:
@@ -53,7 +58,7 @@ def _parents(slots: jax.Array) -> jax.Array:
 
     def join(carry: Any, step: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array]:
         # Writing the previous step's changes before reading spares XLA a copy of the array.
-        lineages = carry[0].at[carry[1]].set(carry[2], **_UNCHECKED)
+        lineages = carry[0].at[carry[1]].set(carry[2], **UNCHECKED)
         (a, b, _), node = step
         # One lineage is taken out and the edge fills its slot; then any of the rest is its mate.
         one, other, moved = rows_of(lineages, step[0])
@@ -63,7 +68,7 @@ def _parents(slots: jax.Array) -> jax.Array:
     events, nothing = jnp.arange(n - 1, dtype=jnp.int32), jnp.zeros(2, jnp.int32)
     start = jnp.arange(n, dtype=jnp.int32), nothing, nothing
     _, children = jax.lax.scan(join, start, (slots.T, n + events))
-    return jnp.zeros(2 * n - 2, jnp.int32).at[children].set(events[:, None], **_UNCHECKED)
+    return jnp.zeros(2 * n - 2, jnp.int32).at[children].set(events[:, None], **UNCHECKED)
 
 
 def _inherit(parents: jax.Array, change: jax.Array) -> jax.Array:
@@ -72,19 +77,23 @@ def _inherit(parents: jax.Array, change: jax.Array) -> jax.Array:
 
     def descend(repeats: jax.Array, step: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
         event, parent, own = step
-        return jax.lax.dynamic_update_index_in_dim(repeats, rows_of(repeats, parent) + own, event, 0), None
+        return jax.lax.dynamic_update_index_in_dim(
+            repeats, rows_of(repeats, parent) + own, event, 0
+        ), None
 
     steps = (jnp.arange(n - 2), parents[n:], change[n:])
     repeats, _ = jax.lax.scan(descend, jnp.zeros(n - 1, jnp.int32), steps, reverse=True)
     return rows_of(repeats, parents[:n]) + change[:n]
 
 
-def simulate_repeats(key: jax.Array, theta: Any, n1: int, n2: int, num_loci: int) -> tuple[jax.Array, jax.Array]:
+def simulate_repeats(
+    key: jax.Array, theta: Any, n1: int, n2: int, num_loci: int
+) -> tuple[jax.Array, jax.Array]:
     """Repeats (loci, n1 + n2) of gene copies in random order, and whether `theta` was usable."""
     n = n1 + n2
 
     def locus(words: jax.Array) -> tuple[jax.Array, jax.Array]:
-        bits = hash_words(words[0], words[1], jnp.arange(n - 1, dtype=jnp.uint32), np.uint32(0), 4)
+        bits = hash_words(words[:2], (jnp.arange(n - 1, dtype=jnp.uint32), np.uint32(0)), 4)
         times, slots = _events(in_memory(bits), n1, n2, theta)
         parents = _parents(slots)
         rate = theta["mu"] * (rows_of(times, parents) - jnp.pad(times[:-1], (n, 0)))

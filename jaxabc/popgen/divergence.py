@@ -80,7 +80,9 @@ def divergence_model(
     typed = np.asarray(design.alleles) > 0
     if not all((part.sum(axis=(0, 2)) > 1).any() for part in np.split(typed, design.sizes[:1])):
         raise ValueError("one of the populations has no locus with two typed gene copies")
-    design = dataclasses.replace(design, _maybe_half_missing=bool(np.any(typed[..., 0] != typed[..., 1])))
+    design = dataclasses.replace(
+        design, _maybe_half_missing=bool(np.any(typed[..., 0] != typed[..., 1]))
+    )
     (n1, n2), num_loci = (2 * size for size in design.sizes), len(design.loci)
 
     def simulator(key: jax.Array, theta: Any) -> Genotypes:
@@ -100,7 +102,8 @@ def divergence_model(
         data = diploid_loci(data)
         if (data.sizes, data.motif) != (design.sizes, design.motif):
             raise ValueError(
-                f"the model simulates {design}, not {data}; build it with divergence_model(these data)"
+                f"the model simulates {design}, not {data}; "
+                "build it with divergence_model(these data)"
             )
         return statistics(data)
 

@@ -117,7 +117,11 @@ def _samples(lines: list[str], start: int) -> list[list[_Individual]]:
                 samples[-1].append(_Individual(name.strip(), number, [], []))
             tokens = rest.split()
             if bad := next((token for token in tokens if not _GENOTYPE.fullmatch(token)), None):
-                hint = "write missing data as zeros" if comma else "an identifier needs a comma after it"
+                hint = (
+                    "write missing data as zeros"
+                    if comma
+                    else "an identifier needs a comma after it"
+                )
                 raise _Malformed(number, f"{bad[:30]!r} is not a genotype; {hint}")
             if not samples[-1]:
                 raise _Malformed(number, "an individual must start with an identifier and a comma")
@@ -147,7 +151,10 @@ def _loci(header: list[str], people: list[_Individual]) -> tuple[list[str], list
         title = next(i for i, line in enumerate(header) if line)
         names = next((n for n in _readings(header[title + 1 :]) if n and len(n) == count), None)
         if names:
-            warn(f"line 1 is blank and there are too many names, so line {title + 1} is read as the title")
+            warn(
+                f"line 1 is blank and there are too many names, so line {title + 1} is read as "
+                "the title"
+            )
     names = names or readings[0]
     for person in people:
         if len(person.genotypes) != len(names):
@@ -160,7 +167,9 @@ def _loci(header: list[str], people: list[_Individual]) -> tuple[list[str], list
     return [_TAG.sub("", n).strip() for n in names], [t and _KINDS[t[1].upper()] for t in tags]
 
 
-def _column(people: list[_Individual], index: int, name: str, tag: str | None) -> tuple[np.ndarray, str]:
+def _column(
+    people: list[_Individual], index: int, name: str, tag: str | None
+) -> tuple[np.ndarray, str]:
     """One locus's alleles, and its kind."""
     tokens = [person.genotypes[index] for person in people]
     # Zeros are missing at any width.
@@ -175,7 +184,11 @@ def _column(people: list[_Individual], index: int, name: str, tag: str | None) -
     for row, token in enumerate(tokens):
         width = 0 if token[0] == "<" else len(token)
         if width not in allowed and token.strip("0"):
-            expected = f"the others have {usual}" if allowed else "use 4 or 6 for a diploid, 2 or 3 for a haploid"
+            expected = (
+                f"the others have {usual}"
+                if allowed
+                else "use 4 or 6 for a diploid, 2 or 3 for a haploid"
+            )
             raise _Malformed(
                 people[row].lines[index],
                 f"genotype {token[:30]!r} at locus {name!r} has {width} digits; {expected}. "
@@ -185,7 +198,9 @@ def _column(people: list[_Individual], index: int, name: str, tag: str | None) -
             alleles[row] = int(token[: width // 2]), int(token[width // 2 :])
         elif width in (2, 3):
             alleles[row, 0] = int(token)
-    return alleles, "sequence" if not usual else tag or ("haploid" if usual in (2, 3) else "diploid")
+    return alleles, "sequence" if not usual else tag or (
+        "haploid" if usual in (2, 3) else "diploid"
+    )
 
 
 def _check_sizes(genotypes: Genotypes) -> None:

@@ -36,13 +36,20 @@ class Genotypes:
 
     def select(self, populations: Any = None, loci: Any = None) -> "Genotypes":
         """Some populations and loci, by zero-based index or by name, in the order given."""
-        groups, columns = _find("population", populations, self.populations), _find("locus", loci, self.loci)
+        groups, columns = (
+            _find("population", populations, self.populations),
+            _find("locus", loci, self.loci),
+        )
         ends = np.cumsum(self.sizes)
         rows = np.concatenate([np.arange(ends[g] - self.sizes[g], ends[g]) for g in groups])
         by_group = {n: tuple(getattr(self, n)[g] for g in groups) for n in ("sizes", "populations")}
-        by_locus = {n: tuple(getattr(self, n)[c] for c in columns) for n in ("loci", "motif", "kinds")}
+        by_locus = {
+            n: tuple(getattr(self, n)[c] for c in columns) for n in ("loci", "motif", "kinds")
+        }
         changes: dict[str, Any] = by_group | by_locus
-        return dataclasses.replace(self, alleles=self.alleles[rows][:, np.array(columns)], **changes)
+        return dataclasses.replace(
+            self, alleles=self.alleles[rows][:, np.array(columns)], **changes
+        )
 
     def __repr__(self) -> str:
         return f"Genotypes({len(self.loci)} loci; populations of {list(self.sizes)} individuals)"

@@ -43,7 +43,9 @@ def _table(unit: float, cell_bits: int) -> np.ndarray:
 def _look_up(unit: float, cell_bits: int, row: jax.Array, bits: jax.Array) -> jax.Array:
     mask = np.uint32(2**cell_bits - 1)
     cell = bits & mask
-    entry = rows_of(_table(unit, cell_bits), (row.astype(jnp.uint32) << cell_bits | cell).astype(jnp.int32))
+    entry = rows_of(
+        _table(unit, cell_bits), (row.astype(jnp.uint32) << cell_bits | cell).astype(jnp.int32)
+    )
     # A table's masses add up to 2**30, which leaves two bits of the word unused.
     own = bits >> (cell_bits + 2) < entry >> cell_bits
     return jnp.where(own, cell, entry & mask).astype(jnp.int32) - 2 ** (cell_bits - 1)
@@ -67,7 +69,7 @@ def net_change(words: jax.Array, rate: jax.Array) -> jax.Array:
     branch = jnp.arange(rate.size, dtype=jnp.uint32).reshape(rate.shape)
 
     def bits(turn: Any, width: int) -> jax.Array:
-        return hash_words(words[0], words[1], branch, jnp.asarray(turn, jnp.uint32), width)
+        return hash_words(words, (branch, jnp.asarray(turn, jnp.uint32)), width)
 
     rate = in_memory(jnp.where(rate > 0, jnp.minimum(rate, MAX_RATE), 0))
     coarse = jnp.floor(rate / COARSE)
@@ -81,4 +83,6 @@ def net_change(words: jax.Array, rate: jax.Array) -> jax.Array:
     change += _look_up(FINE, 7, fine, first[1]) + coarse_part(0, first[2])
     # Under the paper's prior, about one branch in a billion is long enough to enter this loop.
     turns = jnp.ceil(coarse.max() / (ROWS - 1)).astype(jnp.int32)
-    return jax.lax.fori_loop(1, turns, lambda t, total: total + coarse_part(t, bits(t, 1)[0]), change)
+    return jax.lax.fori_loop(
+        1, turns, lambda t, total: total + coarse_part(t, bits(t, 1)[0]), change
+    )

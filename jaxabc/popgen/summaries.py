@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.popgen.genotypes import Genotypes, diploid_loci
+from jaxabc.walks import UNCHECKED
 
-STATISTICS = tuple("NAL1 NAL2 HET1 HET2 VAR1 VAR2 MGW1 MGW2 FST LIK12 LIK21 DM2".split())
+_BY_SAMPLE = (f"{name}{sample}" for name in ("NAL", "HET", "VAR", "MGW") for sample in (1, 2))
+STATISTICS = (*_BY_SAMPLE, "FST", "LIK12", "LIK21", "DM2")
 MAX_INDIVIDUALS = 16_383  # a sample's allele counts must fit in 15 bits
 WINDOW = 256
 
@@ -24,9 +26,8 @@ def _counts(x: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
         low, counts = state
         offset = x - low
         cell = jnp.where((offset >= 0) & (offset < WINDOW), offset, WINDOW)
-        options = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-        histogram = jnp.zeros(WINDOW + 1, jnp.int32).at[cell].add(vote, **options)
-        counts = jnp.where(cell < WINDOW, histogram.at[cell].get(**options), counts)
+        histogram = jnp.zeros(WINDOW + 1, jnp.int32).at[cell].add(vote, **UNCHECKED)
+        counts = jnp.where(cell < WINDOW, histogram.at[cell].get(**UNCHECKED), counts)
         return jnp.where(offset >= WINDOW, x, none).min(), counts
 
     start = jnp.where(x > 0, x, none).min(), jnp.zeros_like(x)
@@ -38,7 +39,9 @@ def _ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
     return top / jnp.where(bottom > 0, bottom, 1)
 
 
-def _locus(x: jax.Array, motif: jax.Array, size: int, half_missing: bool) -> tuple[jax.Array, jax.Array]:
+def _locus(
+    x: jax.Array, motif: jax.Array, size: int, half_missing: bool
+) -> tuple[jax.Array, jax.Array]:
     """Each statistic's numerator and denominator at one locus; 0 and 0 leave the locus out."""
     typed, samples = x > 0, (slice(size), slice(size, None))
     whole = typed[0] & typed[1]
@@ -87,7 +90,11 @@ def _locus(x: jax.Array, motif: jax.Array, size: int, half_missing: bool) -> tup
     terms += [(s[name], s["n"] > 1) for name in ("het", "var") for s in both]
     terms += [(s["k"], s["span"]) for s in both]
     terms += [(usable * (msp - msi), usable * (msp + (nc - 1) * msi + nc * msg))]
-    terms += [likelihood(0), likelihood(1), (shared * jnp.square(one["mean"] - two["mean"]), shared)]
+    terms += [
+        likelihood(0),
+        likelihood(1),
+        (shared * jnp.square(one["mean"] - two["mean"]), shared),
+    ]
     top, bottom = (jnp.array(side, float) for side in zip(*terms))
     return top, bottom
 
@@ -95,7 +102,9 @@ def _locus(x: jax.Array, motif: jax.Array, size: int, half_missing: bool) -> tup
 @jax.jit
 def _statistics(genotypes: Genotypes) -> jax.Array:
     x = jnp.asarray(genotypes.alleles, jnp.int32).transpose(1, 2, 0)
-    each = jax.vmap(lambda *locus: _locus(*locus, genotypes.sizes[0], genotypes._maybe_half_missing))
+    each = jax.vmap(
+        lambda x, motif: _locus(x, motif, genotypes.sizes[0], genotypes._maybe_half_missing)
+    )
     top, bottom = (side.sum(0) for side in each(x, jnp.array(genotypes.motif, float)))
     undefined = np.where(np.array(STATISTICS) == "FST", 0, np.nan)
     return jnp.where(bottom != 0, top / bottom, undefined)

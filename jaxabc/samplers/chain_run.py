@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-from jaxabc.distances import Simulations
 from jaxabc.engine import devices as parallel
 from jaxabc.engine.core import Draws
 from jaxabc.engine.cost import check_fits
@@ -73,19 +72,33 @@ class ChainRun:
             )
         check_resolution(problem, self.observed, epsilon or 0)
 
-        self.driver = driver = Driver(problem, devices=devices, progress=progress, max_seconds=max_seconds)
+        self.driver = driver = Driver(
+            problem, devices=devices, progress=progress, max_seconds=max_seconds
+        )
         if self.num_chains % len(driver.devices):
             if devices is not None or parallel.spans_processes(driver.devices):
-                raise ValueError(f"num_chains must be a multiple of the {len(driver.devices)} devices")
+                raise ValueError(
+                    f"num_chains must be a multiple of the {len(driver.devices)} devices"
+                )
             driver.devices = driver.devices[: math.gcd(self.num_chains, len(driver.devices))]
         row_bytes = (layout.width + problem.num_summaries + 3) * problem.dtype.itemsize
         draws = kept * self.num_chains
         check_fits(f"keeping {draws:,} draws", draws, row_bytes, driver.devices)
         rows = max(1, min(4096, 2**23 // (row_bytes * self.num_chains)))
-        self.chains = Chains(problem, walk, bool(one_at_a_time), tempered, rows, len(driver.devices))
+        self.chains = Chains(
+            problem, walk, bool(one_at_a_time), tempered, rows, len(driver.devices)
+        )
         self.saved = Checkpoint(
-            checkpoint, driver, self.seed, self.observed, sampler=self.method, epsilon=epsilon,
-            scale=self.scale, num_chains=self.num_chains, burn_in=self.burn_in, thin=self.thin,
+            checkpoint,
+            driver,
+            self.seed,
+            self.observed,
+            sampler=self.method,
+            epsilon=epsilon,
+            scale=self.scale,
+            num_chains=self.num_chains,
+            burn_in=self.burn_in,
+            thin=self.thin,
             walk=[walk, self.df, bool(one_at_a_time)],
         )
         lanes = self.saved.batch_size or (self.start_budget if self.start_budget < 4096 else None)
@@ -127,13 +140,14 @@ class ChainRun:
 
     def _start(self) -> dict[str, Any]:
         problem, metric, epsilon = self.problem, self.problem.neutral, self.epsilon
-        count = max(5000 if epsilon is None else 0, problem.fitted.num_pilot if problem.fitted else 0)
+        count = max(
+            5000 if epsilon is None else 0, problem.fitted.num_pilot if problem.fitted else 0
+        )
         if count:
             pilot = self.driver.pilot(self._stage(Purpose.PILOT, math.inf, metric), int(count))
             if problem.fitted is not None:
-                parameters, rng = problem.layout.unbound(pilot.z), self.seed.generator()
-                sample = Simulations(parameters, pilot.summaries, self.observed, None, rng)
-                metric = problem.on_host(problem.fitted.fit(metric, sample))
+                rng = self.seed.generator()
+                metric = problem.fit_distance(metric, pilot.z, pilot.summaries, self.observed, rng)
             if epsilon is None:
                 distances = np.sort(problem.measure(metric, pilot.summaries, self.observed))
                 epsilon = float(distances[:10].mean())
@@ -163,10 +177,16 @@ class ChainRun:
         size = driver.engine.batch_size
         total = max(self.start_budget - self.start_budget % size, size)
         # Stop at the first batch that can have enough, so the count does not follow the clock.
-        pieces = driver.stream(lambda: stage, total, "finding starts", enough=lambda: wanted - len(tolerances))
+        pieces = driver.stream(
+            lambda: stage, total, "finding starts", enough=lambda: wanted - len(tolerances)
+        )
         for draws, buffers in pieces:
             self.saved.remember(buffers)
-            own = rng.exponential(epsilon, len(draws.z)) if tempered else np.full(len(draws.z), epsilon)
+            own = (
+                rng.exponential(epsilon, len(draws.z))
+                if tempered
+                else np.full(len(draws.z), epsilon)
+            )
             own = own.astype(self.problem.dtype)
             parts.append(draws.take(draws.distances <= own))
             tolerances = np.concatenate([tolerances, own[draws.distances <= own]])
@@ -182,14 +202,17 @@ class ChainRun:
     def _walk(self) -> None:
         driver, problem = self.driver, self.problem
         scale, epsilon, *leaves = self.state["settings"]
-        metric = jax.tree.structure(problem.neutral).unflatten(leaves)
+        metric = problem.metric_from(leaves)
         stream, df = self.seed.stream(Purpose.CHAIN), np.asarray(self.df, problem.dtype)
         settings = Settings(stream, self.observed, metric, scale, df, epsilon)
         program, driver.chunk = driver.engine.program(self.chains, self.chains.advance), 1
         while (start := self.state["step"]) < self.num_steps:
             driver.poll()
             count = min(driver.chunk, self.num_steps - start, self.chains.num_rows * self.thin)
-            started, sizes = time.monotonic(), np.array([start, count, self.burn_in, self.thin], np.int32)
+            started, sizes = (
+                time.monotonic(),
+                np.array([start, count, self.burn_in, self.thin], np.int32),
+            )
             outputs = program(settings, Point(*self.state["point"]), *sizes)
             point, draws, moves, failures = jax.device_get(outputs)
             driver.pace(count, started)
@@ -220,7 +243,9 @@ class ChainRun:
         if (self.state["step"] - self.burn_in) // self.thin < MIN_DRAWS:
             return None
         chains, layout = Point(*self._joined()), self.problem.layout
-        ess, r_hat = _diagnose(np.where(layout.integer, np.round(chains.z), chains.z), layout.continuous)
+        ess, r_hat = _diagnose(
+            np.where(layout.integer, np.round(chains.z), chains.z), layout.continuous
+        )
         draws = Point(*(x.reshape(-1, *x.shape[2:]) for x in chains))
         tempered = self.chains.tempered
         info = {"num_chains": self.num_chains, "scale": self.state["settings"][0]}

@@ -41,7 +41,9 @@ class Chains:
     num_rows: int  # the most draws that one call records
     num_devices: int
 
-    def _propose(self, settings: Settings, z: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _propose(
+        self, settings: Settings, z: jax.Array, u: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         """A move from uniforms u (2d + 1,), and its Hastings term log K(z | z') - log K(z' | z)."""
         layout, d = self.problem.layout, len(z)
         first, second, choice = u[:d], u[d:-1], u[-1]
@@ -64,13 +66,13 @@ class Chains:
         self, settings: Settings, step: jax.Array, chain: jax.Array, old: Point
     ) -> tuple[Point, jax.Array, jax.Array]:
         problem = self.problem
-        lane = hash_words(*settings.stream[0], step, chain, 2)
-        u = to_uniform(hash_words(*lane, np.uint32(0), np.uint32(0), 2 * len(old.z) + 3))
+        lane = hash_words(settings.stream[0], (step, chain), 2)
+        u = to_uniform(hash_words(lane, (np.uint32(0), np.uint32(0)), 2 * len(old.z) + 3))
         z, hastings = self._propose(settings, old.z, u[2:])
         log_prior = problem.prior.log_density(z)
         # A move out of the support is refused, but its lane still needs a valid parameter.
         z = jnp.where(jnp.isfinite(log_prior), z, old.z)
-        words = hash_words(*settings.stream[1], step, chain, key_width(problem.impl))
+        words = hash_words(settings.stream[1], (step, chain), key_width(problem.impl))
         summaries = problem.summarise(jax.random.wrap_key_data(words, impl=problem.impl), z)
         distance = problem.distance(settings.metric, summaries, settings.observed)
         # A fresh tolerance from its own prior cancels in the ratio.
@@ -84,7 +86,7 @@ class Chains:
     def advance(
         self, settings: Settings, point: Point, start: Any, count: Any, burn_in: Any, thin: Any
     ) -> tuple[Point, Point, jax.Array, jax.Array]:
-        """Take `count` steps: the new state, the draws recorded, and moves and failures by chain."""
+        """Take `count` steps: the new state, the draws, and moves and failures by chain."""
 
         def run(share: tuple[jax.Array, Point]) -> Any:
             chain, point = share

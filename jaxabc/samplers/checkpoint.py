@@ -64,7 +64,7 @@ class Checkpoint:
             {
                 "precision": problem.dtype.name,
                 "key": [seed.impl, seed.words],
-                "distance": problem.fitted,
+                "distance": problem.fitted and problem.model.distance,
                 **settings,
             }
         )
@@ -115,10 +115,11 @@ class Checkpoint:
         distances = problem.measure(problem.neutral, summaries, self._observed)
         return [z, log_prior(problem.model, z), columns, distances]
 
-    def remember(self, buffers: Buffers) -> None:
+    def remember(self, seen: Any) -> None:
         """Keep the run's first simulations: they identify code, which a file cannot hold."""
         if self.path is not None and self._probe is None:
-            self._probe = self._fingerprint(*to_host(buffers)[2])
+            z, summaries = to_host(seen)[2] if isinstance(seen, Buffers) else seen
+            self._probe = self._fingerprint(z, summaries)
 
     def verify(self, stage: Stage) -> None:
         """Repeat the first batch of `stage`, and compare it with the one remembered."""
@@ -126,8 +127,11 @@ class Checkpoint:
             return
         driver = self._driver
         once = driver.engine.compiled(stage, driver.buffers(), np.int32(1), np.int32(1))
+        self.compare(*to_host(once)[2])
+
+    def compare(self, z: np.ndarray, summaries: np.ndarray) -> None:
         names = ("prior or constraint", "prior", "simulator or summary", "distance")
-        for name, old, new in zip(names, self._probe, self._fingerprint(*to_host(once)[2])):
+        for name, old, new in zip(names, self._probe or (), self._fingerprint(z, summaries)):
             rows = min(len(old), len(new))
             # On other hardware, rounding may flip a rare discrete draw.
             same = [_close(a, b, 1e-4) for a, b in zip(old[:rows], new[:rows])]

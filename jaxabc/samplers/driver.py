@@ -10,7 +10,6 @@ import math
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -23,12 +22,13 @@ from jaxabc.engine.core import Buffers, Draws, Engine, Stage, Tally
 from jaxabc.engine.cost import auto_batch_size, check_fits
 from jaxabc.engine.problem import Problem
 from jaxabc.errors import X64_HINT, SamplingError, as_count, as_positive, warn
+from jaxabc.progress import progress_bar, silent
 
 CHUNK_SECONDS = 0.2
 # If this many simulations all fail, the simulator is taken to be broken.
 ALL_INVALID = 10_000
 INTERRUPTED = "interrupted: the run was stopped by Ctrl-C"
-_FAILED = (
+FAILED = (
     "gave NaN or infinite summaries or distances; try the simulator, summary and distance on one "
     "prior draw"
 )
@@ -55,8 +55,8 @@ class Driver:
             self.budget = as_count("max_simulations", max_simulations)
         self._seconds = math.inf if max_seconds is None else as_positive("max_seconds", max_seconds)
         self._deadline = time.monotonic() + self._seconds
-        self._show = progress and parallel.is_leader(self.devices)
-        self._bar: Any = None
+        self._progress = progress and parallel.is_leader(self.devices)
+        self.show: Callable[..., None] = silent
         self._interrupted = False
         self.chunk = 1
         self.spent = self.invalid = 0
@@ -77,7 +77,9 @@ class Driver:
                 size = next((n for n in near if not total % n and not n % len(self.devices)), size)
         else:
             size = int(min(as_count("batch_size", batch_size), self.budget))
-        self.devices = self.devices if parallel.spans_processes(self.devices) else self.devices[:size]
+        self.devices = (
+            self.devices if parallel.spans_processes(self.devices) else self.devices[:size]
+        )
         size = max(size - size % len(self.devices), len(self.devices))
         row_bytes = (problem.layout.width + problem.num_summaries + 5) * itemsize
         check_fits(f"batch_size={size:,}", size, row_bytes, self.devices)
@@ -89,12 +91,7 @@ class Driver:
     def session(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
             stack.enter_context(original_errors())
-            if self._show:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
-                    from tqdm.auto import tqdm
-                form = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-                self._bar = stack.enter_context(tqdm(total=1, bar_format=form, miniters=0))
+            self.show = stack.enter_context(progress_bar(self._progress))
             main = threading.current_thread() is threading.main_thread()
             if main and parallel.spans_processes(self.devices):
                 # A process that left by itself would strand the others in a collective.
@@ -102,18 +99,12 @@ class Driver:
                 stack.callback(signal.signal, signal.SIGINT, old)
             yield
 
-    def show(self, label: str, fraction: float, detail: str = "") -> None:
-        if self._bar is not None:
-            changed = label != self._bar.desc
-            self._bar.n = min(fraction, 1)
-            self._bar.set_description_str(label, refresh=False)
-            self._bar.set_postfix_str(detail, refresh=changed)
-            self._bar.update(0)
-
     def poll(self) -> None:
         """Take the decisions that depend on a clock or a signal, in every process alike."""
-        late = time.monotonic() > self._deadline
-        late, interrupted, chunk = parallel.agree(self.devices, late, self._interrupted, -self.chunk)
+        late = int(time.monotonic() > self._deadline)
+        late, interrupted, chunk = parallel.agree(
+            self.devices, late, self._interrupted, -self.chunk
+        )
         self.chunk = -chunk
         if interrupted:
             raise KeyboardInterrupt
@@ -125,7 +116,9 @@ class Driver:
         rate = units / max(time.monotonic() - started, 1e-6)
         self.chunk = int(max(1, min(rate * CHUNK_SECONDS, 16 * self.chunk, 2**20)))
 
-    def stage(self, stream: Any, epsilon: float, observed: Any, metric: Any, proposal: Any) -> Stage:
+    def stage(
+        self, stream: Any, epsilon: float, observed: Any, metric: Any, proposal: Any
+    ) -> Stage:
         with np.errstate(over="ignore"):
             tolerance = np.asarray(epsilon, self.problem.dtype)
         return parallel.put(self.devices, Stage(stream, tolerance, observed, metric, proposal))
@@ -174,9 +167,28 @@ class Driver:
         self.invalid += tally.invalid - before.invalid
         return new, tally
 
+    def simulate_at(self, stream: Any, start: int, z: np.ndarray) -> np.ndarray:
+        """The summaries of valid points z, as simulations `start` and onwards of a stream."""
+        parts, done = [], 0
+        while done < len(z):  # each turn finishes a batch or halves it
+            self.poll()
+            engine, counter = self.engine, np.array(divmod(start + done, 2**32), np.uint32)
+            rows = np.resize(z[done : done + engine.batch_size], (engine.batch_size, z.shape[1]))
+            program = engine.program("simulate_at", engine.simulate_at)
+            try:
+                parts.append(np.asarray(program(stream, counter, rows.astype(self.problem.dtype))))
+                done += engine.batch_size
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                if not self._shrink(error):
+                    raise
+        summaries = np.concatenate(parts)[: len(z)]
+        self.spent += done
+        self.invalid += int((~np.isfinite(summaries).all(axis=1)).sum())
+        return summaries
+
     def check_valid(self, tally: Tally, at_least: int = ALL_INVALID) -> None:
         if tally.invalid == tally.simulations >= at_least:
-            raise Halt(f"all_invalid: all {tally.invalid:,} simulations {_FAILED}")
+            raise Halt(f"all_invalid: all {tally.invalid:,} simulations {FAILED}")
 
     def _shrink(self, error: Exception) -> bool:
         """Halve the batch after an out-of-memory error."""
@@ -235,7 +247,7 @@ class Driver:
             if len(draws.z) < min(count / 4, 20) + 1:
                 draws = self.collect(stage, 10 * count + ALL_INVALID, "pilot")
             if len(draws.z) < 2:
-                raise Halt(f"all_invalid: almost every pilot simulation {_FAILED}")
+                raise Halt(f"all_invalid: almost every pilot simulation {FAILED}")
         except BaseException:
             self.spent, self.invalid = before  # a resumed run repeats the pilot
             raise
@@ -261,7 +273,9 @@ def to_host(buffers: Buffers) -> tuple[Tally, Draws, tuple[np.ndarray, ...]]:
 
 def fail(reason: str) -> BaseException:
     """What to raise when a run ends with nothing to return."""
-    return KeyboardInterrupt() if reason == INTERRUPTED else SamplingError(f"no result, on {reason}")
+    return (
+        KeyboardInterrupt() if reason == INTERRUPTED else SamplingError(f"no result, on {reason}")
+    )
 
 
 def check_resolution(problem: Problem, observed: np.ndarray, epsilon: float) -> bool:

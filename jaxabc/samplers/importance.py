@@ -1,7 +1,7 @@
 """Between generations: fitting the proposal, and weighing what it produced."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,7 +21,7 @@ from jaxabc.samplers.driver import Driver
 WeightRule = Callable[[Prior, Proposal, jax.Array, Draws], jax.Array]
 
 
-def kernel_identity(kernel: Kernel | None) -> Hashable:
+def kernel_identity(kernel: Kernel | None) -> tuple[Any, ...]:
     """Equal kernels share a compilation, and a kernel changed in place does not."""
     try:
         hash(kernel)
@@ -49,7 +49,9 @@ class Importance:
         shapes = self._fit.eval_shape(z, z[:, 0], z[:, 0] > 0)
         # The first generation has the shapes of the later ones, so one program serves them all.
         blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        self.from_prior: Proposal = blank._replace(first=np.array(True), table=alias.build(np.ones(size)))
+        self.from_prior: Proposal = blank._replace(
+            first=np.array(True), table=alias.build(np.ones(size))
+        )
 
     def propose_from(self, z: np.ndarray, weights: np.ndarray, within: np.ndarray) -> Any:
         fitted = jax.tree.map(np.asarray, self._fit(z, weights.astype(z.dtype), within))

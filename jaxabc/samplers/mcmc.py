@@ -49,7 +49,7 @@ def mcmc(
 
     The other options are those of `pmc`.
     """
-    options = dict(locals(), epsilon=as_tolerance("epsilon", epsilon))
+    options: dict[str, Any] = dict(locals(), epsilon=as_tolerance("epsilon", epsilon))
     return ChainRun(tempered=False, **options).run()
 
 

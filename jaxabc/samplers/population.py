@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxabc.distances import Simulations
 from jaxabc.engine.core import Buffers, Draws, Stage, Tally
 from jaxabc.engine.problem import Problem
 from jaxabc.errors import X64_HINT, as_tolerance, warn
@@ -148,7 +147,8 @@ class PopulationSampler:
         if coarse.any():
             name = str(layout.owners[layout.continuous][coarse][0])
             raise Halt(
-                f"resolution: {self.problem.dtype} cannot resolve the spread of {name!r}; {X64_HINT}"
+                f"resolution: {self.problem.dtype} cannot resolve the spread of {name!r}; "
+                f"{X64_HINT}"
             )
 
     def _pilot(self) -> tuple[Any, np.ndarray]:
@@ -156,7 +156,9 @@ class PopulationSampler:
             fitted, metric, distances = self.problem.fitted, self.state.metric, np.zeros(0)
             count = self.plan.schedule.pilot_size(self.plan.size)
             if count := int(max(count, fitted.num_pilot if fitted else 0)):
-                draws = self.driver.pilot(self._stage(Purpose.PILOT, 0, self.importance.from_prior), count)
+                draws = self.driver.pilot(
+                    self._stage(Purpose.PILOT, 0, self.importance.from_prior), count
+                )
                 distances = draws.distances
                 if fitted is not None:
                     metric = self._fit_distance(draws.z, draws.summaries, None)
@@ -170,9 +172,8 @@ class PopulationSampler:
         if finite.sum() < 2:
             return self.state.metric
         rng = self.seed.generator(len(self.state.generations))
-        parameters = problem.layout.unbound(z[finite])
-        sample = Simulations(parameters, summaries[finite], self.observed, epsilon, rng)
-        return problem.on_host(problem.fitted.fit(self.state.metric, sample))
+        rows = z[finite], summaries[finite]
+        return problem.fit_distance(self.state.metric, *rows, self.observed, rng, epsilon)
 
     def _next_distance(self) -> tuple[Any, np.ndarray]:
         state = self.state
@@ -247,7 +248,9 @@ class PopulationSampler:
                     "acceptance_rate: fewer than one simulation in a million is accepted; raise "
                     "the tolerance, or give max_simulations to keep trying"
                 )
-            buffers, tally = driver.advance(stage, buffers, target, limit if limit > 0 else math.inf)
+            buffers, tally = driver.advance(
+                stage, buffers, target, limit if limit > 0 else math.inf
+            )
             self._live = buffers
             if not index:
                 self.checkpoint.remember(buffers)

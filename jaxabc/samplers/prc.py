@@ -71,7 +71,7 @@ def prc(
     `backward(parent, theta)` is the log density of the backward kernel L(parent | theta). It
     defaults to the forward kernel. The other options are those of `pmc`.
     """
-    options = dict(locals(), recycle=False)
+    options: dict[str, Any] = dict(locals(), recycle=False)
     rule = _Weights(options.pop("backward"))
     if isinstance(kernel, Defensive):
         raise ValueError("prc needs a parent for every particle, so it cannot use Defensive")

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxabc.archive import PathLike
-from jaxabc.distances import Simulations
 from jaxabc.engine.core import Draws, Tally
 from jaxabc.engine.cost import check_fits
 from jaxabc.engine.problem import Problem, problem_of
@@ -39,19 +38,24 @@ def _closest(parts: list[Rows], count: int | None, epsilon: float) -> tuple[Rows
     return tuple(column[distances <= epsilon] for column in rows), epsilon
 
 
-def _fit_distance(problem: Problem, seed: Seed, rows: Rows, observed: np.ndarray) -> tuple[Any, Rows]:
+def _fit_distance(
+    problem: Problem, seed: Seed, rows: Rows, observed: np.ndarray
+) -> tuple[Any, Rows]:
     """Fit the distance, if it needs that, on the first rows; then measure them all."""
     (z, summaries), metric = rows[:2], problem.neutral
     if problem.fitted is not None and len(z) > 1:
         head = slice(int(problem.fitted.num_pilot))
-        parameters = problem.layout.unbound(z[head])
-        sample = Simulations(parameters, summaries[head], observed, None, seed.generator())
-        metric = problem.on_host(problem.fitted.fit(metric, sample))
+        metric = problem.fit_distance(metric, z[head], summaries[head], observed, seed.generator())
     return metric, (z, summaries, problem.measure(metric, summaries, observed))
 
 
 def _result(
-    problem: Problem, observed: np.ndarray, rows: Rows, epsilon: float, counts: tuple[int, int], reason: str
+    problem: Problem,
+    observed: np.ndarray,
+    rows: Rows,
+    epsilon: float,
+    counts: tuple[int, int],
+    reason: str,
 ) -> Result:
     return single_population(
         problem.layout,
@@ -117,14 +121,22 @@ def rejection(
         check_resolution(problem, summary, tolerance)
     if table is not None:
         if num_simulations is not None or checkpoint is not None:
-            raise ValueError("a table has its simulations; leave out num_simulations and checkpoint")
+            raise ValueError(
+                "a table has its simulations; leave out num_simulations and checkpoint"
+            )
         return _from_table(problem, seed, summary, table, share, tolerance)
     total = as_count("num_simulations", 100_000 if num_simulations is None else num_simulations)
     driver = Driver(problem, devices=devices, progress=progress, max_seconds=max_seconds)
     # A quantile's tolerance depends on the total, so only a run by epsilon can be extended.
     saved = Checkpoint(
-        checkpoint, driver, seed, summary, sampler="rejection", quantile=share,
-        epsilon=None if share else tolerance, num_simulations=total if share else None,
+        checkpoint,
+        driver,
+        seed,
+        summary,
+        sampler="rejection",
+        quantile=share,
+        epsilon=None if share else tolerance,
+        num_simulations=total if share else None,
     )
     batch_size = saved.batch_size if batch_size is None else batch_size
     _build(driver, total, _count(share, total) or 0, batch_size, num_seen=PROBE_ROWS)
@@ -144,7 +156,12 @@ def _build(driver: Driver, total: int, kept: int, batch_size: int | None, **opti
 
 
 def _from_table(
-    problem: Problem, seed: Seed, observed: np.ndarray, table: Table, share: float | None, epsilon: float
+    problem: Problem,
+    seed: Seed,
+    observed: np.ndarray,
+    table: Table,
+    share: float | None,
+    epsilon: float,
 ) -> Result:
     if not isinstance(table, Table):
         raise TypeError(f"table must come from jaxabc.simulate, not be a {type(table).__name__}")
@@ -155,7 +172,9 @@ def _from_table(
             f"{problem.num_summaries}; pass the model that made it"
         )
     total, summaries = table.num_simulations, table.summaries.astype(problem.dtype, copy=False)
-    _, every = _fit_distance(problem, seed, (table._layout.to_z(table.particles), summaries), observed)
+    _, every = _fit_distance(
+        problem, seed, (table._layout.to_z(table.particles), summaries), observed
+    )
     rows, epsilon = _closest([every], _count(share, total), epsilon)
     if not len(rows[0]):
         raise _nothing_within(epsilon, total, float(np.fmin.reduce(every[2])))
@@ -183,8 +202,12 @@ class _Stream:
 
     def _stage(self) -> Any:
         waiting = self.metric is None
-        epsilon, metric = (math.inf, self.problem.neutral) if waiting else (self.epsilon, self.metric)
-        return self.driver.stage(self.seed.stream(Purpose.TABLE), epsilon, self.observed, metric, None)
+        epsilon, metric = (
+            (math.inf, self.problem.neutral) if waiting else (self.epsilon, self.metric)
+        )
+        return self.driver.stage(
+            self.seed.stream(Purpose.TABLE), epsilon, self.observed, metric, None
+        )
 
     def run(self) -> Result:
         driver, reason = self.driver, f"num_simulations: all {self.total:,} simulations were run"
@@ -217,7 +240,11 @@ class _Stream:
                 rows, _ = _closest(self.parts, None, math.inf)
                 metric, rows = _fit_distance(self.problem, self.seed, rows, self.observed)
                 closest = np.fmin.reduce(rows[2], initial=np.inf)
-                self.metric, self.parts, self.tally = metric, [rows], self.tally._replace(closest=closest)
+                self.metric, self.parts, self.tally = (
+                    metric,
+                    [rows],
+                    self.tally._replace(closest=closest),
+                )
             if self.metric is not None and count and held > 1.2 * max(count, len(self.parts[0][0])):
                 rows, epsilon = _closest(self.parts, count, self.epsilon)
                 self.parts, self.epsilon = [rows], epsilon
@@ -243,11 +270,15 @@ class _Stream:
     def _resume(self) -> None:
         if (state := self.saved.state) is None:
             return
-        self.parts, self.tally, self.epsilon = [state["rows"]], Tally(*state["tally"]), state["epsilon"]
+        self.parts, self.tally, self.epsilon = (
+            [state["rows"]],
+            Tally(*state["tally"]),
+            state["epsilon"],
+        )
         if self.tally.simulations >= self.total + len(self.driver.devices):
             raise self.saved.refusal(f"it holds {self.tally.simulations:,} simulations already")
         if state["metric"] is not None:
-            self.metric = jax.tree.structure(self.problem.neutral).unflatten(state["metric"])
+            self.metric = self.problem.metric_from(state["metric"])
         self.saved.verify(self._stage())
 
 
@@ -273,7 +304,8 @@ def simulate(
         try:
             for draws, buffers in driver.stream(lambda: stage, total, "simulating", exact=True):
                 parts.append(_rows(draws))
-            driver.check_valid(tally_of(buffers), 1)
+                tally = tally_of(buffers)
+            driver.check_valid(tally, 1)
         except Halt as halt:
             raise fail(str(halt)) from None
         except KeyboardInterrupt:

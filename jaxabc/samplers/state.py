@@ -56,14 +56,18 @@ class State:
     @staticmethod
     def unpack(packed: dict[str, Any], problem: Problem) -> "State":
         def revive(fields: dict[str, Any], **kinds: Any) -> dict[str, Any]:
-            kinds["metric"] = lambda *x: jax.tree.structure(problem.neutral).unflatten(x)
-            return {k: kinds[k](*v) if k in kinds and v is not None else v for k, v in fields.items()}
+            kinds["metric"] = lambda *x: problem.metric_from(x)
+            return {
+                k: kinds[k](*v) if k in kinds and v is not None else v for k, v in fields.items()
+            }
 
         fields = revive(
             packed,
             population=Draws,
             survivors=lambda draws, *rest: recycling.Survivors(Draws(*draws), *rest),
-            generations=lambda *all: tuple(storage.unpack(Generation, g, problem.layout) for g in all),
+            generations=lambda *all: tuple(
+                storage.unpack(Generation, g, problem.layout) for g in all
+            ),
         )
         if fields["open"]:
             fields["open"] = Open(**revive(fields["open"], tally=Tally, draws=Draws))

@@ -1,0 +1,117 @@
+"""An ABC posterior that works under `jax.grad`.
+
+A Gaussian kernel of the distance replaces accepting and rejecting. Gradients reach the observed
+data, the bandwidth, and whatever the summary and the distance close over.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxabc.distances import euclidean, flatten
+from jaxabc.errors import as_count, as_positive, warn
+from jaxabc.keys import as_seed
+from jaxabc.model import Model
+from jaxabc.predictive import predictive_pairs
+
+__all__ = ["Batch", "Posterior", "loss", "posterior", "simulate"]
+
+
+class Batch(NamedTuple):
+    """Prior draws and their data sets, each with a leading axis."""
+
+    particles: Any
+    data: Any
+
+
+class Posterior(NamedTuple):
+    particles: Any
+    log_weights: jax.Array  # normalised
+
+    @property
+    def weights(self) -> jax.Array:
+        return jnp.exp(self.log_weights)
+
+    @property
+    def ess(self) -> jax.Array:
+        return 1 / jnp.square(self.weights).sum()
+
+    def mean(self, function: Callable[[Any], Any] = lambda theta: theta) -> Any:
+        """The posterior mean of the parameters, or of `function(theta)`."""
+        values = jax.vmap(function)(self.particles)
+        return jax.tree.map(lambda x: jnp.tensordot(self.weights, x, 1, precision="highest"), values)
+
+
+def simulate(key: Any, model: Model, *, num_simulations: int) -> Batch:
+    """Draw from the prior and keep the whole data sets, but for any with NaN or infinity."""
+    total = as_count("num_simulations", num_simulations, 2)
+    particles, data, failed = predictive_pairs(as_seed(key), model, None, total)
+    if failed:
+        warn(f"{failed:,} of {total:,} simulations gave NaN or infinity and were left out")
+    return Batch(*jax.tree.map(jnp.asarray, (particles, data)))
+
+
+def _log_kernel(distances: jax.Array, bandwidth: Any) -> jax.Array:
+    if not isinstance(bandwidth, jax.core.Tracer):
+        as_positive("bandwidth", bandwidth)
+    return -0.5 * jnp.square(distances / bandwidth)
+
+
+def _to_all(distance: Callable[[Any, Any], Any], summaries: Any, target: Any) -> jax.Array:
+    distances = jax.vmap(distance, (0, None))(summaries, target)
+    if jnp.ndim(distances) != 1:
+        raise ValueError(f"distance must return a scalar, not shape {jnp.shape(distances)[1:]}")
+    return distances
+
+
+def posterior(
+    batch: Batch,
+    observed: Any,
+    *,
+    bandwidth: Any,
+    summary: Callable[[Any], Any] = flatten,
+    distance: Callable[[Any, Any], Any] = euclidean,
+) -> Posterior:
+    """Weigh the batch by exp(-(distance / bandwidth)² / 2)."""
+    observed = jax.tree.map(jnp.asarray, observed, is_leaf=lambda x: isinstance(x, list))
+    summaries, target = jax.vmap(summary)(batch.data), summary(observed)
+    sizes = flatten(target).size, flatten(jax.tree.map(lambda x: x[0], summaries)).size
+    if sizes[0] != sizes[1]:
+        raise ValueError(f"the observed summary has {sizes[0]} numbers, but a simulated one {sizes[1]}")
+    distances = _to_all(distance, summaries, target)
+    return Posterior(batch.particles, jax.nn.log_softmax(_log_kernel(distances, bandwidth)))
+
+
+def loss(
+    batch: Batch,
+    *,
+    bandwidth: Any = 1.0,
+    summary: Callable[[Any], Any] = flatten,
+    distance: Callable[[Any, Any], Any] = euclidean,
+    num_targets: int = 256,
+    smoothing: float = 0.2,
+) -> jax.Array:
+    """How badly the posterior recovers known parameters: a mean negative log density.
+
+    Each of the first `num_targets` data sets plays the observed one, against all the others. The
+    posterior's density at its parameters is a kernel estimate, `smoothing` prior SDs wide. This
+    rewards the right spread and modes as well as the right mean.
+    """
+    theta = jax.vmap(flatten)(batch.particles)
+    count, width = min(as_count("num_targets", num_targets), len(theta)), as_positive("smoothing", smoothing)
+    sd = theta.std(axis=0)
+    theta = (theta - theta.mean(axis=0)) / (width * jnp.where(sd > 0, sd, 1))
+    summaries = jax.vmap(summary)(batch.data)
+
+    def one(index: jax.Array) -> jax.Array:
+        # Masking would not do: the root in a data set's distance to itself has no gradient.
+        others = (index + jnp.arange(1, len(theta))) % len(theta)
+        rest, own = (jax.tree.map(operator.itemgetter(i), summaries) for i in (others, index))
+        log_weights = jax.nn.log_softmax(_log_kernel(_to_all(distance, rest, own), bandwidth))
+        squares = jnp.square(theta[others] - theta[index]).sum(axis=1)
+        return -jax.nn.logsumexp(log_weights - 0.5 * squares)
+
+    return jax.vmap(one)(jnp.arange(count)).mean()

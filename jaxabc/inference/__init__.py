@@ -1,0 +1,1 @@
+"""The pipeline behind `jaxabc.infer`. See docs/accuracy.md."""
