@@ -1,8 +1,19 @@
 """Approximate Bayesian computation in JAX."""
 
-from jaxabc import distances, kernels, schedules, stopping
+from jaxabc import (
+    checks,
+    differentiable,
+    distances,
+    kernels,
+    plots,
+    popgen,
+    schedules,
+    stopping,
+    summaries,
+)
 from jaxabc.adjustment import adjust
 from jaxabc.callback import numpy_simulator
+from jaxabc.choice import model_choice
 from jaxabc.errors import JaxabcWarning, SamplingError
 from jaxabc.inference.rounds import infer
 from jaxabc.model import Model
@@ -15,3 +26,34 @@ from jaxabc.samplers.rejection import rejection, simulate
 from jaxabc.storage import load
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Generation",
+    "JaxabcWarning",
+    "Model",
+    "Result",
+    "SamplingError",
+    "Table",
+    "adjust",
+    "checks",
+    "differentiable",
+    "distances",
+    "infer",
+    "init",
+    "kernels",
+    "load",
+    "mcmc",
+    "model_choice",
+    "numpy_simulator",
+    "plots",
+    "pmc",
+    "popgen",
+    "prc",
+    "rejection",
+    "schedules",
+    "simulate",
+    "step",
+    "stopping",
+    "summaries",
+    "tempered_mcmc",
+]

@@ -91,7 +91,8 @@ def calibrate(
     theta, data, _ = predictive_pairs(seed, model, None, total)
     truths, rng = columns_of(theta), seed.generator()
     ranks: dict[str, list[float]] = {name: [] for name in truths}
-    count, spent, failures, notes = len(jax.tree.leaves(data)[0]), 0, [], []
+    notes: list[warnings.WarningMessage] = []
+    count, spent, failures = len(jax.tree.leaves(data)[0]), 0, []
     with progress_bar(progress) as show:
         for index in range(count):
             observed = jax.tree.map(operator.itemgetter(index), data)
@@ -118,7 +119,9 @@ def calibrate(
             raise KeyboardInterrupt
         warn(f"stopped early by Ctrl-C. Returning {done} data sets")
     if done < 2:
-        raise SamplingError(f"the sampler failed on {len(failures)} of {count} data sets: {failures[:1]}")
+        raise SamplingError(
+            f"the sampler failed on {len(failures)} of {count} data sets: {failures[:1]}"
+        )
     if failures:
         warn(f"{len(failures)} of {count} runs failed and have no rank; the first: {failures[0]}")
     if notes:

@@ -25,6 +25,7 @@ def numpy_simulator(
     """
     if not callable(function):
         raise TypeError(f"numpy_simulator needs a function (rng, theta), not {function!r}")
+    structure: Any
     leaves, structure = jax.tree.flatten(like, is_leaf=lambda x: isinstance(x, list))
     examples = [np.asarray(leaf) for leaf in leaves]
 

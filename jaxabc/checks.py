@@ -70,10 +70,17 @@ def predictive(
 
     def named(data: Any) -> dict[str, Any]:
         value = function(data)
-        return {str(k): v for k, v in value.items()} if isinstance(value, dict) else {"s": flatten(value)}
+        return (
+            {str(k): v for k, v in value.items()}
+            if isinstance(value, dict)
+            else {"s": flatten(value)}
+        )
 
     own = named(as_data(observed, problem.data_shape, flattened=model.summary is None))
-    seen = {k: float(v[0]) for k, v in scalar_columns({k: np.asarray(v)[None] for k, v in own.items()}).items()}
+    seen = {
+        k: float(v[0])
+        for k, v in scalar_columns({k: np.asarray(v)[None] for k, v in own.items()}).items()
+    }
     if not np.isfinite(list(seen.values())).all():
         raise ValueError("the statistic is NaN or infinite on the observed data")
     _, data, _ = predictive_pairs(seed, model, result, total)

@@ -83,7 +83,9 @@ def model_choice(
     if not isinstance(schedule, Fixed):
         raise ValueError("the models must share their tolerances, so give epsilon as numbers")
     if unfit := {"min_epsilon", "stop", "max_generations", "checkpoint", "recycle"} & set(options):
-        raise ValueError(f"model_choice takes no {sorted(unfit)}: each run goes to the last tolerance")
+        raise ValueError(
+            f"model_choice takes no {sorted(unfit)}: each run goes to the last tolerance"
+        )
     if prior is not None and set(prior) != set(models):
         raise ValueError(f"prior must give a weight to each of {list(models)}")
     odds = np.array([as_positive("a model's prior", prior[n]) if prior else 1 for n in models])
@@ -136,7 +138,9 @@ def _check_comparable(models: Mapping[str, Model], observed: Any, impl: str) -> 
             raise ValueError(f"{name!r} orders the observed data differently from the other models")
 
 
-def _run(name: str, key: Any, model: Model, observed: Any, options: dict[str, Any]) -> Result | None:
+def _run(
+    name: str, key: Any, model: Model, observed: Any, options: dict[str, Any]
+) -> Result | None:
     """None if the first tolerance was out of reach. A broken model is an error, not a loser."""
     hopeless = ("max_simulations", "acceptance_rate")
     try:

@@ -42,7 +42,9 @@ class Posterior(NamedTuple):
     def mean(self, function: Callable[[Any], Any] = lambda theta: theta) -> Any:
         """The posterior mean of the parameters, or of `function(theta)`."""
         values = jax.vmap(function)(self.particles)
-        return jax.tree.map(lambda x: jnp.tensordot(self.weights, x, 1, precision="highest"), values)
+        return jax.tree.map(
+            lambda x: jnp.tensordot(self.weights, x, 1, precision="highest"), values
+        )
 
 
 def simulate(key: Any, model: Model, *, num_simulations: int) -> Batch:
@@ -80,7 +82,9 @@ def posterior(
     summaries, target = jax.vmap(summary)(batch.data), summary(observed)
     sizes = flatten(target).size, flatten(jax.tree.map(lambda x: x[0], summaries)).size
     if sizes[0] != sizes[1]:
-        raise ValueError(f"the observed summary has {sizes[0]} numbers, but a simulated one {sizes[1]}")
+        raise ValueError(
+            f"the observed summary has {sizes[0]} numbers, but a simulated one {sizes[1]}"
+        )
     distances = _to_all(distance, summaries, target)
     return Posterior(batch.particles, jax.nn.log_softmax(_log_kernel(distances, bandwidth)))
 
@@ -101,7 +105,10 @@ def loss(
     rewards the right spread and modes as well as the right mean.
     """
     theta = jax.vmap(flatten)(batch.particles)
-    count, width = min(as_count("num_targets", num_targets), len(theta)), as_positive("smoothing", smoothing)
+    count, width = (
+        min(as_count("num_targets", num_targets), len(theta)),
+        as_positive("smoothing", smoothing),
+    )
     sd = theta.std(axis=0)
     theta = (theta - theta.mean(axis=0)) / (width * jnp.where(sd > 0, sd, 1))
     summaries = jax.vmap(summary)(batch.data)

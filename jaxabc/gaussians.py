@@ -63,7 +63,9 @@ def _split(mixture: Mixture, x: np.ndarray, mass: np.ndarray) -> Mixture:
     return _maximise(x, np.hstack([owned * side, owned * ~side]))
 
 
-def fit_mixture(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, max_components: int = 32) -> Mixture:
+def fit_mixture(
+    rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, max_components: int = 32
+) -> Mixture:
     """Double the number of components again and again, and keep the best on held-out points."""
     rows = rng.permutation(np.flatnonzero(weights > 0))[:8000]
     weights = weights[rows] / weights[rows].sum()

@@ -85,7 +85,7 @@ class Seed(NamedTuple):
 
     def child(self, index: int) -> jax.Array:
         """An independent key of the same kind."""
-        words = self.generator(index).integers(2**32, size=len(self.words), dtype=np.uint32)
+        words: Any = self.generator(index).integers(2**32, size=len(self.words), dtype=np.uint32)
         return jax.random.wrap_key_data(words, impl=self.impl)
 
 

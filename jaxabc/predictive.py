@@ -21,7 +21,11 @@ def predictive_pairs(
     seed: Seed, model: Model, result: Result | None, count: int
 ) -> tuple[Any, Any, int]:
     """Parameters and data sets with a leading axis, and the number left out as invalid."""
-    problem, rng, device = problem_of(model, seed.impl), seed.generator(2**20), jax.local_devices()[:1]
+    problem, rng, device = (
+        problem_of(model, seed.impl),
+        seed.generator(2**20),
+        jax.local_devices()[:1],
+    )
     numbers = sum(leaf.size for leaf in jax.tree.leaves(problem.data_shape))
     check_fits(f"keeping {count:,} data sets", count, numbers * problem.dtype.itemsize, device)
     if result is None:

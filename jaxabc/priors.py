@@ -177,9 +177,7 @@ def _site(name: str, fn: Any, value: Any) -> Site:
 
 def prior_of(model: Any) -> Prior:
     """A model's prior in the current precision."""
-    return model._cached(
-        ("prior", is_x64()), lambda: Prior(model.prior, model.constraint)
-    )
+    return model._cached(("prior", is_x64()), lambda: Prior(model.prior, model.constraint))
 
 
 def log_prior(model: Any, z: np.ndarray) -> np.ndarray:

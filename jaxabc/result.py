@@ -105,7 +105,12 @@ class Result:
             mean, sd = stats.mean_and_sd(values, w)
             # The delta method for importance weights, widened by any autocorrelation.
             variance = np.square(w * (values - mean)).sum() * stats.effective_size(w) / self.ess
-            row: Any = (mean, sd, math.sqrt(variance), *stats.quantile(values, w, (0.025, 0.5, 0.975)))
+            row: Any = (
+                mean,
+                sd,
+                math.sqrt(variance),
+                *stats.quantile(values, w, (0.025, 0.5, 0.975)),
+            )
             table[label] = dict(zip(report.COLUMNS, map(float, row)))
         return table
 

@@ -124,7 +124,9 @@ def learn(
     def learned(data: Any) -> jax.Array:
         own = flatten(data if model.summary is None else model.summary(data))
         if own.size != problem.num_summaries:
-            raise ValueError(f"the summary was learned on {problem.num_summaries} numbers, not {own.size}")
+            raise ValueError(
+                f"the summary was learned on {problem.num_summaries} numbers, not {own.size}"
+            )
         return fitted._transform(params, own)
 
     return learned

@@ -17,6 +17,7 @@ def as_data(observed: Any, simulated: Any, *, flattened: bool) -> Any:
         whole = hasattr(simulated, "_fields") and len(observed) == len(simulated)
         observed = type(simulated)(*observed) if whole else observed
         observed = type(simulated)(observed) if type(simulated) in (tuple, list) else observed
+    structure: Any
     examples, structure = jax.tree.flatten(simulated)
     try:
         leaves = structure.flatten_up_to(observed)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.blocks import in_blocks
+from jaxabc.inference.pool import Pool
 from jaxabc.learning.density import Components, initial_outputs, num_outputs
 from jaxabc.learning.features import Scaling, robust_scale
 from jaxabc.learning.networks import apply_stack, init_stack
@@ -50,28 +51,39 @@ class Guide(NamedTuple):
     def fit(
         trainer: Trainer,
         rng: np.random.Generator,
-        u: np.ndarray,
-        summaries: np.ndarray,
-        held: np.ndarray,
+        pool: Pool,
+        importance: np.ndarray,
         steps: int,
         report: Callable[[float], None],
     ) -> "Guide":
+        u, summaries, held, _ = pool
         scaling, d = Scaling.fit(summaries), u.shape[1]
-        x = in_blocks(scaling, ROWS, summaries)
+        x = in_blocks(lambda rows: scaling(rows), ROWS, summaries)
         origin, spread = robust_scale(u)
         spread = np.where(np.isfinite(spread), spread, np.maximum(1e-7 * abs(origin), 1e-30))
         y = np.clip((u - origin) / spread, -12, 12)
         slopes, intercept = np.zeros((x.shape[1], d)), np.zeros(d)
         if x.shape[1] <= MAX_LINEAR:
-            rows = np.flatnonzero(~held)[:50_000]
-            intercept, slopes, _ = regress(x[rows], y[rows], np.ones(len(rows)), "auto")
+            rows = np.flatnonzero(~held)[-(2**23) // x.shape[1] :]
+            intercept, slopes, _ = regress(x[rows], y[rows], importance[rows], "auto")
         left = y - x @ slopes - intercept
-        whitener = np.linalg.inv(np.linalg.cholesky(left.T @ left / len(u) + 1e-9 * np.eye(d))).T
+        whitener = np.linalg.inv(
+            np.linalg.cholesky((left.T * importance) @ left / importance.sum() + 1e-9 * np.eye(d))
+        ).T
         components = max(2, min(16, 512 // num_outputs(1, d)))
         first, blocks, last = init_stack(rng, x.shape[1], WIDTH, DEPTH, num_outputs(components, d))
         start = first, blocks, (last[0], initial_outputs(rng, components, d))
         start = jax.tree.map(lambda w: w.astype(summaries.dtype), start)
-        weights = trainer.fit(rng, start, (), (x, left @ whitener), held, steps=steps, report=report)
+        weights = trainer.fit(
+            rng,
+            start,
+            (),
+            (x, left @ whitener),
+            held,
+            steps=steps,
+            importance=importance,
+            report=report,
+        )
         linear = slopes @ whitener, intercept @ whitener
         return Guide(scaling, origin, whitener / spread[:, None], *linear, weights)
 

@@ -29,7 +29,8 @@ from jaxabc.samplers.driver import ALL_INVALID, FAILED, INTERRUPTED, Driver, Hal
 from jaxabc.weights import normalise
 
 MIN_BUDGET = 500
-MAX_WEIGHT = 30  # times the median
+TRAINING_WEIGHT = 8  # at most, against 1 under every round's flat top
+MAX_WEIGHT = 10  # for the remaining factor, against its median
 TRAINED_SHARE = 0.85  # of a round's simulations, the closest
 
 
@@ -54,7 +55,10 @@ def infer(
     """
     seed = as_seed(key)
     problem = problem_of(model, seed.impl)
-    summary, budget = problem.observe(observed), as_count("max_simulations", max_simulations, MIN_BUDGET)
+    summary, budget = (
+        problem.observe(observed),
+        as_count("max_simulations", max_simulations, MIN_BUDGET),
+    )
     driver = Driver(
         problem, devices=devices, progress=progress, max_simulations=budget, max_seconds=max_seconds
     )
@@ -111,7 +115,9 @@ class _Rounds:
                         self._simulate_piece(index)
                         self.saved.save(self._snapshot)
                     self._conclude(index)
-                reason = f"max_simulations: the budget of {self.driver.budget:,} simulations is spent"
+                reason = (
+                    f"max_simulations: the budget of {self.driver.budget:,} simulations is spent"
+                )
             except (Halt, KeyboardInterrupt) as halt:
                 reason = str(halt) if isinstance(halt, Halt) else INTERRUPTED
             except Exception:
@@ -181,12 +187,19 @@ class _Rounds:
             driver.show(label, driver.spent / driver.budget, f"learning {fraction:.0%}")
 
         steps = int(np.clip(len(pool.u) * (0.25 if last else 0.06), 500, 30_000 if last else 4000))
-        guide = Guide.fit(self.trainer, rng, *pool[:3], steps, report)
+        guide = Guide.fit(
+            self.trainer, rng, pool, np.exp(self._log_weights(index, pool.u)[0]), steps, report
+        )
         pool = pool._replace(distances=guide.distances(pool.summaries, self.observed))
-        count, exact = min(self._accepted(), len(pool.u) // 2), (pool.summaries == self.observed).all(1)
+        count, exact = (
+            min(self._accepted(), len(pool.u) // 2),
+            (pool.summaries == self.observed).all(1),
+        )
         # Exact matches are draws from the posterior itself, and worth more than approximate ones.
         near = pool.take(exact) if exact.sum() >= count / 4 else pool.closest(count)
-        moved = best_adjustment(rng, guide, *near[:3], self.observed)
+        moved = best_adjustment(
+            rng, guide, near, np.exp(self._log_weights(index, near.u)[0]), self.observed
+        )
         weights, capped = self._weigh(index, moved.u, moved.weights)
         u, near, weights = moved.u[weights > 0], near.take(weights > 0), weights[weights > 0]
         choices = (
@@ -216,33 +229,53 @@ class _Rounds:
             state,
             pool=pool,
             tries=(*state.tries, 0),
-            focuses=state.focuses if last else (*state.focuses, Focus.fit(rng, self.space, u, weights)),
+            focuses=state.focuses
+            if last
+            else (*state.focuses, Focus.fit(rng, self.space, u, weights)),
             guide=guide,
             reach=math.inf,
             result=dataclasses.replace(result, generations=earlier + result.generations),
         )
 
-    def _weigh(self, index: int, u: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
-        """The prior over the density of all rounds together; and the share of rows capped.
+    def _log_weights(self, index: int, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The prior over the density of all rounds together, in two factors.
 
-        The adjustment moves draws under that density, so it is taken where they end up.
+        The first, which is bounded, applies before the network is trained. The rest applies after
+        the adjustment, which moves draws under the law that the network learned.
         """
         state, log_prior = self.state, self.space.log_prior(u)
-        inside = np.isfinite(log_prior) & (weights > 0)
+        inside, focuses = np.isfinite(log_prior), state.focuses[:index]
+        log_tries = np.log(state.tries[: index + 1])
+        ratios = [
+            np.zeros(len(u)),
+            *(f.log_ratio(u, np.where(inside, log_prior, 0)) for f in focuses),
+        ]
+        top = logsumexp(log_tries + [0, *(f.log_ceiling for f in focuses)])
+        total = top - logsumexp(log_tries[:, None] + ratios, axis=0)
+        first = np.minimum(total, math.log(TRAINING_WEIGHT))
+        return first, np.where(inside, total - first, -np.inf)
+
+    def _weigh(self, index: int, u: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
+        """The adjusted draws' weights, and the share of them that had to be capped."""
+        rest = self._log_weights(index, u)[1]
+        inside = np.isfinite(rest) & (weights > 0)
         if inside.sum() < 2:
-            raise Halt("weights: no adjusted draw lies in the prior's support; check the model's fit")
-        u, log_prior = u[inside], log_prior[inside]
-        ratios = [np.zeros(len(u)), *(f.log_ratio(u, log_prior) for f in state.focuses[:index])]
-        log_weights = -logsumexp(np.log(state.tries[: index + 1])[:, None] + ratios, axis=0)
+            raise Halt(
+                "weights: no adjusted draw lies in the prior's support; check the model's fit"
+            )
         # A draw that the adjustment threw into a tail would otherwise take all the weight.
-        cap = np.median(log_weights) + math.log(MAX_WEIGHT)
-        total = np.full(len(inside), -np.inf)
-        total[inside] = np.minimum(log_weights, cap) + np.log(weights[inside])
-        return normalise(total), float(np.mean(log_weights > cap))
+        cap = np.median(rest[inside]) + math.log(MAX_WEIGHT)
+        weights = weights * normalise(np.minimum(rest, cap))
+        return weights / weights.sum(), float(np.mean(rest[inside] > cap))
 
     def _result(self, reason: str) -> Result | None:
-        counts: dict[str, Any] = {"num_simulations": self.driver.spent, "num_invalid": self.driver.invalid}
-        return self.state.result and dataclasses.replace(self.state.result, stop_reason=reason, **counts)
+        counts: dict[str, Any] = {
+            "num_simulations": self.driver.spent,
+            "num_invalid": self.driver.invalid,
+        }
+        return self.state.result and dataclasses.replace(
+            self.state.result, stop_reason=reason, **counts
+        )
 
     def _snapshot(self, reason: str = RUNNING) -> tuple[Result | None, dict[str, Any]]:
         result = self.state.result
@@ -271,8 +304,12 @@ def _trainer(model: Model) -> Any:
 
 
 def _check(result: Result, pool: Pool) -> None:
-    order = np.random.default_rng(0).permutation(len(pool.u))[: 2**22 // pool.summaries.shape[1]][:10_000]
-    own, others = isolation(pool.summaries[order], result.observed_summary, min(len(order) // 3, 1000))
+    order = np.random.default_rng(0).permutation(len(pool.u))[: 2**22 // pool.summaries.shape[1]][
+        :10_000
+    ]
+    own, others = isolation(
+        pool.summaries[order], result.observed_summary, min(len(order) // 3, 1000)
+    )
     if own > 1.2 * others.max():
         warn(
             "the observed summaries lie outside the cloud of simulated ones, so this posterior "

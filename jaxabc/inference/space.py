@@ -15,7 +15,9 @@ class Space:
         self.model, self.layout = model, prior_of(model).layout
         half = 0.5 * self.layout.category
         self._low, self._high = self.layout.low - half, self.layout.high + half
-        site = Site("z", (self.layout.width,), dtype.name, "real", tuple(self._low), tuple(self._high))
+        site = Site(
+            "z", (self.layout.width,), dtype.name, "real", tuple(self._low), tuple(self._high)
+        )
         self._relaxed = Layout((site,), bare=True, complete=False)
 
     def to_z(self, u: np.ndarray) -> np.ndarray:

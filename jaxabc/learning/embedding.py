@@ -36,11 +36,18 @@ class Embedding:
         return -Components.read(apply_stack(weights["head"], output), len(y)).log_density(y)
 
     def init(self, num_summaries: int, num_parameters: int) -> Any:
-        rng, d, by_mean = np.random.default_rng(0), num_parameters, self._options.objective == "mean"
+        rng, d, by_mean = (
+            np.random.default_rng(0),
+            num_parameters,
+            self._options.objective == "mean",
+        )
         row = jax.ShapeDtypeStruct((num_summaries,), jnp.result_type(float))
         width = jax.eval_shape(lambda s: self._network._rows(self._restore(s)), row).shape[1]
         wanted = d if by_mean else int(self._options.num_outputs or 2 * d)
-        scaling, weights = Scaling.neutral(width), {"network": self._network._init(rng, 2 * width, wanted)}
+        scaling, weights = (
+            Scaling.neutral(width),
+            {"network": self._network._init(rng, 2 * width, wanted)},
+        )
         size = jax.eval_shape(self._apply, weights["network"], scaling, row).size
         if by_mean and size != d:
             raise ValueError(f"to be the posterior mean, the network needs {d} outputs, not {size}")
@@ -56,7 +63,9 @@ class Embedding:
             return params
         if simulations.epsilon is None:  # a refit goes on from these weights, so keeps their units
             rows = in_blocks(self._rows, BATCH, s[:5000])
-            scaling = Scaling(*(x.astype(s.dtype) for x in Scaling.fit(rows.reshape(-1, rows.shape[2]))))
+            scaling = Scaling(
+                *(x.astype(s.dtype) for x in Scaling.fit(rows.reshape(-1, rows.shape[2])))
+            )
             params = {**params, "scaling": scaling, "target": robust_scale(u)}
         y = np.clip((u - params["target"][0]) / params["target"][1], -12, 12)
         weights = self._trainer.fit(

@@ -93,7 +93,9 @@ class Given:
 
     def __init__(self, function: Callable[[Any, Any], Any], params: Any) -> None:
         leaves = jax.tree.leaves(params)
-        if not leaves or not all(jnp.issubdtype(getattr(x, "dtype", int), jnp.floating) for x in leaves):
+        if not leaves or not all(
+            jnp.issubdtype(getattr(x, "dtype", int), jnp.floating) for x in leaves
+        ):
             raise TypeError(
                 "params must be a pytree of float arrays; with Equinox, take the first half of "
                 "equinox.partition(network, equinox.is_inexact_array)"

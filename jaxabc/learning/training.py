@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxabc.blocks import in_blocks
 from jaxabc.errors import require
+from jaxabc.weights import resample
 
 BATCH = 256
 STEPS_PER_CALL = 25
@@ -25,7 +26,9 @@ class Trainer:
     def __init__(self, loss: Callable[..., jax.Array]) -> None:
         optax, losses = require("optax", "learn"), jax.vmap(loss, (None, None, 0, 0))
         self._optimiser = optimiser = optax.chain(
-            optax.zero_nans(), optax.clip_by_global_norm(2.0), optax.adamw(1.0, b2=0.99, weight_decay=0.02)
+            optax.zero_nans(),
+            optax.clip_by_global_norm(2.0),
+            optax.adamw(1.0, b2=0.99, weight_decay=0.02),
         )
 
         def step(fixed: Any, rate: jax.Array, state: Any, batch: Any) -> tuple[Any, None]:
@@ -49,18 +52,28 @@ class Trainer:
         held: np.ndarray,
         *,
         steps: int,
+        importance: np.ndarray | None = None,
         rate: float = 3e-3,
         report: Callable[[float], None] = lambda fraction: None,
     ) -> Any:
-        """At most `steps` steps on the rows that the mask `held` leaves."""
+        """At most `steps` steps on the rows that the mask `held` leaves, drawn by `importance`."""
         dtype = jnp.result_type(float)
         rows = (rows[0].astype(dtype), rows[1].astype(dtype))
         check, train = [x[held][:8192] for x in rows], np.flatnonzero(~held)
 
+        importance = np.ones(len(held)) if importance is None else importance
+
+        def epoch() -> np.ndarray:
+            return train[resample(rng, importance[train], len(train))]
+
         def score(weights: Any) -> float:
             values = in_blocks(lambda x, y: self._losses(weights, fixed, x, y), BATCH, *check)
             # One wild held-out row should not decide.
-            return float(np.minimum(values, np.median(values) + 50).mean())
+            return float(
+                np.average(
+                    np.minimum(values, np.median(values) + 50), weights=importance[held][:8192]
+                )
+            )
 
         shapes = jax.eval_shape(self._optimiser.init, weights)
         state = weights, weights, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
@@ -70,7 +83,7 @@ class Trainer:
         for call in range(1, calls + 1):
             size = STEPS_PER_CALL * BATCH
             if len(order) < size:
-                order = np.concatenate([rng.permutation(train) for _ in range(-(-size // len(train)))])
+                order = np.concatenate([epoch() for _ in range(-(-size // len(train)))])
             index, order = order[:size].reshape(STEPS_PER_CALL, BATCH), order[size:]
             schedule = min(call / 3, 1) * math.cos(math.pi / 2 * (call - 1) / calls) ** 2
             state = self._run(state, fixed, dtype.type(rate * schedule), [x[index] for x in rows])

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxabc import Model, distances
+from jaxabc import distances
 from jaxabc.errors import warn
+from jaxabc.model import Model
 from jaxabc.popgen.coalescent import simulate_repeats
 from jaxabc.popgen.genotypes import Genotypes, diploid_loci
 from jaxabc.popgen.summaries import STATISTICS, statistics

@@ -1,0 +1,5 @@
+import sys
+
+from jaxabc.cli import main
+
+sys.exit(main())

@@ -1,0 +1,55 @@
+"""What the commands that run a sampler share."""
+
+import argparse
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jaxabc.errors import as_count, require
+
+
+def whole_number(minimum: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        try:
+            return as_count("it", int(text) if text.isdecimal() else float(text), minimum)
+        except ValueError:
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not a whole number from {minimum} up"
+            ) from None
+
+    return parse
+
+
+def add_shared(parser: argparse.ArgumentParser, particles: int) -> None:
+    add = parser.add_argument
+    add("--out", type=Path, default=Path("out"), metavar="DIR", help="the output folder (out)")
+    add("--seed", type=whole_number(0), default=0, metavar="N", help="the random seed (0)")
+    add(
+        "--particles",
+        type=whole_number(2),
+        default=particles,
+        metavar="N",
+        help=f"PMC's population ({particles})",
+    )
+    add("--quiet", action="store_true", help="show no progress bar")
+
+
+def prepare(folder: Path) -> None:
+    """Fail now, not after the run, if the output cannot be made."""
+    require("matplotlib", "plot").use("agg")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise ValueError(f"cannot write to the folder {folder}: {error.strerror}") from error
+
+
+def write(path: Path, writer: Callable[[Path], Any]) -> None:
+    writer(path)
+    print(f"wrote {path}")
+
+
+def write_figure(path: Path, figure: Any) -> None:
+    write(path, lambda target: figure.savefig(target, dpi=110))
+    require("matplotlib.pyplot", "plot").close(figure)

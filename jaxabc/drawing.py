@@ -1,0 +1,90 @@
+"""What the plots share: panels, bins, and labels that stay plain text."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxabc.errors import require
+from jaxabc.report import printable
+from jaxabc.weights import effective_size, quantile
+
+BLUE, GREY, RED = "#2a6fb0", "#777777", "#c8372d"
+MAX_PANELS = 24
+
+
+def choose(columns: dict[str, np.ndarray], names: Sequence[str] | None) -> dict[str, np.ndarray]:
+    """The columns named. A vector's name stands for all its components."""
+    if names is None:
+        return dict(list(columns.items())[:MAX_PANELS])
+    chosen = {}
+    for name in [names] if isinstance(names, str) else names:
+        found = {k: v for k, v in columns.items() if k == name or k.startswith(f"{name}[")}
+        if not found:
+            raise ValueError(f"there is no {name!r} to plot; there are {list(columns)[:30]}")
+        chosen.update(found)
+    if not chosen:
+        raise ValueError("name at least one quantity to plot")
+    return chosen
+
+
+def figure_axes(rows: int, columns: int, size: tuple[float, float], **options: Any) -> np.ndarray:
+    pyplot = require("matplotlib.pyplot", "plot")
+    return pyplot.subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, **options
+    )[1]
+
+
+def panels(ax: Any, count: int) -> Any:
+    """`count` axes, new or the user's: an array of them, or one by itself."""
+    if ax is None:
+        rows = math.ceil(count / 4)
+        columns = math.ceil(count / rows)
+        size = (3.2 * columns, 2.6 * rows) if count > 1 else (4.8, 3.4)
+        axes = figure_axes(rows, columns, size).ravel()
+        for spare in axes[count:]:
+            spare.remove()
+        return axes[:count] if count > 1 else axes[0]
+    if np.size(ax) < count:
+        raise ValueError(f"this plot needs {count} axes, but ax holds {np.size(ax)}")
+    return ax if count > 1 else np.ravel(ax)[0]
+
+
+def label(panel: Any, x: str = "", y: str = "") -> None:
+    """Dollar signs in a name must not be read as a formula."""
+    panel.set_xlabel(printable(x), parse_math=False, usetex=False)
+    if y:
+        panel.set_ylabel(printable(y), parse_math=False, usetex=False)
+    panel.spines[["top", "right"]].set_visible(False)
+
+
+def bin_edges(
+    values: np.ndarray, weights: np.ndarray, include: float | None = None, most: int = 60
+) -> np.ndarray:
+    """Bins over all but the far tails, as fine as the ESS allows. Whole numbers get whole bins."""
+    finite = np.isfinite(values)
+    if not finite.any():
+        return np.array([0.0, 1.0])
+    values, weights = values[finite], weights[finite]
+    low, first, third, high = quantile(values, weights, (0.001, 0.25, 0.75, 0.999))
+    if third > first:
+        low, high = max(low, first - 10 * (third - first)), min(high, third + 10 * (third - first))
+    if include is not None:
+        low, high = min(low, include), max(high, include)
+    count = int(np.clip(1.2 * effective_size(weights) ** 0.45, 8, most))
+    if np.array_equal(values, np.round(1.0 * values)) and high < 2**23:
+        step = math.ceil((high - low + 1) / most)
+        return math.floor(low) - 0.5 + step * np.arange(math.ceil((high - low + 1) / step) + 1)
+    if low == high:
+        return low + (0.01 * abs(low) or 0.5) * np.array([-3.0, -1, 1, 3])
+    return np.linspace(low, high, count + 1)
+
+
+def histogram(
+    panel: Any, values: np.ndarray, weights: np.ndarray | None, edges: np.ndarray, **style: Any
+) -> None:
+    """A density of the whole sample, also when some of it lies beyond the edges."""
+    weights = np.full(len(values), 1 / len(values)) if weights is None else weights
+    mass = np.histogram(values.astype(float), edges, weights=weights)[0]
+    panel.stairs(mass / np.diff(edges), edges, **style)
