@@ -29,7 +29,8 @@ class Focus(NamedTuple):
             np.concatenate([1.3 * factors, 2.6 * factors]),
         )
         ratios = mixture.log_density(u) - space.log_prior(u)
-        return Focus(mixture, float(quantile(ratios, weights, 1 - COVERED)))
+        inside = np.isfinite(ratios)
+        return Focus(mixture, float(quantile(ratios[inside], weights[inside], 1 - COVERED)))
 
     def log_ratio(self, u: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
         """log (the density of one try / the prior)."""

@@ -201,6 +201,7 @@ class _Rounds:
             rng, guide, near, np.exp(self._log_weights(index, near.u)[0]), self.observed
         )
         weights, capped = self._weigh(index, moved.u, moved.weights)
+        wider = moved.with_margin(near.u)[weights > 0]
         u, near, weights = moved.u[weights > 0], near.take(weights > 0), weights[weights > 0]
         choices = (
             f"{index + 1} rounds; a summary learned from {len(pool.u):,} simulations; the "
@@ -231,7 +232,7 @@ class _Rounds:
             tries=(*state.tries, 0),
             focuses=state.focuses
             if last
-            else (*state.focuses, Focus.fit(rng, self.space, u, weights)),
+            else (*state.focuses, Focus.fit(rng, self.space, wider, weights)),
             guide=guide,
             reach=math.inf,
             result=dataclasses.replace(result, generations=earlier + result.generations),

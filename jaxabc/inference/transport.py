@@ -1,5 +1,6 @@
 """The regression adjustment of accepted draws: none, linear or non-linear, by held-out score."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,24 @@ from jaxabc.inference.guide import Guide
 from jaxabc.inference.pool import Pool
 from jaxabc.regression import regress
 
+MARGIN = 0.7
+
 
 class Adjusted(NamedTuple):
     u: np.ndarray
     weights: np.ndarray
     name: str
     gain: float  # in held-out log density, over no adjustment
+
+    def with_margin(self, before: np.ndarray) -> np.ndarray:
+        """The draws, half of them moved back towards where they were by up to `MARGIN` SDs.
+
+        The regression relies on the simulations around the observed data, so the next round
+        should cover their parameters too.
+        """
+        moved = math.sqrt(max(math.expm1(2 * self.gain / self.u.shape[1]), MARGIN**2))
+        share = np.arange(len(before))[:, None] % 2 * MARGIN / moved
+        return self.u + share * (before - self.u)
 
 
 def best_adjustment(
