@@ -80,5 +80,7 @@ def original_errors() -> Iterator[None]:
         yield
     except Exception:
         if _failures:
+            # JAX keeps its latest callback's outcome, and would report this one again at exit.
+            jax.jit(lambda x: jax.pure_callback(np.asarray, x, x))(np.int32(0)).block_until_ready()
             raise _failures.pop() from None
         raise

@@ -19,6 +19,11 @@ def is_x64() -> bool:
     return jnp.result_type(float) == np.float64
 
 
+def resolution() -> float:
+    """The relative spacing of JAX's floats."""
+    return float(np.finfo(jnp.result_type(float)).eps)
+
+
 def threefry(k0: Any, k1: Any, a: Any, b: Any) -> tuple[Any, Any]:
     """Threefry-2x32 (Salmon et al. 2011): for each key, a bijection of the counter (a, b)."""
     schedule = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))

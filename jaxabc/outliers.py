@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from jaxabc.keys import resolution
 from jaxabc.weights import mean_and_sd
 
 NEIGHBOURS = 5
@@ -17,7 +18,7 @@ def isolation(summaries: np.ndarray, observed: np.ndarray, count: int) -> tuple[
     """
     points, cloud = np.vstack([observed, summaries[:count]]), summaries[count:].astype(np.float64)
     centre, sd = mean_and_sd(cloud, np.full(len(cloud), 1 / len(cloud)))
-    unit = np.maximum(sd, 1e-6 * abs(centre) + 1e-30)
+    unit = np.maximum(sd, 8 * resolution() * abs(centre) + 1e-30)
     points, cloud = (points - centre) / unit, (cloud - centre) / unit
     if 10 * len(unit) < len(cloud):
         factor = np.linalg.cholesky(cloud.T @ cloud / len(cloud) + 1e-4 * np.eye(len(unit)))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxabc.keys import resolution
 from jaxabc.weights import effective_size, mean_and_sd
 
 
@@ -24,8 +25,8 @@ def regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray, ridge: float | st
     """
     weights = weights / weights.sum()
     (centre, spread), mean = mean_and_sd(x, weights), weights @ y
-    # Variation at float32's rounding level is noise that no slope should amplify.
-    inverse = 1 / np.where(spread > 2e-7 * abs(centre), spread, np.inf)
+    # Variation at the rounding level is noise that no slope should amplify.
+    inverse = 1 / np.where(spread > 2 * resolution() * abs(centre), spread, np.inf)
     root = np.sqrt(weights)[:, None]
     left, sizes, right = np.linalg.svd(root * (x - centre) * inverse, full_matrices=False)
     keep = sizes > 1e-4

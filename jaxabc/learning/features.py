@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.keys import resolution
+
 
 def robust_scale(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By column, a centre and a spread that equal a normal's mean and SD but ignore far tails."""
     low, centre, high = np.quantile(x, (0.05, 0.5, 0.95), axis=0)
     spread = np.where(high > low, (high - low) / 3.29, x.std(axis=0))
-    return centre, np.where(spread > 1e-7 * abs(centre) + 1e-30, spread, np.inf)
+    return centre, np.where(spread > resolution() * abs(centre) + 1e-30, spread, np.inf)
 
 
 class Scaling(NamedTuple):

@@ -1,0 +1,160 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import jaxabc
+from jaxabc.inference import focus, rounds
+from jaxabc.inference.space import Space
+from tests.helpers import (
+    BETA,
+    NORMAL,
+    assert_cdf,
+    assert_identical,
+    assert_masses,
+    assert_mean,
+    coin_flips,
+    grid_cdf,
+    infer,
+    noisy,
+)
+
+# The regression's own error is about that of a second sample of the same size.
+SLACK = 0.02
+
+
+def test_a_posterior_far_narrower_than_a_skewed_prior():
+    def simulator(key, theta):
+        signal = jnp.log(theta["rate"]) + 0.02 * jax.random.normal(key, (4,))
+        return jnp.concatenate([signal[:1], 1e3 * signal[1:] - 1e3 * jnp.log(theta["rate"])])
+
+    model = jaxabc.Model({"rate": dist.Exponential(1.0)}, simulator)
+    result = infer(0, model, [1.0, 10.0, -10.0, 0.0], max_simulations=16_000)
+    exact = grid_cdf(lambda t: np.exp(-t) * stats.norm.pdf(1, np.log(t), 0.02), 2, 4)
+    assert_cdf(result, exact, result.particles["rate"], SLACK)
+    assert result.num_simulations == sum(g.num_simulations for g in result.generations) == 16_000
+    assert "adjustment" in str(result)
+    draws = result.sample(1, 5000)["rate"]
+    assert len(np.unique(draws)) > 4900
+    assert stats.kstest(draws, exact).statistic < 2.5 / np.sqrt(result.ess) + SLACK
+
+
+def test_two_modes_keep_their_unequal_shares():
+    model = jaxabc.Model(dist.Normal(0.5, 1.0), lambda k, t: t**2 + 0.1 * jax.random.normal(k))
+    result = infer(0, model, 1.5, max_simulations=12_000)
+    exact = grid_cdf(lambda t: stats.norm.pdf(t, 0.5) * stats.norm.pdf(1.5, t**2, 0.1), -3, 3)
+    assert_cdf(result, exact, slack=SLACK)
+    assert abs(result.sample(0, 5000)).min() > 0.8
+
+
+def test_exact_matches_of_discrete_data_are_left_alone():
+    result = infer(0, BETA, 6, max_simulations=8000)
+    assert (result.epsilon, result.info["adjustment"]) == (0, "none")
+    assert_cdf(result, stats.beta(8, 9).cdf)
+
+
+def test_categories_integers_and_a_constraint():
+    def simulator(key, theta):
+        return noisy(key, jnp.array([theta["kind"], theta["n"] / 2, theta["a"] - theta["b"]]))
+
+    prior = {
+        "kind": dist.Categorical(np.array([0.6, 0.1, 0.3])),
+        "n": dist.Poisson(3.0),
+        "a": dist.Uniform(0, 1),
+        "b": dist.Uniform(0, 1),
+    }
+    model = jaxabc.Model(prior, simulator, constraint=lambda t: t["a"] > t["b"])
+    result = infer(0, model, [1.5, 3.0, 1.0], max_simulations=20_000)
+    theta, kinds, counts = result.particles, np.arange(3), np.arange(30)
+    assert theta["n"].dtype.kind == theta["kind"].dtype.kind == "i"
+    assert_masses(result, theta["kind"], kinds, [0.6, 0.1, 0.3] * stats.norm.pdf(1.5, kinds), SLACK)
+    masses = stats.poisson.pmf(counts, 3) * stats.norm.pdf(3, counts / 2)
+    assert_masses(result, theta["n"], counts, masses, SLACK)
+    gap = grid_cdf(lambda t: (1 - t) * stats.norm.pdf(1, t), 0, 1)
+    assert_cdf(result, gap, theta["a"] - theta["b"], SLACK)
+    draws = result.sample(0, 3000)
+    assert (draws["a"] > draws["b"]).all()
+
+
+def test_every_simulation_is_counted_and_failures_are_reported():
+    calls = []
+
+    def simulator(rng, theta):
+        calls.append(len(theta))
+        return np.where(theta < -1, np.nan, theta + rng.normal(size=theta.shape))
+
+    model = jaxabc.Model(dist.Normal(0, 1), jaxabc.numpy_simulator(simulator, like=0.0))
+    with pytest.warns(jaxabc.JaxabcWarning, match="NaN or infinity"):
+        result = infer(0, model, 2.0, max_simulations=3001)
+    assert 2900 < sum(calls) == result.num_simulations <= 3001
+    assert_mean(result, result.particles, 1.0, SLACK)
+
+
+def test_data_that_the_model_cannot_produce_get_a_warning():
+    model = jaxabc.Model(dist.Normal(0, 1), lambda k, t: t + 0.05 * jax.random.normal(k, (2,)))
+    with pytest.warns(jaxabc.JaxabcWarning) as caught:
+        infer(0, model, [1.0, -1.0], max_simulations=3000)
+    assert any("outside the cloud" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("stop_at", [1, 3])
+def test_an_interrupted_run_resumes_bit_for_bit(tmp_path, monkeypatch, stop_at):
+    whole, path, seen = infer(3, NORMAL, 1.0, max_simulations=8000), tmp_path / "run", []
+    conclude = rounds._Rounds._conclude
+
+    def interrupt(self, index):
+        seen.append(index)
+        if len(seen) == stop_at:
+            raise KeyboardInterrupt
+        conclude(self, index)
+
+    monkeypatch.setattr(rounds._Rounds, "_conclude", interrupt)
+    early = (
+        pytest.warns(UserWarning, match="Ctrl-C")
+        if stop_at > 1
+        else pytest.raises(KeyboardInterrupt)
+    )
+    with early:
+        infer(3, NORMAL, 1.0, max_simulations=8000, checkpoint=path)
+    assert_identical(infer(3, NORMAL, 1.0, max_simulations=8000, checkpoint=path), whole)
+    assert_identical(jaxabc.load(path), whole)
+    with pytest.raises(ValueError, match="another run"):
+        infer(
+            3,
+            jaxabc.Model(NORMAL.prior, lambda k, t: 2 * noisy(k, t)),
+            1.0,
+            max_simulations=8000,
+            checkpoint=path,
+        )
+
+
+def test_x64(x64):
+    result = infer(0, jaxabc.Model(dist.Normal(1e9, 1.0), noisy), 1e9 + 1, max_simulations=3000)
+    assert_cdf(result, stats.norm(1e9 + 0.5, 0.5**0.5).cdf, slack=SLACK)
+
+
+def test_bad_budgets_and_broken_simulators():
+    with pytest.raises(ValueError, match="max_simulations"):
+        infer(0, NORMAL, 1.0, max_simulations=20)
+    with pytest.raises(jaxabc.SamplingError, match="NaN"):
+        infer(0, jaxabc.Model(dist.Normal(), lambda k, t: noisy(k, t) * jnp.nan), 1.0)
+
+
+def test_a_focus_draws_from_the_density_that_it_reports():
+    """Its draws, divided by that density, give back the prior's mass in a region."""
+    model = jaxabc.Model(dist.Beta(2.0, 5.0), lambda key, p: coin_flips(key, p, 3))
+    space, rng = Space(model, np.dtype("float32")), np.random.default_rng(0)
+    fitted = focus.Focus.fit(rng, space, rng.normal(0, 0.3, (2000, 1)), np.full(2000, 1 / 2000))
+    u, tries = fitted.draw(rng, space, 50_000)
+    terms = np.exp(-fitted.log_ratio(u, space.log_prior(u))) * (abs(u[:, 0]) < 1)
+    exact = np.diff(stats.beta(2, 5).cdf(stats.logistic.cdf([-1, 1])))[0]
+    assert abs(terms.sum() / tries - exact) < 4.4 * np.linalg.norm(terms) / tries
+
+
+@pytest.mark.parametrize("budget", [500, 3001, 10**5, 10**7, 10**10])
+def test_rounds_fill_the_budget(budget):
+    ends = rounds._round_ends(budget, 8, 200_000)
+    assert len(ends) >= 2 and ends[0] <= 200_000 and budget - 8 < ends[-1] <= budget
+    assert np.all(np.diff(ends) > 0)
