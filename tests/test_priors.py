@@ -54,7 +54,11 @@ def test_an_integer(run):
 
 
 MIXED = jaxabc.Model(
-    {"k": dist.Categorical(np.array([0.5, 0.1, 0.4])), "on": dist.Bernoulli(0.3), "x": dist.Normal()},
+    {
+        "k": dist.Categorical(np.array([0.5, 0.1, 0.4])),
+        "on": dist.Bernoulli(0.3),
+        "x": dist.Normal(),
+    },
     lambda key, t: noisy(key, t["x"] + jnp.array([0.0, 3.0, -1.0])[t["k"]] + t["on"]),
 )
 
@@ -70,7 +74,9 @@ def test_categories_mixed_with_a_real(run):
 
 
 def test_a_category_alone_and_an_unbounded_count():
-    model = jaxabc.Model(dist.Categorical(np.array([0.7, 0.2, 0.1])), lambda k, t: noisy(k, 1.0 * t))
+    model = jaxabc.Model(
+        dist.Categorical(np.array([0.7, 0.2, 0.1])), lambda k, t: noisy(k, 1.0 * t)
+    )
     result, support = by_pmc(model, 2.0, [2, 0.5]), np.arange(3)
     chance = stats.norm.cdf(2.5, support) - stats.norm.cdf(1.5, support)
     assert_masses(result, result.particles, support, [0.7, 0.2, 0.1] * chance)
@@ -104,7 +110,9 @@ def dependent():
     numpyro.sample("x", dist.Uniform(0, top))
 
 
-DEPENDENT = jaxabc.Model(dependent, lambda k, t: jnp.where(t["x"] <= t["top"], noisy(k, t["x"]), jnp.nan))
+DEPENDENT = jaxabc.Model(
+    dependent, lambda k, t: jnp.where(t["x"] <= t["top"], noisy(k, t["x"]), jnp.nan)
+)
 
 
 @every_sampler
@@ -139,7 +147,11 @@ def test_extreme_units_give_the_same_posterior():
     def simulator(key, theta):
         return noisy(key, 5 * jnp.array([theta["a"] / 1e-7, (theta["b"] - 1e5) / (1e9 - 1e5)]))
 
-    model = jaxabc.Model({"a": dist.Uniform(0, 1e-7), "b": dist.Uniform(1e5, 1e9)}, simulator, distance=lambda s, t: abs(s - t).max())
+    model = jaxabc.Model(
+        {"a": dist.Uniform(0, 1e-7), "b": dist.Uniform(1e5, 1e9)},
+        simulator,
+        distance=lambda s, t: abs(s - t).max(),
+    )
     for kernel in (None, kernels.FullCovariance()):
         result = by_pmc(model, [1.0, 4.0], [2, 1, 0.5], kernel=kernel)
         assert_cdf(result, noisy_target(stats.uniform(0, 5), 1, 0.5), result.particles["a"] * 5e7)

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import logsumexp
 
 from jaxabc import storage
 from jaxabc.archive import PathLike
@@ -19,6 +18,7 @@ from jaxabc.inference.guide import Guide, new_trainer
 from jaxabc.inference.pool import Pool
 from jaxabc.inference.space import Space
 from jaxabc.inference.transport import best_adjustment
+from jaxabc.inference.weighing import Weights
 from jaxabc.keys import Purpose, Seed, as_seed
 from jaxabc.learning.features import Scaling
 from jaxabc.model import Model
@@ -26,11 +26,8 @@ from jaxabc.outliers import isolation
 from jaxabc.result import Result, single_population
 from jaxabc.samplers.checkpoint import RUNNING, Checkpoint
 from jaxabc.samplers.driver import ALL_INVALID, FAILED, INTERRUPTED, Driver, Halt, fail
-from jaxabc.weights import normalise
 
 MIN_BUDGET = 500
-TRAINING_WEIGHT = 8  # at most, against 1 under every round's flat top
-MAX_WEIGHT = 10  # for the remaining factor, against its median
 TRAINED_SHARE = 0.85  # of a round's simulations, the closest
 
 
@@ -176,50 +173,37 @@ class _Rounds:
         return int(min(max(done / 20, min(done / 4, 1000)), 20_000, self.limit / 4))
 
     def _conclude(self, index: int) -> None:
-        state, driver, rng = self.state, self.driver, self.seed.generator(index)
-        pool, last = state.pool, index + 1 == len(state.ends)
-        if min(pool.held.sum(), (~pool.held).sum()) < 5:
-            raise Halt(f"all_invalid: almost all of {driver.spent:,} simulations {FAILED}")
-
-        def report(fraction: float) -> None:
-            driver.poll()
-            label = f"round {index + 1} of {len(state.ends)}"
-            driver.show(label, driver.spent / driver.budget, f"learning {fraction:.0%}")
-
-        steps = int(np.clip(len(pool.u) * (0.25 if last else 0.06), 500, 30_000 if last else 4000))
-        guide = Guide.fit(
-            self.trainer, rng, pool, np.exp(self._log_weights(index, pool.u)[0]), steps, report
-        )
-        pool = pool._replace(distances=guide.distances(pool.summaries, self.observed))
-        count, exact = (
-            min(self._accepted(), len(pool.u) // 2),
-            (pool.summaries == self.observed).all(1),
-        )
+        """Learn, accept, adjust and weigh; then aim the next round."""
+        state, rng = self.state, self.seed.generator(index)
+        weigh = Weights(self.space, state.focuses[:index], state.tries[: index + 1])
+        guide = self._learn(rng, index, weigh)
+        pool = state.pool._replace(distances=guide.distances(state.pool.summaries, self.observed))
+        count = min(self._accepted(), len(pool.u) // 2)
+        exact = (pool.summaries == self.observed).all(axis=1)
         # Exact matches are draws from the posterior itself, and worth more than approximate ones.
         near = pool.take(exact) if exact.sum() >= count / 4 else pool.closest(count)
-        moved = best_adjustment(
-            rng, guide, near, np.exp(self._log_weights(index, near.u)[0]), self.observed
-        )
-        weights, capped = self._weigh(index, moved.u, moved.weights)
-        wider = moved.with_margin(near.u)[weights > 0]
-        u, near, weights = moved.u[weights > 0], near.take(weights > 0), weights[weights > 0]
+        moved = best_adjustment(rng, guide, near, weigh.before(near.u), self.observed)
+        weights, capped = weigh.after(moved.u, moved.weights)
+        kept, focuses = weights > 0, state.focuses
+        if index + 1 < len(state.ends):
+            wider = moved.with_margin(near.u)[kept]
+            focuses = (*focuses, Focus.fit(rng, self.space, wider, weights[kept]))
         choices = (
-            f"{index + 1} rounds; a summary learned from {len(pool.u):,} simulations; the "
-            f"{len(u):,} closest; adjustment: {moved.name}"
+            f"{index + 1} rounds; a summary learned from {len(pool.u):,} simulations; "
+            f"the {kept.sum():,} closest; adjustment: {moved.name}"
             + (f" (held-out gain {moved.gain:.2f} nats)" if moved.gain else "")
         )
-        size = state.ends[index] - (state.ends[index - 1] if index else 0)
         result = single_population(
             self.space.layout,
-            self.space.to_z(u),
-            weights=weights,
-            summaries=near.summaries,
-            distances=near.distances,
+            self.space.to_z(moved.u[kept]),
+            weights=weights[kept],
+            summaries=near.summaries[kept],
+            distances=near.distances[kept],
             observed_summary=self.observed,
             epsilon=float(near.distances.max()),
-            num_simulations=size,
+            num_simulations=state.done - (state.ends[index - 1] if index else 0),
             num_invalid=0,
-            acceptance_rate=len(u) / state.done,
+            acceptance_rate=len(near.u) / state.done,
             stop_reason=RUNNING,
             method="infer",
             info={"choices": choices, "adjustment": moved.name, "capped_weights": capped},
@@ -230,44 +214,26 @@ class _Rounds:
             state,
             pool=pool,
             tries=(*state.tries, 0),
-            focuses=state.focuses
-            if last
-            else (*state.focuses, Focus.fit(rng, self.space, wider, weights)),
+            focuses=focuses,
             guide=guide,
             reach=math.inf,
             result=dataclasses.replace(result, generations=earlier + result.generations),
         )
 
-    def _log_weights(self, index: int, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The prior over the density of all rounds together, in two factors.
+    def _learn(self, rng: np.random.Generator, index: int, weigh: Weights) -> Guide:
+        driver, pool, rounds = self.driver, self.state.pool, len(self.state.ends)
+        if min(pool.held.sum(), (~pool.held).sum()) < 5:
+            raise Halt(f"all_invalid: almost all of {driver.spent:,} simulations {FAILED}")
 
-        The first, which is bounded, applies before the network is trained. The rest applies after
-        the adjustment, which moves draws under the law that the network learned.
-        """
-        state, log_prior = self.state, self.space.log_prior(u)
-        inside, focuses = np.isfinite(log_prior), state.focuses[:index]
-        log_tries = np.log(state.tries[: index + 1])
-        ratios = [
-            np.zeros(len(u)),
-            *(f.log_ratio(u, np.where(inside, log_prior, 0)) for f in focuses),
-        ]
-        top = logsumexp(log_tries + [0, *(f.log_ceiling for f in focuses)])
-        total = top - logsumexp(log_tries[:, None] + ratios, axis=0)
-        first = np.minimum(total, math.log(TRAINING_WEIGHT))
-        return first, np.where(inside, total - first, -np.inf)
+        def report(fraction: float) -> None:
+            driver.poll()
+            label = f"round {index + 1} of {rounds}"
+            driver.show(label, driver.spent / driver.budget, f"learning {fraction:.0%}")
 
-    def _weigh(self, index: int, u: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
-        """The adjusted draws' weights, and the share of them that had to be capped."""
-        rest = self._log_weights(index, u)[1]
-        inside = np.isfinite(rest) & (weights > 0)
-        if inside.sum() < 2:
-            raise Halt(
-                "weights: no adjusted draw lies in the prior's support; check the model's fit"
-            )
-        # A draw that the adjustment threw into a tail would otherwise take all the weight.
-        cap = np.median(rest[inside]) + math.log(MAX_WEIGHT)
-        weights = weights * normalise(np.minimum(rest, cap))
-        return weights / weights.sum(), float(np.mean(rest[inside] > cap))
+        # Earlier rounds only aim the next one, so they train less.
+        per_row, most = (0.25, 30_000) if index + 1 == rounds else (0.06, 4000)
+        steps = int(np.clip(len(pool.u) * per_row, 500, most))
+        return Guide.fit(self.trainer, rng, pool, weigh.before(pool.u), steps, report)
 
     def _result(self, reason: str) -> Result | None:
         counts: dict[str, Any] = {

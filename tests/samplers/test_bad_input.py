@@ -112,7 +112,9 @@ def test_a_simulator_that_always_fails(run):
 
 
 def test_a_summary_that_never_varies():
-    model = jaxabc.Model(NORMAL.prior, lambda k, t: jnp.array([noisy(k, t), 7]), distance=distances.Scaled())
+    model = jaxabc.Model(
+        NORMAL.prior, lambda k, t: jnp.array([noisy(k, t), 7]), distance=distances.Scaled()
+    )
     with pytest.warns(jaxabc.JaxabcWarning, match="never varied"):
         result = pmc(0, model, [2, 7], epsilon=[1, 0.05])
     assert_cdf(result, stats.norm(1, 0.5**0.5).cdf)
@@ -132,7 +134,13 @@ def test_a_tolerance_below_the_resolution_points_to_x64():
 
 def test_everyday_containers_and_keys():
     expected = pmc(jax.random.key(7), PAIR, jnp.array([0.5, 1.0]), epsilon=[2, 1])
-    forms = [[0.5, 1], (0.5, 1), np.array([0.5, 1]), pd.Series([0.5, 1]), pd.DataFrame({"x": [0.5, 1]})]
+    forms = [
+        [0.5, 1],
+        (0.5, 1),
+        np.array([0.5, 1]),
+        pd.Series([0.5, 1]),
+        pd.DataFrame({"x": [0.5, 1]}),
+    ]
     for observed, key in zip(forms, [7, np.int64(7), jax.random.PRNGKey(7), 7, 7]):
         assert_identical(pmc(key, PAIR, observed, epsilon=[2, 1]), expected)
 

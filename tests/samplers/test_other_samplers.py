@@ -36,7 +36,9 @@ def test_rejection(model):
     by_share = rejection(0, model, 1.5, num_simulations=400_000, quantile=0.02)
     assert len(by_share.weights) == 8000 and by_share.num_simulations == 400_000
     assert_cdf(by_share, noisy_target(PRIORS[model], 1.5, by_share.epsilon))
-    assert_identical(rejection(0, model, 1.5, num_simulations=400_000, epsilon=by_share.epsilon), by_share)
+    assert_identical(
+        rejection(0, model, 1.5, num_simulations=400_000, epsilon=by_share.epsilon), by_share
+    )
 
 
 def test_rejection_keeps_all_ties_and_runs_an_awkward_number_exactly():
@@ -53,7 +55,9 @@ def test_a_saved_table_serves_other_data(tmp_path):
     table = jaxabc.load(tmp_path / "table")
     for observed in (-1.0, 2.0):
         fresh = rejection(4, model, observed, num_simulations=50_000)
-        np.testing.assert_array_equal(rejection(9, model, observed, table=table).particles, fresh.particles)
+        np.testing.assert_array_equal(
+            rejection(9, model, observed, table=table).particles, fresh.particles
+        )
     with pytest.raises(ValueError, match="another prior"):
         rejection(0, FLAT, 0.0, table=table)
 
@@ -61,14 +65,18 @@ def test_a_saved_table_serves_other_data(tmp_path):
 @both_priors
 @pytest.mark.parametrize("walk", ["normal", "student_t"])
 def test_mcmc(model, walk):
-    result = mcmc(0, model, 1.5, epsilon=0.5, scale=1.0, walk=walk, num_steps=20_000, burn_in=1000, thin=5)
+    result = mcmc(
+        0, model, 1.5, epsilon=0.5, scale=1.0, walk=walk, num_steps=20_000, burn_in=1000, thin=5
+    )
     assert len(result.weights) == 16 * 3800 and result.r_hat < 1.01
     assert 3000 < result.ess < len(result.weights) / 2
     assert_cdf(result, noisy_target(PRIORS[model], 1.5, 0.5))
 
 
 def test_a_log_normal_walk_one_parameter_at_a_time():
-    model = jaxabc.Model(dist.Gamma(np.array([2.0, 4.0]), 1), noisy, distance=lambda s, t: abs(s - t).max())
+    model = jaxabc.Model(
+        dist.Gamma(np.array([2.0, 4.0]), 1), noisy, distance=lambda s, t: abs(s - t).max()
+    )
     options = {"walk": "log_normal", "scale": 0.5, "one_at_a_time": True}
     result = mcmc(0, model, [2, 3], epsilon=1.0, num_steps=30_000, **options)
     steps = np.diff(result.particles.reshape(16, -1, 2), axis=1) != 0
@@ -112,7 +120,9 @@ def test_stuck_chains_warn_and_a_hopeless_start_is_an_error():
 
 
 PRIOR, LIKELIHOOD = np.array([0.5, 0.3, 0.2]), np.array([0.1, 0.5, 0.9])
-TINY = jaxabc.Model(dist.Categorical(PRIOR), lambda k, t: jax.random.bernoulli(k, jnp.array(LIKELIHOOD)[t]))
+TINY = jaxabc.Model(
+    dist.Categorical(PRIOR), lambda k, t: jax.random.bernoulli(k, jnp.array(LIKELIHOOD)[t])
+)
 BACKWARD = np.array([[0.8, 0.1, 0.1], [0.3, 0.4, 0.3], [0.05, 0.05, 0.9]])
 
 

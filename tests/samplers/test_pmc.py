@@ -74,7 +74,9 @@ def without_denominator(key, model, observed, **options):
     return run_population("pmc", prior_alone, key=key, model=model, observed=observed, **defaults)
 
 
-@pytest.mark.parametrize("check", [check_normal_prior, check_bound, check_discrete_data, check_mixture])
+@pytest.mark.parametrize(
+    "check", [check_normal_prior, check_bound, check_discrete_data, check_mixture]
+)
 def test_exact_posteriors_are_matched_but_not_without_the_denominator(check):
     check(pmc)
     with pytest.raises(AssertionError):
@@ -82,11 +84,15 @@ def test_exact_posteriors_are_matched_but_not_without_the_denominator(check):
 
 
 def test_the_truncated_walk_has_the_right_constants():
-    result = pmc(0, AT_A_BOUND, -1.0, num_particles=40_000, epsilon=[2, 1, 0.5], kernel=kernels.Truncated())
+    result = pmc(
+        0, AT_A_BOUND, -1.0, num_particles=40_000, epsilon=[2, 1, 0.5], kernel=kernels.Truncated()
+    )
     assert_cdf(result, noisy_target(stats.uniform(0, 5), -1.0, 0.5))
 
 
-CORRELATED = jaxabc.Model(dist.MultivariateNormal(np.zeros(2), np.array([[1, 0.9], [0.9, 1]])), noisy)
+CORRELATED = jaxabc.Model(
+    dist.MultivariateNormal(np.zeros(2), np.array([[1, 0.9], [0.9, 1]])), noisy
+)
 
 
 @pytest.mark.parametrize(
@@ -110,7 +116,9 @@ def test_kernels_match_exact_moments(kernel):
     mean, covariance = gain @ np.average(x, 0, w), gain + gain @ np.cov(x.T, aweights=w) @ gain.T
     assert_mean(result, result.particles, mean)
     offsets = result.particles - mean
-    assert_mean(result, offsets[:, [0, 0, 1]] * offsets[:, [0, 1, 1]], covariance[[0, 0, 1], [0, 1, 1]])
+    assert_mean(
+        result, offsets[:, [0, 0, 1]] * offsets[:, [0, 1, 1]], covariance[[0, 0, 1], [0, 1, 1]]
+    )
 
 
 def test_a_defensive_share_bounds_the_weights():
@@ -131,7 +139,9 @@ def test_recycling_adds_valid_particles():
 def test_reported_standard_errors_match_the_spread_over_keys():
     runs = [pmc(key, NORMAL, 2.0, num_particles=500, epsilon=[2, 0.5]) for key in range(100)]
     exact = np.log(np.diff(stats.norm(0, 2**0.5).cdf([1.5, 2.5]))[0])
-    scores = np.array([(r.info["evidence"]["log"] - exact) / r.info["evidence"]["se"] for r in runs])
+    scores = np.array(
+        [(r.info["evidence"]["log"] - exact) / r.info["evidence"]["se"] for r in runs]
+    )
     means, errors = np.array([[r.summary()["theta"][k] for k in ("mean", "mcse")] for r in runs]).T
     assert abs(scores.mean()) < Z / 10
     for ratio in (scores.std(), means.std() / errors.mean()):

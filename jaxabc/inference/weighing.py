@@ -1,0 +1,49 @@
+"""Importance weights: the prior over the density of all rounds together.
+
+They come in two factors. The first is bounded, and applies to the rows that the network and the
+regression are fitted to. The adjustment moves draws under the law so learned, and therefore the
+rest of the weight is taken where a draw ends up.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxabc.inference.focus import Focus
+from jaxabc.inference.space import Space
+from jaxabc.samplers.driver import Halt
+from jaxabc.weights import normalise
+
+MAX_FIRST = 8  # against 1 under every round's flat top
+MAX_REST = 10  # against its median
+
+
+class Weights(NamedTuple):
+    space: Space
+    focuses: tuple[Focus, ...]  # by round, after the first
+    tries: tuple[int, ...]  # by round
+
+    def _logs(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        log_prior, log_tries = self.space.log_prior(u), np.log(self.tries)
+        inside = np.isfinite(log_prior)
+        ratios = [focus.log_ratio(u, np.where(inside, log_prior, 0)) for focus in self.focuses]
+        top = logsumexp(log_tries + [0, *(focus.log_ceiling for focus in self.focuses)])
+        total = top - logsumexp(log_tries[:, None] + [np.zeros(len(u)), *ratios], axis=0)
+        first = np.minimum(total, math.log(MAX_FIRST))
+        return first, np.where(inside, total - first, -np.inf)
+
+    def before(self, u: np.ndarray) -> np.ndarray:
+        return np.exp(self._logs(u)[0])
+
+    def after(self, u: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
+        """The adjusted draws' final weights, and the share of them that had to be capped."""
+        rest = self._logs(u)[1]
+        inside = np.isfinite(rest) & (weights > 0)
+        if inside.sum() < 2:
+            raise Halt("weights: no adjusted draw lies in the prior's support; check the model")
+        # A draw that the adjustment threw into a tail would otherwise take all the weight.
+        cap = np.median(rest[inside]) + math.log(MAX_REST)
+        weights = weights * normalise(np.minimum(rest, cap))
+        return weights / weights.sum(), float(np.mean(rest[inside] > cap))
