@@ -1,0 +1,158 @@
+"""Compilation, batching, counters, memory and lowering for accelerators."""
+
+import re
+
+import chex
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import jaxabc
+from jaxabc import distances, kernels, popgen, summaries
+from jaxabc.engine import cost
+from jaxabc.engine.core import Engine
+from jaxabc.engine.problem import problem_of
+from jaxabc.keys import Purpose, as_seed, threefry
+from jaxabc.samplers.driver import Driver, to_host
+from tests.helpers import NORMAL, infer, mcmc, noisy, pmc, rejection
+
+
+@pytest.fixture
+def compilations():
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_nothing_recompiles_for_a_new_generation_key_tolerance_or_data(compilations):
+    chex.clear_trace_counter()
+    model = jaxabc.Model(dist.Normal(), chex.assert_max_traces(noisy, 1))
+    pmc(0, model, 0.0, epsilon=[2, 1])
+    assert compilations.count("jit(advance)") == 1
+    compilations.clear()
+    pmc(1, model, 1.5, epsilon=[3, 2, 1, 0.4])
+    pmc(2, model, np.float64(-1), max_generations=5)
+    assert compilations == []
+
+
+def test_refitting_a_learned_summary_compiles_nothing(compilations):
+    learned = summaries.Neural(num_pilot=1000, num_steps=100, refit=True)
+    model = jaxabc.Model(dist.Normal(), noisy, distance=learned)
+    pmc(0, model, 0.0, max_generations=2)
+    compilations.clear()
+    assert len(pmc(1, model, 1.0, max_generations=4).generations) == 4
+    assert compilations == []
+
+
+def test_the_batch_size_changes_nothing():
+    model = jaxabc.Model(dist.Uniform(np.zeros(2), 2), noisy)
+    a, b = (pmc(0, model, [0, 0], epsilon=[2, 1, 0.5], batch_size=size) for size in (97, 4096))
+    np.testing.assert_allclose(a.particles, b.particles, atol=1e-5)
+    np.testing.assert_allclose(a.weights, b.weights, rtol=1e-4)
+
+
+def test_counts_and_keys_stay_right_past_two_to_the_32():
+    model = jaxabc.Model(dist.Normal(), lambda key, theta: jax.random.uniform(key, (3,)))
+    seed = as_seed(0)
+    driver = Driver(problem_of(model, seed.impl), devices=1, progress=False)
+    driver.build_engine(1024, 1024, 1024)
+    stage = driver.stage(seed.stream(Purpose.TABLE), np.inf, np.zeros(3, "f"), (), None)
+    rows = []
+    for start in (0, 2**31 - 512, 2**32 - 512, 2**33 - 512):
+        tally = driver.engine.empty().tally
+        tally.counters[0] = divmod(start, 2**32)
+        buffers, tally = driver.advance(stage, driver.buffers(tally), 1024)
+        assert tally.simulations == start + 1024
+        rows.append(to_host(buffers)[1].summaries)
+    assert len(np.unique(np.vstack(rows), axis=0)) == 4096
+
+
+def test_the_hash_is_threefry():
+    words = np.random.default_rng(0).integers(2**32, size=(4, 50), dtype=np.uint32)
+    expected = jax.extend.random.threefry2x32_p.bind(*words)
+    np.testing.assert_array_equal(threefry(*words), expected)
+
+
+def test_the_batch_shrinks_when_memory_runs_out(monkeypatch):
+    expected, compiled = pmc(0, NORMAL, 1.0, epsilon=[2, 1], batch_size=1024), Engine.compiled.fget
+
+    def small_device(engine):
+        if engine.batch_size > 1024:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return compiled(engine)
+
+    monkeypatch.setattr(Engine, "compiled", property(small_device))
+    with pytest.warns(jaxabc.JaxabcWarning, match="out of memory"):
+        result = pmc(0, NORMAL, 1.0, epsilon=[2, 1], batch_size=4096)
+    np.testing.assert_array_equal(result.particles, expected.particles)
+
+
+def test_the_batch_follows_device_memory():
+    class Card:
+        platform, process_index = "gpu", 0
+
+        def __init__(self, gib):
+            self.memory_stats = lambda: {"bytes_limit": gib * 2**30}
+
+    wide = cost.Cost(work=10**4, memory=10**5)
+    small, large = (cost.auto_batch_size(wide, 4, [Card(gib)], 1000) for gib in (2, 64))
+    assert large == 32 * small and small * wide.memory * 4 < 2**30
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """Every program that is jitted and then called on real arrays, with its arguments."""
+    jit, calls = jax.jit, {}
+
+    class Spy:
+        def __init__(self, *args, **options):
+            self.program = jit(*args, **options)
+
+        def __getattr__(self, name):
+            return getattr(self.program, name)
+
+        def __call__(self, *args):
+            if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(args)):
+                calls[self.program] = args
+            return self.program(*args)
+
+    monkeypatch.setattr(jax, "jit", Spy)
+    return calls
+
+
+def check_lowering(program, *args):
+    text = jax.export.export(program, platforms=("cuda", "tpu"))(*args).mlir_module()
+    assert "callback" not in re.sub(r"loc\(.*", "", text) and not re.search(r"[x<]f64>", text)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST" in line for line in products)
+    return len(products)
+
+
+def test_every_program_lowers_for_cuda_and_tpu(programs):
+    def model(distance=None):
+        return jaxabc.Model(dist.Uniform(np.zeros(2), 2), noisy, distance=distance)
+
+    options, plain = {"num_particles": 100, "max_generations": 2}, model()
+    pmc(0, model(distances.Mahalanobis()), [1, 1], kernel=kernels.FullCovariance(), **options)
+    pmc(0, plain, [1, 1], kernel=kernels.Truncated(), **options)
+    pmc(0, plain, [1, 1], kernel=kernels.Defensive(kernels.NearestNeighbours()), **options)
+    rejection(0, plain, [1, 1], num_simulations=1000)
+    mcmc(0, plain, [1, 1], epsilon=2, num_steps=1000)
+    infer(0, plain, [1, 1], max_simulations=1000)
+    assert len(programs) >= 15
+    assert sum(check_lowering(program, *args) for program, args in list(programs.items())) > 10
+
+
+def test_the_coalescent_lowers_for_cuda_and_tpu():
+    problem = problem_of(popgen.divergence_model(), "threefry2x32")
+    keys = jax.random.split(jax.random.key(0), 4)
+    assert check_lowering(jax.jit(jax.vmap(problem.summarise)), keys, jnp.ones((4, 5))) == 0
