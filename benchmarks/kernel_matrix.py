@@ -49,7 +49,8 @@ def two_generations(size, width):
 def run(options):
     ours, broadcast = against_broadcasting()
     print(
-        f"5 parameters, ns a pair: {ours * 1e9:.2f}; by broadcasting {broadcast * 1e9:.2f}; ratio {broadcast / ours:.1f}"
+        f"5 parameters, ns a pair: {ours * 1e9:.2f}; by broadcasting {broadcast * 1e9:.2f}; "
+        f"ratio {broadcast / ours:.1f}"
     )
     print("particles | seconds and peak GiB at 1, 5 and 20 parameters")
     for size in (10**3, 10**4, 10**5):

@@ -102,7 +102,8 @@ def loss(
 
     Each of the first `num_targets` data sets plays the observed one, against all the others. The
     posterior's density at its parameters is a kernel estimate, `smoothing` prior SDs wide. This
-    rewards the right spread and modes as well as the right mean.
+    rewards the right spread and modes as well as the right mean. Train on a new batch at each
+    step: a single one is soon overfitted.
     """
     theta = jax.vmap(flatten)(batch.particles)
     count, width = (

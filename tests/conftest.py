@@ -20,3 +20,11 @@ def x64():
 def release_compiled_programs():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def share_compilations(tmp_path_factory):
+    """Many tests build equal programs, and compiling is most of the suite's time."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("cache")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -17,23 +17,33 @@ from jaxabc.priors import Prior
 
 def fitted(kernel, prior, parents, w):
     layout = Prior(prior, None).layout
-    fit = jax.jit(lambda z, w: proposal.fit(layout, kernel, z, w, jnp.arange(len(w)) % 2 == 0, None))
+    fit = jax.jit(
+        lambda z, w: proposal.fit(layout, kernel, z, w, jnp.arange(len(w)) % 2 == 0, None)
+    )
     made = fit(parents, w.astype("f"))
     return made, jax.jit(lambda x: proposal.log_density(layout, made, parents, x, None))
 
 
 @pytest.mark.parametrize("width", [1, 5])
-@pytest.mark.parametrize(("centre", "scale"), [(0, None), (1e4, None), (0, 1e-3), (1e4, 0.02), (0, 0.15)])
+@pytest.mark.parametrize(
+    ("centre", "scale"), [(0, None), (1e4, None), (0, 1e-3), (1e4, 0.02), (0, 0.15)]
+)
 def test_the_mixture_density_matches_float64(width, centre, scale):
     rng = np.random.default_rng(0)
     parents = (centre + rng.normal(size=(700, width))).astype("f")
     w = rng.dirichlet(np.full(700, 0.3))
-    made, density = fitted(kernels.Componentwise(scale), dist.Normal(np.zeros(width), 1), parents, w)
-    tau = scale or np.sqrt(2 * np.atleast_2d(np.cov(parents.T.astype(float), aweights=w, ddof=0)).diagonal())
+    made, density = fitted(
+        kernels.Componentwise(scale), dist.Normal(np.zeros(width), 1), parents, w
+    )
+    tau = scale or np.sqrt(
+        2 * np.atleast_2d(np.cov(parents.T.astype(float), aweights=w, ddof=0)).diagonal()
+    )
     np.testing.assert_allclose(made.walk.scale, tau, rtol=1e-3)
     tau = np.asarray(made.walk.scale, float)
     for reach in (1, 30):  # typical proposals, and some far in the tails
-        x = (parents[rng.choice(700, 300, p=w)] + reach * tau * rng.normal(size=(300, width))).astype("f")
+        x = (
+            parents[rng.choice(700, 300, p=w)] + reach * tau * rng.normal(size=(300, width))
+        ).astype("f")
         terms = stats.norm.logpdf(x[:, None].astype(float), parents.astype(float), tau).sum(-1)
         np.testing.assert_allclose(density(x), logsumexp(terms, b=w, axis=1), rtol=1e-5, atol=2e-4)
 
@@ -41,7 +51,9 @@ def test_the_mixture_density_matches_float64(width, centre, scale):
 def test_the_truncated_density_matches_scipy():
     rng = np.random.default_rng(0)
     parents, x = rng.beta(0.5, 2, (2, 200, 2)).astype("f")
-    _, density = fitted(kernels.Truncated(0.3), dist.Uniform(np.zeros(2), 1), parents, np.full(200, 1 / 200))
+    _, density = fitted(
+        kernels.Truncated(0.3), dist.Uniform(np.zeros(2), 1), parents, np.full(200, 1 / 200)
+    )
     terms = stats.truncnorm.logpdf(x[:, None], -parents / 0.3, (1 - parents) / 0.3, parents, 0.3)
     np.testing.assert_allclose(density(x), logsumexp(terms.sum(-1), b=1 / 200, axis=1), atol=1e-4)
 
@@ -60,9 +72,15 @@ def test_each_parent_has_the_covariance_of_its_formula(name):
         return 2 * spread if name == "FullCovariance" else np.cov(p[near].T)
 
     made, density = fitted(getattr(kernels, name)(), dist.Normal(np.zeros(2), 1), parents, w)
-    terms = [stats.multivariate_normal(point, covariance(point)).logpdf(p[:30] + 0.1) for point in p]
-    np.testing.assert_allclose(density(parents[:30] + 0.1), logsumexp(terms, b=w[:, None], axis=0), atol=1e-3)
-    draws = made.walk.sample(jnp.full(20_000, 3), jnp.array(rng.uniform(1e-6, 1 - 1e-6, (20_000, 2))))
+    terms = [
+        stats.multivariate_normal(point, covariance(point)).logpdf(p[:30] + 0.1) for point in p
+    ]
+    np.testing.assert_allclose(
+        density(parents[:30] + 0.1), logsumexp(terms, b=w[:, None], axis=0), atol=1e-3
+    )
+    draws = made.walk.sample(
+        jnp.full(20_000, 3), jnp.array(rng.uniform(1e-6, 1 - 1e-6, (20_000, 2)))
+    )
     white = np.linalg.solve(np.linalg.cholesky(covariance(p[3])), (np.asarray(draws) - p[3]).T)
     np.testing.assert_allclose(white @ white.T / 20_000, np.eye(2), atol=4.4 * (2 / 20_000) ** 0.5)
 

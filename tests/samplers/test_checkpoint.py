@@ -24,7 +24,9 @@ def test_a_finished_run_extends_as_if_it_had_been_planned_so(tmp_path):
         assert_identical(longer, sampler(0, NORMAL, 1.0, **first | then))
 
 
-@pytest.mark.parametrize("first", [{"min_epsilon": 0.5}, {"epsilon": schedules.Budgeted(), "max_simulations": 50_000}])
+@pytest.mark.parametrize(
+    "first", [{"min_epsilon": 0.5}, {"epsilon": schedules.Budgeted(), "max_simulations": 50_000}]
+)
 def test_a_smaller_floor_or_a_larger_budget_goes_on_from_the_last_generation(tmp_path, first):
     before = pmc(0, NORMAL, 1.0, checkpoint=tmp_path / "run", **first)
     then = {"min_epsilon": 0.1} if "min_epsilon" in first else first | {"max_simulations": 300_000}
@@ -59,7 +61,10 @@ def test_plug_ins_resume_from_inside_a_generation(tmp_path, distance, options):
         ({"epsilon": [3, 1]}, "epsilon"),
         ({"kernel": kernels.Componentwise(0.5)}, "kernel"),
         ({"model": dataclasses.replace(NORMAL, prior=dist.Normal(0, 2))}, "prior"),
-        ({"model": dataclasses.replace(NORMAL, simulator=lambda k, t: 2 * noisy(k, t))}, "simulator"),
+        (
+            {"model": dataclasses.replace(NORMAL, simulator=lambda k, t: 2 * noisy(k, t))},
+            "simulator",
+        ),
         ({"model": dataclasses.replace(NORMAL, distance=lambda s, t: (s - t)[0] ** 2)}, "distance"),
     ],
 )

@@ -12,6 +12,7 @@ import jaxabc
 from jaxabc import archive
 from tests.helpers import assert_identical, finish, start_python
 
+pytestmark = pytest.mark.slow
 JOB = Path(__file__).with_name("job.py")
 
 
