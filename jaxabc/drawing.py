@@ -57,6 +57,24 @@ def label(panel: Any, x: str = "", y: str = "") -> None:
     if y:
         panel.set_ylabel(printable(y), parse_math=False, usetex=False)
     panel.spines[["top", "right"]].set_visible(False)
+    for axis in (panel.xaxis, panel.yaxis):  # long numbers would run into each other
+        if hasattr(formatter := axis.get_major_formatter(), "set_powerlimits"):
+            formatter.set_powerlimits((-3, 4))
+
+
+def legend(axes: Any) -> None:
+    """In the first panel, with room made above the curves."""
+    panel = np.ravel(axes)[0]
+    panel.set_ylim(0, 1.3 * panel.get_ylim()[1])
+    panel.set_ylabel("density")
+    panel.legend(
+        frameon=False,
+        fontsize="x-small",
+        loc="upper center",
+        ncols=3,
+        columnspacing=1,
+        handlelength=1,
+    )
 
 
 def bin_edges(

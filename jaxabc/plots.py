@@ -8,7 +8,18 @@ from scipy.stats import binom
 
 from jaxabc.calibration import Calibration
 from jaxabc.checks import Predictive
-from jaxabc.drawing import BLUE, GREY, RED, bin_edges, choose, figure_axes, histogram, label, panels
+from jaxabc.drawing import (
+    BLUE,
+    GREY,
+    RED,
+    bin_edges,
+    choose,
+    figure_axes,
+    histogram,
+    label,
+    legend,
+    panels,
+)
 from jaxabc.errors import require
 from jaxabc.priors import draw_prior, prior_of
 from jaxabc.result import Result, columns_of
@@ -70,8 +81,7 @@ def marginals(
         if name in true:
             panel.axvline(true[name], color=RED, label="truth")
         label(panel, x=name)
-    np.ravel(axes)[0].set_ylabel("density")
-    np.ravel(axes)[0].legend(frameon=False, fontsize="small")
+    legend(axes)
     return axes
 
 
@@ -120,14 +130,13 @@ def generations(result: Result, *, parameters: Names = None, ax: Any = None) -> 
         generation = result.generations[index]
         columns, text = (
             columns_of(generation.particles),
-            f"{index + 1}: ε = {generation.epsilon:.2g}",
+            f"ε = {generation.epsilon:.2g}",
         )
         for panel, name in zip(np.ravel(axes), names):
             edges = bin_edges(columns[name], generation.weights, most=40)
             histogram(panel, columns[name], generation.weights, edges, color=shade, label=text)
             label(panel, x=name)
-    np.ravel(axes)[0].set_ylabel("density")
-    np.ravel(axes)[0].legend(frameon=False, fontsize="x-small")
+    legend(axes)
     return axes
 
 
@@ -175,10 +184,10 @@ def coverage(calibration: Calibration, *, parameters: Names = None, ax: Any = No
     panel.fill_between(levels, *band, color=GREY, alpha=0.25, linewidth=0)
     covered = [calibration.coverage(level) for level in levels]
     lines = [panel.plot(levels, [c[name] for c in covered])[0] for name in columns]
-    legend = panel.legend(
+    key = panel.legend(
         lines, list(columns), frameon=False, fontsize="x-small", ncols=1 + len(lines) // 8
     )
-    for text in legend.get_texts():
+    for text in key.get_texts():
         text.set(parse_math=False, usetex=False)
     label(panel, x="level of the interval", y="coverage")
     return panel
@@ -193,5 +202,5 @@ def predictive(check: Predictive, *, statistics: Names = None, ax: Any = None) -
         histogram(panel, values, None, edges, color=BLUE, fill=True, alpha=0.7, label="simulated")
         panel.axvline(check.observed[name], color=RED, label="observed")
         label(panel, x=f"{name} (p = {check.p_values[name]:.2g})")
-    np.ravel(axes)[0].legend(frameon=False, fontsize="small")
+    legend(axes)
     return axes

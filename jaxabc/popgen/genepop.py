@@ -88,7 +88,9 @@ def _decode(data: bytes, encoding: str | None) -> str:
         if encoding:
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
             raise _Malformed(line, f"this is not {encoding} text; save it as UTF-8") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        # Byte by byte, so that one stray byte does not garble a file that is otherwise UTF-8.
+        legacy = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+        text = data.decode("utf-8", "surrogateescape").translate(legacy)
     return text.replace("\ufeff", "").rstrip("\x1a\x00 \t\r\n")  # DOS ends a file with Ctrl-Z
 
 

@@ -59,8 +59,14 @@ def test_names_separated_by_blanks_only_if_the_count_demands_it(read):
     assert read(PLAIN.replace("A\nB", "A 1\nB 2")).loci == ("A 1", "B 2")
 
 
+def test_a_stray_byte_spoils_no_other_name(read):
+    mixed = PLAIN.replace("title", "titl\xe9").replace("B", "Bé".encode().decode("latin-1"))
+    assert read(mixed, "latin-1").loci == ("A", "Bé")
+
+
 def test_other_kinds_of_locus(read):
-    text = "x <NM=1.0NF>\nA <A>\nH <H>\nX <X>\nS <M>\nPop\na, 100102 100 100102 <[ACGT]>\nb, 100100 102 104 <[ACCT]>"
+    text = "x <NM=1.0NF>\nA <A>\nH <H>\nX <X>\nS <M>\nPop\n"
+    text += "a, 100102 100 100102 <[ACGT]>\nb, 100100 102 104 <[ACCT]>"
     found = read(text)
     assert (found.loci, found.kinds) == (tuple("AHXS"), ("diploid", "haploid", "X", "sequence"))
     assert found.alleles[1, :3].tolist() == [[100, 100], [102, 0], [104, 0]]
