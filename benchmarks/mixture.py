@@ -7,8 +7,10 @@ import tempfile
 import types
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+import jaxabc
 from benchmarks.timing import in_child, num_cores, timed
 from jaxabc.experiments import mixture
 
@@ -16,7 +18,7 @@ TOLERANCES = list(mixture.TOLERANCES)
 
 
 def add_arguments(parser):
-    parser.add_argument("--pyabc-particles", type=int, default=5000, help="0 leaves pyABC out")
+    parser.add_argument("--pyabc-particles", type=int, default=500, help="0 leaves pyABC out")
 
 
 def measure(run, repeats):
@@ -32,15 +34,27 @@ def measure(run, repeats):
     return [cold, *map(statistics.median, zip(*rows))]
 
 
-def ours(impl):
+def with_scalars(key, theta):
+    """The same simulator, drawing two scalars from two keys in place of one pair."""
+    choice, noise = jax.random.split(key)
+    return theta + jnp.where(jax.random.bernoulli(choice), 1.0, 0.1) * jax.random.normal(noise)
+
+
+def ours(impl, scalars, cache=None):
+    if cache:
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    model = jaxabc.Model(mixture.MODEL.prior, with_scalars if scalars else mixture.simulator)
+    options = {"num_particles": mixture.NUM_PARTICLES, "epsilon": TOLERANCES, "progress": False}
+
     def run(seed):
-        result = mixture.run(jax.random.key(seed, impl=impl), progress=False)
+        result = jaxabc.pmc(jax.random.key(seed, impl=impl), model, 0.0, **options)
         return result.particles, result.weights, result.num_simulations
 
     return measure(run, 21)
 
 
-def with_elfi(batch_size):
+def with_elfi():
     import elfi
 
     def simulator(theta, batch_size=1, random_state=None):
@@ -53,11 +67,11 @@ def with_elfi(batch_size):
     distance = elfi.Discrepancy(lambda x, observed: np.abs(x), data)
 
     def run(seed):
-        sampler = elfi.SMC(distance, batch_size=batch_size, seed=seed)
+        sampler = elfi.SMC(distance, batch_size=10_000, seed=seed)
         result = sampler.sample(mixture.NUM_PARTICLES, thresholds=TOLERANCES, bar=False)
         return result.samples["theta"], result.weights, result.n_sim
 
-    return measure(run, 5)
+    return measure(run, 3)
 
 
 def with_pyabc(size):
@@ -88,16 +102,20 @@ def with_pyabc(size):
 
 
 def run(options):
-    rows = {}
-    if importlib.util.find_spec("elfi"):
-        for size in (10_000, 50_000):
-            rows[f"ELFI, batches of {size:,}"] = in_child(with_elfi, size)
-    fastest = min((row[1] for row in rows.values()), default=float("nan"))
+    jobs = {"ELFI": [with_elfi]} if importlib.util.find_spec("elfi") else {}
+    with tempfile.TemporaryDirectory() as cache:
+        in_child(ours, "threefry2x32", False, cache)
+        jobs["jaxabc, default"] = [ours, "threefry2x32", False]
+        jobs["jaxabc, scalar draws"] = [ours, "threefry2x32", True]
+        jobs["jaxabc, scalar draws and Philox"] = [ours, "philox2x32", True]
+        jobs["jaxabc, default, cache on disk"] = [ours, "threefry2x32", False, cache]
+        # In turns, so that a slow spell of the machine hits all alike.
+        turns = [[in_child(*job) for job in jobs.values()] for _ in range(3)]
+    rows = dict(zip(jobs, np.median(turns, axis=0)))
+    fastest = rows["ELFI"][1] if "ELFI" in rows else float("nan")
     if options.pyabc_particles and importlib.util.find_spec("pyabc"):
         size = options.pyabc_particles
         rows[f"pyABC, {size:,} particles"] = in_child(with_pyabc, size)
-    rows["jaxabc, default"] = in_child(ours, "threefry2x32")
-    rows["jaxabc, Philox key"] = in_child(ours, "philox4x32")
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
     print("sampler | cold s | warm s | simulations | KS | ELFI / cold | ELFI / warm")
     for name, (cold, warm, simulations, distance) in rows.items():

@@ -9,23 +9,23 @@ import numpyro.distributions as dist
 
 import jaxabc
 from benchmarks import tasks
-from benchmarks.timing import median_seconds, timed
+from benchmarks.timing import in_child, num_cores, timed
 
 
 def gillespie(key, theta):
-    """An epidemic among 200, event by event: the peak, the final size and the duration."""
+    """An epidemic among 500, event by event: the peak, the final size and the duration."""
 
     def event(state, uniforms):
         susceptible, infected, clock, peak = state
-        infection, recovery = theta[0] * susceptible * infected / 200, theta[1] * infected
+        infection, recovery = theta[0] * susceptible * infected / 500, theta[1] * infected
         total, alive = jnp.maximum(infection + recovery, 1e-9), infected > 0
         new = alive & (uniforms[0] * total < infection)
         infected += jnp.where(new, 1.0, -1.0 * alive)
         clock -= alive * jnp.log1p(-uniforms[1]) / total
         return (susceptible - new, infected, clock, jnp.maximum(peak, infected)), None
 
-    start = jnp.array([195.0, 5.0, 0.0, 5.0])
-    state, _ = jax.lax.scan(event, tuple(start), jax.random.uniform(key, (400, 2)))
+    start = jnp.array([495.0, 5.0, 0.0, 5.0])
+    state, _ = jax.lax.scan(event, tuple(start), jax.random.uniform(key, (1000, 2)))
     return jnp.array([state[3], state[0], state[2]])
 
 
@@ -49,37 +49,45 @@ CASES = {
 def sampler(name, **options):
     model, truth = CASES[name]
     observed = jax.jit(model.simulator)(jax.random.key(0), jnp.array(truth))
-    options = {"num_particles": 2000, "max_generations": 8, "progress": False, **options}
+    options = {"num_particles": 2000, "max_generations": 6, "progress": False, **options}
     return functools.partial(jaxabc.pmc, 1, model, observed, **options)
 
 
-def bare_seconds(simulator, theta, sizes=(64, 256, 1024, 4096, 16384)):
-    """For one simulation, at the batch size that suits the simulator best."""
-    program, times = jax.jit(jax.vmap(simulator)), []
-    for size in sizes:
-        keys = jax.random.split(jax.random.key(0), size)
-        batch = jax.tree.map(lambda x, size=size: jnp.resize(x, (size, *x.shape[1:])), theta)
-        once = functools.partial(program, keys, batch)
-        times.append(median_seconds(lambda once=once: jax.block_until_ready(once()), 9) / size)
-    return min(times)
+def bare(simulator, theta, size):
+    """A function that times one simulation of a bare `vmap`, over about half a second."""
+    program, keys = jax.jit(jax.vmap(simulator)), jax.random.split(jax.random.key(0), size)
+    batch, calls = jnp.resize(theta, (size, theta.shape[1])), 32_768 // size
+    program(keys, batch).block_until_ready()
+
+    def many():
+        for _ in range(calls):
+            program(keys, batch).block_until_ready()
+
+    return lambda: timed(many)[0] / (calls * size)
+
+
+def compare(name):
+    """Seconds a simulation: bare, at its best batch size, and in a run. Timed in turns."""
+    pmc = sampler(name)
+    result = pmc()
+    # Simulations after a generation's last acceptance count against us.
+    needed = 2000 + sum(len(g.weights) / g.acceptance_rate for g in result.generations)
+    timers = [bare(CASES[name][0].simulator, result.particles, 4**k) for k in range(4, 8)]
+    timers.append(lambda: timed(pmc)[0] / needed)
+    *limits, ours = np.median([[timer() for timer in timers] for _ in range(5)], axis=0)
+    return min(limits), ours, result.num_simulations / needed - 1
 
 
 def run(options):
-    print("simulator | bare µs | simulations needed | run | seconds | run / bare")
-    for name, (model, _) in CASES.items():
-        pmc = sampler(name, devices=1)
-        _, result = timed(pmc)
-        seconds = median_seconds(pmc, 3)
-        each = bare_seconds(model.simulator, result.particles)
-        # Simulations after a generation's last acceptance count against us.
-        pilot = result.num_simulations - sum(g.num_simulations for g in result.generations)
-        needed = min(pilot, 2000) + sum(
-            len(g.weights) / g.acceptance_rate for g in result.generations
-        )
-        cells = (
-            f"{each * 1e6:.1f}",
-            f"{needed:,.0f}",
-            f"{result.num_simulations:,}",
-            f"{seconds:.2f}",
-        )
-        print(name, *cells, f"{seconds / (needed * each):.2f}", sep=" | ")
+    setups = [(1, 1), (num_cores(), 1), (num_cores(), num_cores())]
+    print("simulator | cores | CPU devices | bare, µs | run, µs | surplus | run / bare")
+    for name in CASES:
+        for cores, devices in setups if jax.default_backend() == "cpu" else setups[1:2]:
+            limit, ours, surplus = in_child(compare, name, cores=cores, devices=devices)
+            cells = (
+                f"{limit * 1e6:.1f}",
+                f"{ours * 1e6:.1f}",
+                f"{surplus:.1%}",
+                f"{ours / limit:.2f}",
+            )
+            print(name, cores, devices, *cells, sep=" | ", flush=True)

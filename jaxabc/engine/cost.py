@@ -84,7 +84,7 @@ def auto_batch_size(cost: Cost, itemsize: int, devices: Sequence[Any], target: i
     if devices[0].platform == "cpu":
         # Enough work to hide a batch's fixed cost, but little surplus after the last acceptance.
         enough = max(2**22 // (cost.work + 300), 16)
-        lanes = min(max(enough, target // (4 * len(devices))), 4 * target, 8192)
+        lanes = min(max(enough, 2 * target // 3), 4 * target, 8192)
         lanes = min(lanes, max(2**29 // cost.work, 1), max(2**22 // cost.memory, 16))
         memory //= len(devices)
     else:
