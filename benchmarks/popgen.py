@@ -54,21 +54,22 @@ def paper_analysis():
     cold, _ = timed(analyse)
     advance, inside = Driver.advance, []
 
-    def clocked(*arguments):
-        seconds, value = timed(lambda: advance(*arguments))
-        inside.append(seconds)
+    def clocked(driver, *arguments):
+        seconds, value = timed(lambda: advance(driver, *arguments))
+        inside.append((seconds, driver.engine.batch_size))
         return value
 
     Driver.advance = clocked
     warm, result = timed(analyse)
-    # The same loop around a simulator that does nothing: what proposing and packing cost.
-    in_loop, size = sum(inside), result.num_simulations
+    in_loop, batch_size = sum(seconds for seconds, _ in inside), inside[0][1]
+    # The same loop around a simulator that does next to nothing: what proposing and packing cost.
     idle = jaxabc.Model(model.prior, lambda key, theta: jax.random.normal(key, (12,)))
-    options = {"epsilon": [3.0, 2.0], "batch_size": 64, "progress": False}
-    spare, other = [
-        timed(lambda: divergence.pmc(0, idle, np.zeros(12), **options)) for _ in range(2)
-    ][1]
-    return cold, warm, size, (in_loop - spare * size / other.num_simulations) / warm
+    options = {"epsilon": [3.0, 2.0], "batch_size": batch_size, "progress": False}
+    for _ in range(2):
+        inside.clear()
+        other = divergence.pmc(0, idle, np.zeros(12), **options)
+    spare = sum(seconds for seconds, _ in inside) * result.num_simulations / other.num_simulations
+    return cold, warm, result.num_simulations, (in_loop - spare) / warm
 
 
 def run(options):

@@ -1,0 +1,56 @@
+"""The manual's code runs, its links lead somewhere, and it lists every public name."""
+
+import re
+import shlex
+import types
+
+import matplotlib.pyplot as plt
+import pytest
+
+import jaxabc
+from jaxabc import cli
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.filterwarnings("ignore:::arviz")
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+def test_python_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {"__name__": page.stem}
+    for number, block in enumerate(blocks(page, "python"), 1):
+        exec(compile(block, f"{page.name}, block {number}", "exec"), scope)
+    plt.close("all")
+    assert any(isinstance(value, jaxabc.Model) for value in scope.values())
+
+
+def test_shell_blocks_name_real_commands_and_targets(monkeypatch):
+    lines = [shlex.split(x, True) for p in PAGES for b in blocks(p, "sh") for x in b.splitlines()]
+    parsed = []
+    for command in (cli.mixture, cli.popgen, cli.show):
+        monkeypatch.setattr(command, "run", parsed.append)
+    for words in filter(None, lines):
+        if words[0] == "jaxabc":
+            assert cli.main(words[1:]) == 0
+        if words[0] == "make":
+            assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
+    assert parsed
+
+
+def test_links_lead_to_files():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    for name in jaxabc.__all__:
+        value = getattr(jaxabc, name)
+        for each in [name, *(value.__all__ if isinstance(value, types.ModuleType) else [])]:
+            assert re.search(rf"`{each}[`(]", text), each
