@@ -93,7 +93,8 @@ def figure(results: dict[str, jaxabc.Result]) -> Any:
             panel.set(xlim=(-4, 4), ylim=(0, min(top, 3)), title=f"ε = {g.epsilon:g}")
     for panel in axes[-1]:
         panel.set_xlabel("θ")
-    axes[0, -1].legend(frameon=False, fontsize="x-small", loc="upper left")
+    entries = axes[0, 0].get_legend_handles_labels()
+    axes[0, 0].figure.legend(*entries, frameon=False, loc="outside upper center", ncols=3)
     return axes[0, 0].figure
 
 
