@@ -44,10 +44,12 @@ def adjust(result: Result, *, ridge: float | str = 0.0, heteroscedastic: bool = 
     weights = weights / weights.sum()
     _warn_if_outside(x[weights > 0], weights[weights > 0], result.observed_summary)
     u = layout.unbound(z)
+    independent = min(result.ess / effective_size(result.weights), 1)  # below 1 for chains
     for rows in _discrete_states(z[:, ~layout.continuous], weights, x.shape[1]):
         if layout.continuous.any():
             cells = np.ix_(rows, layout.continuous)
-            u[cells] = _shift(x[rows], u[cells], weights[rows], ridge, heteroscedastic)
+            size = independent * effective_size(weights[rows])
+            u[cells] = _shift(x[rows], u[cells], weights[rows], size, ridge, heteroscedastic)
     z = layout.bound(u)
     weights = weights * inside_support(layout, result._model, z)
     if not weights.any():
@@ -71,14 +73,19 @@ def _discrete_states(
 
 
 def _shift(
-    x: np.ndarray, y: np.ndarray, weights: np.ndarray, ridge: float | str, heteroscedastic: bool
+    x: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    size: float,
+    ridge: float | str,
+    heteroscedastic: bool,
 ) -> np.ndarray:
-    """θ* = θ - βᵀ(s - s_obs), for x = s - s_obs."""
-    fit, size = regress(x, y, weights, ridge), effective_size(weights)
+    """θ* = θ - βᵀ(s - s_obs), for x = s - s_obs and an effective sample of `size`."""
+    fit = regress(x, y, weights, ridge)
     if not ridge and size < 5 * (fit.rank + 1):
         warn(
             f"an ESS of {size:.0f} is too small to regress on {fit.rank} summaries, and the "
-            "adjusted posterior will be too narrow; use more particles or ridge='auto'"
+            "adjusted posterior is unreliable; use more particles or steps, or ridge='auto'"
         )
     residuals = y - fit(x)
     if heteroscedastic:

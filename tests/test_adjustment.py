@@ -113,3 +113,10 @@ def test_observed_summaries_outside_the_cloud_get_a_warning():
     twins = jaxabc.Model(dist.Normal(), lambda k, t: t + 0.05 * noisy(k, jnp.zeros(2)))
     with pytest.warns(jaxabc.JaxabcWarning, match="jointly"):
         jaxabc.adjust(rejection(0, twins, [0.4, -0.4], quantile=0.5))
+
+
+def test_a_long_chain_with_few_independent_draws_is_too_small_to_regress_on():
+    with pytest.warns(jaxabc.JaxabcWarning, match="not mixed"):
+        chain = mcmc(0, NORMAL, 2.0, epsilon=3, scale=1e-3, num_chains=1, num_steps=2000)
+    with pytest.warns(jaxabc.JaxabcWarning, match="too small to regress"):
+        jaxabc.adjust(chain)

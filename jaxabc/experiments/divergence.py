@@ -99,16 +99,17 @@ def figure(runs: Runs, truth: dict[str, float] | None) -> Any:
     for column, (name, symbol) in enumerate(SYMBOLS.items()):
         top = float(quantile(reference.particles[name], reference.weights, 0.99))
         grid = np.linspace(0, 1.2 * max(top, truth[name] if truth else 0), 300)[1:]
+        curve = _density(reference, name, grid)
         for panel, method in zip(axes[:, column], methods):
             for index, (result, _) in enumerate(runs[method]):
                 text = None if index else "replicates"
                 panel.plot(
                     grid, _density(result, name, grid), color=BLUE, linewidth=0.9, label=text
                 )
-            panel.plot(grid, _density(reference, name, grid), "k:", linewidth=2, label="reference")
+            panel.plot(grid, curve, "k:", linewidth=2, label="reference")
             if truth:
                 panel.axvline(truth[name], color=RED, linewidth=1, label="truth")
-        axes[-1, column].set(xlabel=symbol, xlim=(0, grid[-1]), ylim=(0, None))
+        axes[-1, column].set(xlabel=symbol, xlim=(0, grid[-1]), ylim=(0, 2 * curve.max()))
     for panel, method in zip(axes[:, 0], methods):
         panel.set_ylabel(method)
     axes[0, 0].legend(frameon=False, fontsize="small")

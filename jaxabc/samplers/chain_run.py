@@ -22,6 +22,7 @@ from jaxabc.samplers.checkpoint import PROBE_ROWS, RUNNING, Checkpoint
 from jaxabc.samplers.driver import INTERRUPTED, Driver, Halt, check_resolution, fail, tally_of
 
 MIN_DRAWS = 4  # a chain's halves need two draws each
+MIN_ESS = 20  # below this, R-hat is too noisy to show that a chain has not mixed
 
 
 class ChainRun:
@@ -130,11 +131,11 @@ class ChainRun:
             warn(f"stopped early, on {reason}. Returning {self.state['step']:,} steps a chain")
         self.driver.report_invalid()
         stuck = int((self.state["moves"] < 10).sum())
-        if stuck or not (result.r_hat or 0) < 1.1:
+        if stuck or not (result.r_hat or 0) < 1.1 or result.ess < MIN_ESS:
             warn(
                 f"the chains are stuck or have not mixed: {stuck} of {self.num_chains} moved fewer "
-                f"than 10 times, and R-hat is {result.r_hat:.2f}; take more steps, raise the "
-                "tolerance or change scale"
+                f"than 10 times, R-hat is {result.r_hat:.2f} and the ESS is {result.ess:.0f}; take "
+                "more steps, raise the tolerance or change scale"
             )
         return result
 

@@ -119,6 +119,12 @@ def test_stuck_chains_warn_and_a_hopeless_start_is_an_error():
         mcmc(0, NORMAL, 50.0, epsilon=0.01, max_start_simulations=20_000)
 
 
+def test_a_small_ess_warns_even_if_r_hat_looks_fine(monkeypatch):
+    monkeypatch.setattr("jaxabc.samplers.chain_run._diagnose", lambda *_: (8.0, 1.0))
+    with pytest.warns(jaxabc.JaxabcWarning, match="R-hat is 1.00 and the ESS is 8"):
+        mcmc(0, NORMAL, 0.0, epsilon=1, num_steps=500)
+
+
 PRIOR, LIKELIHOOD = np.array([0.5, 0.3, 0.2]), np.array([0.1, 0.5, 0.9])
 TINY = jaxabc.Model(
     dist.Categorical(PRIOR), lambda k, t: jax.random.bernoulli(k, jnp.array(LIKELIHOOD)[t])
