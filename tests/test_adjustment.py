@@ -116,7 +116,9 @@ def test_observed_summaries_outside_the_cloud_get_a_warning():
 
 
 def test_a_long_chain_with_few_independent_draws_is_too_small_to_regress_on():
+    # Ten summaries need an ESS of 55; these 2,000 tiny steps are worth a handful of draws.
+    model = jaxabc.Model(dist.Normal(), lambda key, theta: noisy(key, jnp.full(10, theta)))
     with pytest.warns(jaxabc.JaxabcWarning, match="not mixed"):
-        chain = mcmc(0, NORMAL, 2.0, epsilon=3, scale=1e-3, num_chains=1, num_steps=2000)
+        chain = mcmc(0, model, np.zeros(10), epsilon=8, scale=1e-3, num_chains=1, num_steps=2000)
     with pytest.warns(jaxabc.JaxabcWarning, match="too small to regress"):
         jaxabc.adjust(chain)
