@@ -1,34 +1,35 @@
 """Two devices against one, on costly simulators. On a CPU, each device has one core."""
 
 import functools
+import math
 
 import jax
 import numpy as np
 
-from benchmarks.overhead import CASES, sampler
+from benchmarks.overhead import CASES, compare
 from benchmarks.timing import in_child, median_seconds
 from jaxabc import popgen
 from jaxabc.experiments import divergence
 
 
 def seconds(name, count):
+    """Times of the bare `vmap` and of a run, to be compared across device counts."""
     if count > jax.device_count():
-        return float("nan")
+        return math.nan, math.nan
     if name in CASES:
-        return median_seconds(sampler(name, devices=count, max_generations=7), 1)
+        return compare(name, count, turns=3)[:2]
     model = popgen.divergence_model()
-    observed, options = (
-        divergence.simulated_data(model, 0),
-        {"num_particles": 200, "progress": False},
-    )
-    return median_seconds(
-        functools.partial(divergence.pmc, 0, model, observed, devices=count, **options), 1
-    )
+    observed = divergence.simulated_data(model, 0)
+    options = {"num_particles": 200, "devices": count, "progress": False}
+    pmc = functools.partial(divergence.pmc, 0, model, observed, **options)
+    return math.nan, median_seconds(pmc, 3)
 
 
 def run(options):
-    print("simulator | one device, s | two devices, s | ratio")
+    print("simulator | gain of the bare vmap | gain of a run | the run's, in each turn")
     for name in [*CASES, "coalescent"]:
         turns = [[in_child(seconds, name, n, devices=n, cores=n) for n in (1, 2)] for _ in range(3)]
-        one, two = np.median(turns, axis=0)
-        print(name, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", sep=" | ", flush=True)
+        gains = np.array([np.divide(one, two) for one, two in turns])
+        each = " ".join(f"{gain:.2f}" for gain in gains[:, 1])
+        medians = (f"{gain:.2f}" for gain in np.median(gains, axis=0))
+        print(name, *medians, each, sep=" | ", flush=True)

@@ -53,10 +53,17 @@ def sampler(name, **options):
     return functools.partial(jaxabc.pmc, 1, model, observed, **options)
 
 
-def bare(simulator, theta, size):
-    """A function that times one simulation of a bare `vmap`, over about half a second."""
-    program, keys = jax.jit(jax.vmap(simulator)), jax.random.split(jax.random.key(0), size)
-    batch, calls = jnp.resize(theta, (size, theta.shape[1])), 32_768 // size
+def bare(simulator, theta, lanes, devices):
+    """A function that times one simulation of a bare `vmap` of `lanes` on each device."""
+    mesh, rows = jax.sharding.Mesh(np.array(devices), ("rows",)), jax.P("rows")
+    program = jax.jit(
+        jax.shard_map(
+            jax.vmap(simulator), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
+        )
+    )
+    size, calls = lanes * len(devices), 32_768 // lanes
+    inputs = jax.random.split(jax.random.key(0), size), jnp.resize(theta, (size, theta.shape[1]))
+    keys, batch = jax.device_put(inputs, jax.NamedSharding(mesh, rows))
     program(keys, batch).block_until_ready()
 
     def many():
@@ -66,15 +73,16 @@ def bare(simulator, theta, size):
     return lambda: timed(many)[0] / (calls * size)
 
 
-def compare(name):
+def compare(name, count=None, turns=5):
     """Seconds a simulation: bare, at its best batch size, and in a run. Timed in turns."""
-    pmc = sampler(name)
+    simulator, devices = CASES[name][0].simulator, jax.devices()[:count]
+    pmc = sampler(name, devices=devices)
     result = pmc()
     # Simulations after a generation's last acceptance count against us.
     needed = 2000 + sum(len(g.weights) / g.acceptance_rate for g in result.generations)
-    timers = [bare(CASES[name][0].simulator, result.particles, 4**k) for k in range(4, 8)]
+    timers = [bare(simulator, result.particles, 4**k, devices) for k in range(4, 8)]
     timers.append(lambda: timed(pmc)[0] / needed)
-    *limits, ours = np.median([[timer() for timer in timers] for _ in range(5)], axis=0)
+    *limits, ours = np.median([[timer() for timer in timers] for _ in range(turns)], axis=0)
     return min(limits), ours, result.num_simulations / needed - 1
 
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 # A matrix product loses about |x|² × 1e-7 of each log density, x in whitened units.
 MAX_SQUARED_RADIUS = 500.0
 MIN_SUM = 1e-25
+# The grid of the fast Gauss transform, in units of the kernel's SD.
+REACH, SPACING, NODES = 12.0, 0.25, 97
 
 
 def tile_rows(num_parents: int) -> int:
@@ -62,28 +64,29 @@ def log_gaussian_sum(
     return jax.lax.cond(sums.min() > MIN_SUM, lambda: jnp.log(sums) + top, exact)
 
 
-def gaussian_sum_on_line(
-    x: jax.Array, y: jax.Array, weights: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Σ_j w_j exp(-(x_i - y_j)² / 2) by a fast Gauss transform, and whether it can be trusted.
+def expand_on_line(y: jax.Array, weights: jax.Array) -> jax.Array:
+    """The coefficients of a fast Gauss transform of Σ_j w_j exp(-(x - y_j)² / 2), Σ_j w_j = 1.
 
-    With x = g + δ for the nearest node g of a grid, a term is
+    With x = g + δ for the nearest node g of a grid about zero, a term is
     exp(-δ²/2) exp(-(y - g)²/2) exp(δ (y - g)), and the last factor is expanded in δ.
-    For |δ| ≤ 1/8 and a sum above 1e-7 of the total weight, the error is below float32's.
     """
-    nodes, order = 96, 14 if x.dtype == jnp.float64 else 7
-    low, spacing = x.min(), jnp.maximum((x.max() - x.min()) / (nodes - 1), 1e-3)
-    offsets = y - (low + spacing * jnp.arange(nodes))[:, None]
-    offsets = jnp.clip(offsets, -30, 30)
+    order = 14 if y.dtype == jnp.float64 else 7
+    offsets = jnp.clip(y - (SPACING * jnp.arange(NODES) - REACH)[:, None], -30, 30)
 
     def moment(term: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
         return term * offsets / k, term.sum(1)
 
     first = weights * jnp.exp(-0.5 * jnp.square(offsets))
-    _, moments = jax.lax.scan(moment, first, jnp.arange(1, order + 2, dtype=x.dtype))
-    node = jnp.round((x - low) / spacing)
-    delta = x - low - spacing * node
-    sums = jnp.polyval(moments[::-1, node.astype(jnp.int32)], delta, unroll=order + 1) * jnp.exp(
-        -0.5 * delta**2
-    )
-    return sums, (spacing <= 0.25) & (sums.min() > 1e-7 * weights.sum())
+    return jax.lax.scan(moment, first, jnp.arange(1, order + 2, dtype=y.dtype))[1][::-1]
+
+
+def sum_on_line(x: jax.Array, coefficients: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The sums that `expand_on_line` prepared, and whether all can be trusted.
+
+    On the grid |δ| ≤ 1/8, and the error of a sum above 1e-7 is then about float32's.
+    """
+    node = jnp.clip(jnp.round((x + REACH) / SPACING), 0, NODES - 1)
+    delta = x - (SPACING * node - REACH)
+    series = jnp.polyval(coefficients[:, node.astype(jnp.int32)], delta, unroll=len(coefficients))
+    sums = series * jnp.exp(-0.5 * delta**2)
+    return sums, ((jnp.abs(x) <= REACH) & (sums > 1e-7)).all()

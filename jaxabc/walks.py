@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import erf, erfinv
 
-from jaxabc.kernel_matrix import gaussian_sum_on_line, log_gaussian_sum
+from jaxabc.kernel_matrix import expand_on_line, log_gaussian_sum, sum_on_line
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 SQRT_2 = math.sqrt(2)
@@ -48,12 +48,18 @@ class DiagonalWalk(NamedTuple):
         sums = log_gaussian_sum(points, self.parents, 1 / self.scale, self.centre, log_weights)
         return sums + _log_constant(self.scale)
 
-    def log_mixture_on_line(
-        self, points: jax.Array, log_weights: jax.Array, in_full: Callable[[], jax.Array]
+    def _on_line(self, points: jax.Array) -> jax.Array:
+        return ((points - self.centre) / self.scale)[:, 0]
+
+    def expand(self, weights: jax.Array) -> jax.Array:
+        """With one parameter, what `log_expanded` needs to know of the parents."""
+        return expand_on_line(self._on_line(self.parents), weights)
+
+    def log_expanded(
+        self, points: jax.Array, expansion: jax.Array, in_full: Callable[[], jax.Array]
     ) -> jax.Array:
-        """With one parameter, the sum takes linear time, unless the kernel is too narrow."""
-        x, y = (((v - self.centre) / self.scale)[:, 0] for v in (points, self.parents))
-        sums, accurate = gaussian_sum_on_line(x, y, jnp.exp(log_weights))
+        """`log_mixture` in constant time a point, unless some lie far out."""
+        sums, accurate = sum_on_line(self._on_line(points), expansion)
         return jax.lax.cond(accurate, lambda: jnp.log(sums) + _log_constant(self.scale), in_full)
 
 

@@ -85,7 +85,8 @@ def auto_batch_size(cost: Cost, itemsize: int, devices: Sequence[Any], target: i
         # Enough work to hide a batch's fixed cost, but little surplus after the last acceptance.
         enough = max(2**22 // (cost.work + 300), 16)
         lanes = min(max(enough, 2 * target // 3), 4 * target, 8192)
-        lanes = min(lanes, max(2**29 // cost.work, 1), max(2**22 // cost.memory, 16))
+        cache = 2**22 if len(devices) == 1 else 2**21  # numbers; several devices share one
+        lanes = min(lanes, max(2**29 // cost.work, 1), max(cache // cost.memory, 16))
         memory //= len(devices)
     else:
         lanes = min(max(2**34 // cost.work, 256), 256 * target, 2**20)

@@ -12,6 +12,7 @@ from jaxabc.kernels import Defensive, Kernel, Parents
 from jaxabc.keys import key_width, to_uniform
 from jaxabc.layout import Layout
 from jaxabc.priors import Prior
+from jaxabc.walks import DiagonalWalk
 
 
 class Proposal(NamedTuple):
@@ -23,6 +24,7 @@ class Proposal(NamedTuple):
     table: alias.AliasTable
     walk: Any
     categories: jax.Array  # the parents' category columns
+    expansion: jax.Array | None  # for the fast Gauss transform, where that applies
 
 
 def fit(
@@ -37,13 +39,16 @@ def fit(
         high=layout.high[moved],
         per_column=lambda name, value: layout.per_column(name, value)[moved],
     )
+    walk: Any = kernel.fit(parents) if moved.any() else ()
+    on_line = layout.width == 1 and isinstance(walk, DiagonalWalk)
     return Proposal(
         first=jnp.array(False),
         prior_share=jnp.array(kernel.share, z.dtype) if isinstance(kernel, Defensive) else None,
         log_weights=jnp.log(weights),
         table=table,
-        walk=kernel.fit(parents) if moved.any() else (),
+        walk=walk,
         categories=z[:, layout.category],
+        expansion=walk.expand(weights) if on_line else None,
     )
 
 
@@ -138,13 +143,10 @@ def log_density(
             log_weights += jax.vmap(steps_to)(points)
         return jax.nn.logsumexp(log_weights, axis=1)
 
-    def in_full() -> jax.Array:
-        return in_tiles(tile, z, tile_rows(count))
+    def expanded_tile(points: jax.Array) -> jax.Array:
+        return walk.log_expanded(points, proposal.expansion, lambda: tile(points))
 
-    if layout.width == 1 and hasattr(walk, "log_mixture_on_line"):
-        mixture = walk.log_mixture_on_line(z, proposal.log_weights, in_full)
-    else:
-        mixture = in_full()
+    mixture = in_tiles(tile if proposal.expansion is None else expanded_tile, z, tile_rows(count))
     if (share := proposal.prior_share) is None:
         return mixture
     return jnp.logaddexp(jnp.log1p(-share) + mixture, jnp.log(share) + log_prior)

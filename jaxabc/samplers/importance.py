@@ -54,8 +54,9 @@ class Importance:
         )
 
     def propose_from(self, z: np.ndarray, weights: np.ndarray, within: np.ndarray) -> Any:
-        fitted = jax.tree.map(np.asarray, self._fit(z, weights.astype(z.dtype), within))
-        return fitted._replace(table=alias.build(weights))
+        fitted = self._fit(z, weights.astype(z.dtype), within)
+        table = alias.build(weights)  # on the host, while the device fits
+        return jax.tree.map(np.asarray, fitted)._replace(table=table)
 
     def weigh(self, proposal: Proposal, parents: np.ndarray, draws: Draws) -> np.ndarray:
         """Log weights, a block of rows at a time so that Ctrl-C is heard."""

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
 from jaxabc.engine.core import Buffers, Draws, Stage, Tally
 from jaxabc.engine.problem import Problem
@@ -195,8 +194,8 @@ class PopulationSampler:
         log_weights = np.zeros(size)
         if index:
             log_weights = self.importance.weigh(proposal, state.population.z, draws)
-        log_total, needed = float(logsumexp(log_weights)), float(draws.simulations[-1])
-        if not math.isfinite(log_total):
+        top, needed = float(log_weights.max()), float(draws.simulations[-1])
+        if not math.isfinite(top):
             raise Halt("weights: the importance weights are not finite; check the kernel's density")
         weights = normalise(log_weights)
         generation = Generation(
@@ -221,7 +220,7 @@ class PopulationSampler:
             seen=tuple(x[: int(needed)] for x in seen) if self.plan.refits else (),
             survivors=survivors,
             first=state.first or (needed, float(draws.proposals[-1])),
-            log_total=log_total,
+            log_total=top - math.log(weights.max()),
         )
         self._live = None
         self._show(index + 1, opened.epsilon, size, needed)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import logsumexp
 
-from jaxabc import kernels, weights
+from jaxabc import kernel_matrix, kernels, weights
 from jaxabc.engine import alias, proposal
 from jaxabc.priors import Prior
 
@@ -46,6 +46,18 @@ def test_the_mixture_density_matches_float64(width, centre, scale):
         ).astype("f")
         terms = stats.norm.logpdf(x[:, None].astype(float), parents.astype(float), tau).sum(-1)
         np.testing.assert_allclose(density(x), logsumexp(terms, b=w, axis=1), rtol=1e-5, atol=2e-4)
+
+
+@pytest.mark.parametrize("spread", [0.01, 1, 8])
+def test_the_fast_gauss_transform_is_right_wherever_it_says_so(spread):
+    rng = np.random.default_rng(0)
+    y, w = (spread * rng.normal(size=500)).astype("f"), rng.dirichlet(np.ones(500)).astype("f")
+    x = np.linspace(-15, 15, 1201, dtype="f")
+    coefficients = kernel_matrix.expand_on_line(y, w)
+    sums, trusted = jax.vmap(lambda x: kernel_matrix.sum_on_line(x[None], coefficients))(x)
+    exact = np.exp(-0.5 * np.square(x[:, None].astype(float) - y)) @ w
+    assert trusted[abs(x) < 5].all()
+    np.testing.assert_allclose(sums[trusted, 0], exact[trusted], rtol=1e-5)
 
 
 def test_the_truncated_density_matches_scipy():
