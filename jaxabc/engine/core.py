@@ -196,21 +196,26 @@ class Engine:
         ranks, attempts = jnp.cumsum(jnp.stack([accept, found.attempts]).astype(jnp.int32), axis=1)
         order = lanes.at[jnp.where(accept, ranks - 1, size)].set(lanes, mode="drop")
         before = tally.counters[:, 0].astype(float) * 2.0**32 + tally.counters[:, 1].astype(float)
-        batch = Draws(
-            found.z,
-            summaries,
-            distances,
-            found.log_prior,
-            found.parent,
-            before[0] + (lanes + 1),
-            before[1] + attempts,
-        )
-        # The accepted come first; the rows after them are overwritten by the next batch.
-        accepted = jax.tree.map(
-            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, tally.accepted, 0),
-            buffers.accepted,
-            Draws(*(rows_of(column, order) for column in batch)),
-        )
+        # A CPU moves only the pieces that hold accepted rows; a GPU does better without the loop.
+        piece = min(size, 512) if self.devices[0].platform == "cpu" else size
+
+        def move(number: jax.Array, kept: Draws) -> Draws:
+            start = jnp.minimum(number * piece, size - piece)
+            rows = jax.lax.dynamic_slice_in_dim(order, start, piece)
+            columns = found.z, summaries, distances, found.log_prior, found.parent
+            moved = [rows_of(column, rows) for column in columns]
+            moved += [before[0] + (rows + 1), before[1] + rows_of(attempts, rows)]
+            # The accepted come first; the rows after them are overwritten by the next batch.
+            return jax.tree.map(
+                lambda old, new: jax.lax.dynamic_update_slice_in_dim(
+                    old, new, tally.accepted + start, 0
+                ),
+                kept,
+                Draws(*moved),
+            )
+
+        pieces = 1 if piece == size else (ranks[-1].astype(jnp.int32) + piece - 1) // piece
+        accepted = jax.lax.fori_loop(0, pieces, move, buffers.accepted)
 
         seen = buffers.seen
         if self.num_seen:

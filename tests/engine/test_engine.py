@@ -55,9 +55,13 @@ def test_refitting_a_learned_summary_compiles_nothing(compilations):
 
 def test_the_batch_size_changes_nothing():
     model = jaxabc.Model(dist.Uniform(np.zeros(2), 2), noisy)
-    a, b = (pmc(0, model, [0, 0], epsilon=[2, 1, 0.5], batch_size=size) for size in (97, 4096))
-    np.testing.assert_allclose(a.particles, b.particles, atol=1e-5)
-    np.testing.assert_allclose(a.weights, b.weights, rtol=1e-4)
+    # The first tolerance accepts whole batches, and 700 is no multiple of the pieces they move in.
+    a, *others = (
+        pmc(0, model, [0, 0], epsilon=[1e6, 1, 0.5], batch_size=size) for size in (97, 700, 4096)
+    )
+    for b in others:
+        np.testing.assert_allclose(a.particles, b.particles, atol=1e-5)
+        np.testing.assert_allclose(a.weights, b.weights, rtol=1e-4)
 
 
 def test_counts_and_keys_stay_right_past_two_to_the_32():
