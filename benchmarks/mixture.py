@@ -1,5 +1,6 @@
 """The paper's mixture, with 5,000 particles and its five tolerances, beside ELFI and pyABC."""
 
+import functools
 import importlib.util
 import logging
 import statistics
@@ -15,6 +16,7 @@ from benchmarks.timing import in_child, num_cores, timed
 from jaxabc.experiments import mixture
 
 TOLERANCES = list(mixture.TOLERANCES)
+WIDE = "--xla_cpu_prefer_vector_width=512"
 
 
 def add_arguments(parser):
@@ -102,15 +104,21 @@ def with_pyabc(size):
 
 
 def run(options):
-    jobs = {"ELFI": [with_elfi]} if importlib.util.find_spec("elfi") else {}
+    job, jobs = functools.partial(functools.partial, in_child), {}
+    if importlib.util.find_spec("elfi"):
+        jobs["ELFI"] = job(with_elfi)
     with tempfile.TemporaryDirectory() as cache:
-        in_child(ours, "threefry2x32", False, cache)
-        jobs["jaxabc, default"] = [ours, "threefry2x32", False]
-        jobs["jaxabc, scalar draws"] = [ours, "threefry2x32", True]
-        jobs["jaxabc, scalar draws and Philox"] = [ours, "philox2x32", True]
-        jobs["jaxabc, default, cache on disk"] = [ours, "threefry2x32", False, cache]
+        jobs["jaxabc, default"] = job(ours, "threefry2x32", False)
+        jobs["jaxabc, cache on disk"] = job(ours, "threefry2x32", False, cache)
+        jobs["jaxabc, wide vectors"] = job(ours, "threefry2x32", False, XLA_FLAGS=WIDE)
+        jobs["jaxabc, scalar draws"] = job(ours, "threefry2x32", True)
+        jobs["the same, with Philox"] = job(ours, "philox2x32", True)
+        jobs["the same, with Philox and wide vectors"] = job(
+            ours, "philox2x32", True, XLA_FLAGS=WIDE
+        )
+        jobs["jaxabc, cache on disk"]()
         # In turns, so that a slow spell of the machine hits all alike.
-        turns = [[in_child(*job) for job in jobs.values()] for _ in range(3)]
+        turns = [[job() for job in jobs.values()] for _ in range(7)]
     rows = dict(zip(jobs, np.median(turns, axis=0)))
     fastest = rows["ELFI"][1] if "ELFI" in rows else float("nan")
     if options.pyabc_particles and importlib.util.find_spec("pyabc"):
