@@ -1,6 +1,5 @@
 """The paper's mixture, with 5,000 particles and its five tolerances, beside ELFI and pyABC."""
 
-import functools
 import importlib.util
 import logging
 import statistics
@@ -16,7 +15,7 @@ from benchmarks.timing import in_child, num_cores, timed
 from jaxabc.experiments import mixture
 
 TOLERANCES = list(mixture.TOLERANCES)
-WIDE = "--xla_cpu_prefer_vector_width=512"
+WIDE = {"XLA_FLAGS": "--xla_cpu_prefer_vector_width=512"}
 
 
 def add_arguments(parser):
@@ -104,21 +103,20 @@ def with_pyabc(size):
 
 
 def run(options):
-    job, jobs = functools.partial(functools.partial, in_child), {}
-    if importlib.util.find_spec("elfi"):
-        jobs["ELFI"] = job(with_elfi)
+    jobs = {"ELFI": ([with_elfi], {})} if importlib.util.find_spec("elfi") else {}
+    default, philox = [ours, "threefry2x32", False], [ours, "philox2x32", True]
     with tempfile.TemporaryDirectory() as cache:
-        jobs["jaxabc, default"] = job(ours, "threefry2x32", False)
-        jobs["jaxabc, cache on disk"] = job(ours, "threefry2x32", False, cache)
-        jobs["jaxabc, wide vectors"] = job(ours, "threefry2x32", False, XLA_FLAGS=WIDE)
-        jobs["jaxabc, scalar draws"] = job(ours, "threefry2x32", True)
-        jobs["the same, with Philox"] = job(ours, "philox2x32", True)
-        jobs["the same, with Philox and wide vectors"] = job(
-            ours, "philox2x32", True, XLA_FLAGS=WIDE
-        )
-        jobs["jaxabc, cache on disk"]()
+        in_child(*default, cache)  # fills the cache
+        jobs |= {
+            "jaxabc, default": (default, {}),
+            "jaxabc, cache on disk": ([*default, cache], {}),
+            "jaxabc, wide vectors": (default, WIDE),
+            "jaxabc, scalar draws": ([ours, "threefry2x32", True], {}),
+            "the same, with Philox": (philox, {}),
+            "the same, with Philox and wide vectors": (philox, WIDE),
+        }
         # In turns, so that a slow spell of the machine hits all alike.
-        turns = [[job() for job in jobs.values()] for _ in range(7)]
+        turns = [[in_child(*call, **env) for call, env in jobs.values()] for _ in range(7)]
     rows = dict(zip(jobs, np.median(turns, axis=0)))
     fastest = rows["ELFI"][1] if "ELFI" in rows else float("nan")
     if options.pyabc_particles and importlib.util.find_spec("pyabc"):
