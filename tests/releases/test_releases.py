@@ -1,0 +1,98 @@
+"""What each release offered and stored still works. `record.py` adds a release's folder."""
+
+import importlib
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxabc
+from tests.helpers import assert_cdf, rejection
+from tests.releases import record
+
+FOLDERS = sorted(path.parent for path in Path(__file__).parent.glob("*/names.json"))
+every_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+
+
+@every_release
+def test_every_signature_takes_its_old_calls(folder):
+    now = record.public_names()
+    for path, old in json.loads((folder / "names.json").read_text()).items():
+        assert path in now
+        if path.count(".") == 2 and path.split(".")[1].islower():
+            module, name = path.rsplit(".", 1)
+            assert hasattr(importlib.import_module(module), name)
+        if old is None:
+            continue
+        new = {
+            name: (place, kind, default) for place, (name, kind, default) in enumerate(now[path])
+        }
+        for place, (name, kind, default) in enumerate(old):
+            assert name in new, (path, name)
+            found = new.pop(name)
+            # None may replace a default, to stand for it wherever the old calls apply.
+            assert found[1] == kind and (default == "required" or found[2] in (default, "None")), (
+                path,
+                name,
+            )
+            assert kind in ("KEYWORD_ONLY", "VAR_KEYWORD") or found[0] == place, (path, name)
+        assert all(d != "required" or k.startswith("VAR") for _, k, d in new.values()), path
+
+
+def assert_holds(new, old):
+    """Fields may be added, but none lost or changed."""
+    if isinstance(old, dict):
+        for name, value in old.items():
+            assert_holds(new[name], value)
+    elif isinstance(old, list):
+        for a, b in zip(new, old, strict=True):
+            assert_holds(a, b)
+    else:
+        assert new == old
+
+
+@every_release
+def test_every_file_opens_whole(folder):
+    for name, old in json.loads((folder / "contents.json").read_text()).items():
+        assert_holds(record.contents(jaxabc.load(folder / f"{name}.abc")), old)
+    table = jaxabc.load(folder / "table.abc")
+    assert len(rejection(0, record.MODEL, record.OBSERVED, table=table, quantile=0.1).weights) == 50
+
+
+@pytest.fixture(scope="module")
+def reference():
+    """Prior draws and their distances, by NumPy alone."""
+    rng = np.random.default_rng(0)
+    theta = np.c_[rng.normal(size=4_000_000), rng.uniform(-2, 2, 4_000_000)]
+    return theta, np.hypot(*(theta + rng.normal(size=theta.shape) - record.OBSERVED).T), rng
+
+
+@pytest.mark.slow
+@every_release
+@pytest.mark.parametrize("name", record.CALLS)
+@pytest.mark.filterwarnings("ignore:PRC is biased", "ignore:the chains are stuck")
+def test_every_checkpoint_resumes(folder, name, tmp_path, reference):
+    path = shutil.copy(folder / f"{name}.abc", tmp_path)
+    before, result = jaxabc.load(path), record.run(name, checkpoint=path)
+    assert not result.stop_reason.startswith("max_seconds")
+    assert len(result.weights) * len(result.generations) > len(before.weights) * len(
+        before.generations
+    )
+    # The stored work is kept, not done again.
+    stored, kept = (r.generations[0].particles["mu"] for r in (before, result))
+    assert np.isin(stored, kept).all()
+
+    if name == "prc":  # biased, so it has no exact target
+        assert result.distances.max() <= result.epsilon == 0.3
+        return
+    theta, distances, rng = reference
+    epsilon = {"infer": 0.1, "tempered_mcmc": rng.exponential(0.7, len(theta))}
+    exact = theta[distances <= epsilon.get(name, result.epsilon)]
+    for values, column in zip(
+        (result.particles["mu"], np.log10(result.particles["rate"])), exact.T
+    ):
+        cdf = stats.ecdf(column).cdf.evaluate
+        assert_cdf(result, cdf, values, slack=0.03 * (name == "infer"))
