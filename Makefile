@@ -2,8 +2,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Further requirements for the tests, such as PINS="jax==0.7.2 jaxlib==0.7.2".
+PINS ?=
+# The libraries that the benchmarks run beside jaxabc: bench, or bayesflow.
+PEERS ?= bench
 
-.PHONY: demo test slow lint bench
+.PHONY: demo test slow notebooks lint bench
 
 demo: $(VENV)/.demo
 	$(BIN)/jaxabc mixture --out out
@@ -11,14 +15,19 @@ demo: $(VENV)/.demo
 test: $(VENV)/.test
 	$(BIN)/pytest -n auto --dist loadfile -m "not slow"
 
-# The slow tests: the notebooks, the wheel and the experiments.
+# The slow tests: the notebooks, the wheel, the experiments, and whatever trains or takes long.
 slow: $(VENV)/.test
 	$(BIN)/pytest -n auto -m slow
+
+# Runs the notebooks, and stores them with their outputs.
+notebooks: $(VENV)/.test
+	STORE_NOTEBOOKS=1 $(BIN)/pytest -m slow tests/test_notebooks.py
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -34,9 +43,9 @@ $(VENV)/.demo: $(VENV)/.pip pyproject.toml
 	touch $@
 
 $(VENV)/.test: $(VENV)/.pip pyproject.toml
-	$(BIN)/pip install -q -e ".[plot,arviz,learn,pandas]" --group test
+	$(BIN)/pip install -q -e ".[plot,arviz,learn,pandas]" $(PINS) --group test
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.pip pyproject.toml
-	$(BIN)/pip install -q -e ".[learn]" --group bench
+	$(BIN)/pip install -q -e ".[learn]" --group $(PEERS)
 	touch $@

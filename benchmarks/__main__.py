@@ -5,7 +5,8 @@ import importlib
 import subprocess
 import sys
 
-NAMES = ["mixture", "overhead", "kernel_matrix", "devices", "popgen", "accuracy"]
+NAMES = ["mixture", "simulators", "overhead", "kernel_matrix", "devices", "popgen"]
+NAMES += ["histories", "python_models", "accuracy"]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("name", nargs="?", choices=NAMES, help="followed by its own options")

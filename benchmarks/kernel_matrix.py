@@ -9,8 +9,8 @@ import numpyro.distributions as dist
 
 import jaxabc
 from benchmarks.timing import in_child, median_seconds, peak_gib, timed
-from jaxabc.kernel_matrix import in_tiles, tile_rows
-from jaxabc.walks import DiagonalWalk
+from jaxabc.kernels.matrix import in_tiles, tile_rows
+from jaxabc.kernels.walks import DiagonalWalk
 
 
 def against_broadcasting(size=10_000, width=5):

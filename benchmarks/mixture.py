@@ -15,11 +15,12 @@ from benchmarks.timing import in_child, num_cores, timed
 from jaxabc.experiments import mixture
 
 TOLERANCES = list(mixture.TOLERANCES)
-WIDE = {"XLA_FLAGS": "--xla_cpu_prefer_vector_width=512"}
 
 
 def add_arguments(parser):
     parser.add_argument("--pyabc-particles", type=int, default=500, help="0 leaves pyABC out")
+    parser.add_argument("--against", help="another checkout of jaxabc, to time in the same turns")
+    parser.add_argument("--turns", type=int, default=7)
 
 
 def measure(run, repeats):
@@ -110,13 +111,15 @@ def run(options):
         jobs |= {
             "jaxabc, default": (default, {}),
             "jaxabc, cache on disk": ([*default, cache], {}),
-            "jaxabc, wide vectors": (default, WIDE),
             "jaxabc, scalar draws": ([ours, "threefry2x32", True], {}),
             "the same, with Philox": (philox, {}),
-            "the same, with Philox and wide vectors": (philox, WIDE),
         }
+        if options.against:
+            jobs["the other checkout"] = default, {"folder": options.against}
         # In turns, so that a slow spell of the machine hits all alike.
-        turns = [[in_child(*call, **env) for call, env in jobs.values()] for _ in range(7)]
+        turns = [
+            [in_child(*call, **env) for call, env in jobs.values()] for _ in range(options.turns)
+        ]
     rows = dict(zip(jobs, np.median(turns, axis=0)))
     fastest = rows["ELFI"][1] if "ELFI" in rows else float("nan")
     if options.pyabc_particles and importlib.util.find_spec("pyabc"):

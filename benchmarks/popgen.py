@@ -13,7 +13,7 @@ from benchmarks.timing import in_child, median_seconds, num_cores, timed
 from jaxabc import popgen
 from jaxabc.experiments import divergence
 from jaxabc.popgen.divergence import BOUNDS, complete_design
-from jaxabc.samplers.driver import Driver
+from jaxabc.runtime.driver import Driver
 
 
 def msprime_rate(seed, seconds=15):

@@ -63,7 +63,7 @@ def sir(key, theta):
         return jnp.array([-theta[0] * jnp.exp(logs[1]), theta[0] * jnp.exp(logs[0]) - theta[1]])
 
     logs = solve(slope, jnp.log(jnp.array([1 - 1e-6, 1e-6])), 17.0, 34)
-    return jax.random.binomial(key, 1000, jnp.clip(jnp.exp(logs[:, 1]), 1e-30, 1))
+    return jaxabc.random.binomial(key, 1000, jnp.clip(jnp.exp(logs[:, 1]), 1e-30, 1))
 
 
 def lotka_volterra(key, theta):

@@ -29,12 +29,16 @@ def median_seconds(function, repeats=5):
     return statistics.median(timed(function)[0] for _ in range(repeats))
 
 
-def in_child(function, *arguments, devices=1, cores=None, **environment):
+def in_child(function, *arguments, devices=1, cores=None, folder=None, **environment):
     """Call a function in a new process: nothing is compiled yet, and its memory is its own."""
     job = json.dumps([function.__module__, function.__name__, arguments, cores])
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(devices), **environment}
     done = subprocess.run(
-        [sys.executable, "-c", CHILD, job], env=environment, capture_output=True, text=True
+        [sys.executable, "-c", CHILD, job],
+        env=environment,
+        cwd=folder,
+        capture_output=True,
+        text=True,
     )
     if done.returncode:
         raise RuntimeError(f"{function.__name__} failed:\n{done.stderr[-2000:]}")

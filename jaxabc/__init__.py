@@ -7,27 +7,33 @@ from jaxabc import (
     kernels,
     plots,
     popgen,
+    random,
     schedules,
     stopping,
     summaries,
 )
-from jaxabc.adjustment import adjust
-from jaxabc.callback import numpy_simulator
-from jaxabc.choice import model_choice
+from jaxabc.checks.choice import model_choice
 from jaxabc.errors import JaxabcWarning, SamplingError
-from jaxabc.inference.rounds import infer
+from jaxabc.inference.amortised import train
+from jaxabc.inference.api import infer
+from jaxabc.inference.estimator import Estimator, load
 from jaxabc.model import Model
+from jaxabc.model.callback import numpy_simulator
+from jaxabc.model.external import python_simulator
+from jaxabc.random.jumps import gillespie
 from jaxabc.result import Generation, Result, Table
-from jaxabc.samplers.mcmc import mcmc, tempered_mcmc
-from jaxabc.samplers.pmc import pmc
-from jaxabc.samplers.prc import prc
-from jaxabc.samplers.pure import init, step
-from jaxabc.samplers.rejection import rejection, simulate
-from jaxabc.storage import load
+from jaxabc.result.adjustment import adjust
+from jaxabc.samplers.mcmc.api import mcmc, tempered_mcmc
+from jaxabc.samplers.pmc.api import pmc
+from jaxabc.samplers.pmc.prc import prc
+from jaxabc.samplers.pmc.pure import init, step
+from jaxabc.samplers.rejection import rejection
+from jaxabc.samplers.tables import simulate
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Estimator",
     "Generation",
     "JaxabcWarning",
     "Model",
@@ -38,6 +44,7 @@ __all__ = [
     "checks",
     "differentiable",
     "distances",
+    "gillespie",
     "infer",
     "init",
     "kernels",
@@ -49,6 +56,8 @@ __all__ = [
     "pmc",
     "popgen",
     "prc",
+    "python_simulator",
+    "random",
     "rejection",
     "schedules",
     "simulate",
@@ -56,4 +65,5 @@ __all__ = [
     "stopping",
     "summaries",
     "tempered_mcmc",
+    "train",
 ]

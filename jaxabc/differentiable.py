@@ -5,17 +5,18 @@ data, the bandwidth, and whatever the summary and the distance close over.
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxabc.distances import euclidean, flatten
+from jaxabc.distances import Metric, euclidean, flatten
 from jaxabc.errors import as_count, as_positive, warn
-from jaxabc.keys import as_seed
 from jaxabc.model import Model
-from jaxabc.predictive import predictive_pairs
+from jaxabc.model.definition import Quantity, Summary
+from jaxabc.numerics.keys import as_seed
+from jaxabc.samplers.datasets import predictive_pairs
+from jaxabc.types import Data, Key, Theta, Tree
 
 __all__ = ["Batch", "Posterior", "loss", "posterior", "simulate"]
 
@@ -23,12 +24,12 @@ __all__ = ["Batch", "Posterior", "loss", "posterior", "simulate"]
 class Batch(NamedTuple):
     """Prior draws and their data sets, each with a leading axis."""
 
-    particles: Any
-    data: Any
+    particles: Theta
+    data: Data
 
 
 class Posterior(NamedTuple):
-    particles: Any
+    particles: Theta
     log_weights: jax.Array  # normalised
 
     @property
@@ -39,7 +40,7 @@ class Posterior(NamedTuple):
     def ess(self) -> jax.Array:
         return 1 / jnp.square(self.weights).sum()
 
-    def mean(self, function: Callable[[Any], Any] = lambda theta: theta) -> Any:
+    def mean(self, function: Quantity = lambda theta: theta) -> Tree:
         """The posterior mean of the parameters, or of `function(theta)`."""
         values = jax.vmap(function)(self.particles)
         return jax.tree.map(
@@ -47,7 +48,7 @@ class Posterior(NamedTuple):
         )
 
 
-def simulate(key: Any, model: Model, *, num_simulations: int) -> Batch:
+def simulate(key: Key, model: Model, *, num_simulations: int) -> Batch:
     """Draw from the prior and keep the whole data sets, but for any with NaN or infinity."""
     total = as_count("num_simulations", num_simulations, 2)
     particles, data, failed = predictive_pairs(as_seed(key), model, None, total)
@@ -56,26 +57,26 @@ def simulate(key: Any, model: Model, *, num_simulations: int) -> Batch:
     return Batch(*jax.tree.map(jnp.asarray, (particles, data)))
 
 
-def _log_kernel(distances: jax.Array, bandwidth: Any) -> jax.Array:
+def _log_kernel(distances: jax.Array, bandwidth: float | jax.Array) -> jax.Array:
     if not isinstance(bandwidth, jax.core.Tracer):
         as_positive("bandwidth", bandwidth)
     return -0.5 * jnp.square(distances / bandwidth)
 
 
-def _to_all(distance: Callable[[Any, Any], Any], summaries: Any, target: Any) -> jax.Array:
+def _to_all(distance: Metric, summaries: Data, target: Data) -> jax.Array:
     distances = jax.vmap(distance, (0, None))(summaries, target)
     if jnp.ndim(distances) != 1:
         raise ValueError(f"distance must return a scalar, not shape {jnp.shape(distances)[1:]}")
-    return distances
+    return jnp.asarray(distances)
 
 
 def posterior(
     batch: Batch,
-    observed: Any,
+    observed: Data,
     *,
-    bandwidth: Any,
-    summary: Callable[[Any], Any] = flatten,
-    distance: Callable[[Any, Any], Any] = euclidean,
+    bandwidth: float | jax.Array,
+    summary: Summary = flatten,
+    distance: Metric = euclidean,
 ) -> Posterior:
     """Weigh the batch by exp(-(distance / bandwidth)² / 2)."""
     observed = jax.tree.map(jnp.asarray, observed, is_leaf=lambda x: isinstance(x, list))
@@ -92,9 +93,9 @@ def posterior(
 def loss(
     batch: Batch,
     *,
-    bandwidth: Any = 1.0,
-    summary: Callable[[Any], Any] = flatten,
-    distance: Callable[[Any, Any], Any] = euclidean,
+    bandwidth: float | jax.Array = 1.0,
+    summary: Summary = flatten,
+    distance: Metric = euclidean,
     num_targets: int = 256,
     smoothing: float = 0.2,
 ) -> jax.Array:

@@ -1,13 +1,16 @@
 """Distances between summaries: fixed functions, and ones fitted to simulations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxabc.errors import as_choice, as_count, as_positive, warn
+from jaxabc.types import Data
 
 __all__ = [
     "MMD",
@@ -31,7 +34,10 @@ class Simulations(NamedTuple):
     rng: np.random.Generator
 
 
-class FittedDistance(Protocol):
+Params = TypeVar("Params")
+
+
+class FittedDistance(Protocol[Params]):
     """A distance with parameters: a pytree of arrays whose shapes never change.
 
     `fit` runs on the host, after a pilot of `num_pilot` prior simulations and, if `refit` is true,
@@ -45,16 +51,30 @@ class FittedDistance(Protocol):
     @property
     def refit(self) -> bool: ...
 
-    def init(self, num_summaries: int, num_parameters: int) -> Any:
+    def init(self, num_summaries: int, num_parameters: int) -> Params:
         """Parameters of the right shapes, under which every distance is finite."""
 
-    def fit(self, params: Any, simulations: Simulations) -> Any: ...
+    def fit(self, params: Params, simulations: Simulations) -> Params: ...
 
-    def measure(self, params: Any, s: jax.Array, s_obs: jax.Array) -> jax.Array:
+    def measure(self, params: Params, s: jax.Array, s_obs: jax.Array) -> jax.Array:
         """The distance between two flattened summaries."""
 
 
-def flatten(tree: Any) -> jax.Array:
+@runtime_checkable
+class Unbound(Protocol):
+    """A fitted distance that must first learn the shape of the data."""
+
+    @property
+    def num_pilot(self) -> int: ...
+
+    def bind(self, restore: Callable[[jax.Array], Data]) -> FittedDistance[Any]: ...
+
+
+Metric: TypeAlias = Callable[[Any, Any], ArrayLike]  # of two summaries, as the user shaped them
+Distance: TypeAlias = Metric | FittedDistance[Any] | Unbound
+
+
+def flatten(tree: Data) -> jax.Array:
     return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
 
 
@@ -68,7 +88,7 @@ def norm(x: jax.Array) -> jax.Array:
     return size * jnp.sqrt(jnp.where(zero, 1, squares))
 
 
-def euclidean(s: Any, s_obs: Any) -> jax.Array:
+def euclidean(s: Data, s_obs: Data) -> jax.Array:
     """The default distance."""
     return norm(flatten(s) - flatten(s_obs))
 
@@ -99,13 +119,13 @@ class Scaled:
     def __post_init__(self) -> None:
         as_choice("by", self.by, "sd", "mad")
 
-    def init(self, num_summaries: int, num_parameters: int) -> Any:
+    def init(self, num_summaries: int, num_parameters: int) -> np.ndarray:
         return np.ones(num_summaries)
 
-    def fit(self, params: Any, simulations: Simulations) -> Any:
+    def fit(self, params: np.ndarray, simulations: Simulations) -> np.ndarray:
         return _inverse_spread(simulations.summaries, self.by, None)
 
-    def measure(self, params: Any, s: jax.Array, s_obs: jax.Array) -> jax.Array:
+    def measure(self, params: np.ndarray, s: jax.Array, s_obs: jax.Array) -> jax.Array:
         return norm((s - s_obs) * params)
 
 
@@ -125,15 +145,15 @@ class Adaptive:
     def __post_init__(self) -> None:
         as_choice("by", self.by, "sd", "mad")
 
-    def init(self, num_summaries: int, num_parameters: int) -> Any:
+    def init(self, num_summaries: int, num_parameters: int) -> dict[str, np.ndarray]:
         return {
             "scale": np.ones(num_summaries),
             "past": np.zeros((48, num_summaries)),
             "limits": np.full(48, np.inf),
-            "count": np.int32(0),
+            "count": np.array(0, np.int32),
         }
 
-    def fit(self, params: Any, simulations: Simulations) -> Any:
+    def fit(self, params: dict[str, np.ndarray], simulations: Simulations) -> dict[str, np.ndarray]:
         if simulations.epsilon is None:
             return {**params, "scale": _inverse_spread(simulations.summaries, self.by, None)}
         count, past, limits = int(params["count"]), params["past"].copy(), params["limits"].copy()
@@ -141,9 +161,14 @@ class Adaptive:
             return params
         past[count], limits[count] = params["scale"], simulations.epsilon
         scale = _inverse_spread(simulations.summaries, self.by, params["scale"])
-        return {"scale": scale, "past": past, "limits": limits, "count": np.int32(count + 1)}
+        return {
+            "scale": scale,
+            "past": past,
+            "limits": limits,
+            "count": np.array(count + 1, np.int32),
+        }
 
-    def measure(self, params: Any, s: jax.Array, s_obs: jax.Array) -> jax.Array:
+    def measure(self, params: dict[str, np.ndarray], s: jax.Array, s_obs: jax.Array) -> jax.Array:
         past, limits = jnp.asarray(params["past"]), jnp.asarray(params["limits"])
 
         def passes(t: jax.Array, so_far: jax.Array) -> jax.Array:
@@ -161,24 +186,24 @@ class Mahalanobis:
     num_pilot: int = 5000
     refit = False
 
-    def init(self, num_summaries: int, num_parameters: int) -> Any:
+    def init(self, num_summaries: int, num_parameters: int) -> np.ndarray:
         if self.num_pilot <= num_summaries:
             raise ValueError(
                 f"Mahalanobis needs num_pilot above the number of summaries, {num_summaries}"
             )
         return np.eye(num_summaries)
 
-    def fit(self, params: Any, simulations: Simulations) -> Any:
+    def fit(self, params: np.ndarray, simulations: Simulations) -> np.ndarray:
         inverse = _inverse_spread(simulations.summaries, "sd", None)
         values, axes = np.linalg.eigh(np.atleast_2d(np.cov((simulations.summaries * inverse).T)))
         # A direction that never varies keeps unit scale, lest rounding errors fill the distance.
         return (axes / np.sqrt(np.where(values > 1e-9, values, 1))).T * inverse
 
-    def measure(self, params: Any, s: jax.Array, s_obs: jax.Array) -> jax.Array:
+    def measure(self, params: np.ndarray, s: jax.Array, s_obs: jax.Array) -> jax.Array:
         return norm(jnp.matmul(params, s - s_obs, precision="highest"))
 
 
-def _as_points(sample: Any, dim: int | None) -> jax.Array:
+def _as_points(sample: Data, dim: int | None) -> jax.Array:
     x = jnp.asarray(sample, float)
     dim = dim or (x.shape[-1] if x.ndim > 1 else 1)
     if x.size % dim:
@@ -204,7 +229,7 @@ class Wasserstein:
         as_count("num_slices", self.num_slices)
         as_count("dim", 1 if self.dim is None else self.dim)
 
-    def __call__(self, s: Any, s_obs: Any) -> jax.Array:
+    def __call__(self, s: Data, s_obs: Data) -> jax.Array:
         x, y = _as_points(s, self.dim), _as_points(s_obs, self.dim)
         if x.shape[1] > 1:
             slices = np.random.RandomState(0).normal(size=(x.shape[1], self.num_slices))
@@ -230,7 +255,7 @@ class MMD:
         as_positive("bandwidth", 1 if self.bandwidth is None else self.bandwidth)
         as_count("dim", 1 if self.dim is None else self.dim)
 
-    def __call__(self, s: Any, s_obs: Any) -> jax.Array:
+    def __call__(self, s: Data, s_obs: Data) -> jax.Array:
         x, y = _as_points(s, self.dim), _as_points(s_obs, self.dim)
 
         def squares(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -6,11 +6,15 @@ import numbers
 import sys
 import warnings
 from types import FrameType, ModuleType
-from typing import Any
 
 import numpy as np
 
 X64_HINT = 'rescale it, or call jax.config.update("jax_enable_x64", True) at start-up'
+PADDING = (
+    "Pad the output to its greatest length n, and mark the real entries with a mask such as "
+    "arange(n) < count. Pad with zeros, since NaN marks a failed simulation; pad the observed data "
+    "alike, and have the summary use the mask"
+)
 
 
 class SamplingError(RuntimeError):
@@ -30,7 +34,7 @@ def warn(message: str) -> None:
     warnings.warn(message, JaxabcWarning, stacklevel=level)
 
 
-def as_number(name: str, value: Any) -> float:
+def as_number(name: str, value: object) -> float:
     if getattr(value, "shape", None) == ():
         value = np.asarray(value).item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -40,36 +44,36 @@ def as_number(name: str, value: Any) -> float:
     return float(value)
 
 
-def as_count(name: str, value: Any, minimum: int = 1) -> int:
+def as_count(name: str, value: object, minimum: int = 1) -> int:
     """A whole number; floats such as 1e6 are welcome."""
     number = as_number(name, value)
     if not number.is_integer() or number < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
-    return int(value)
+    return int(value) if isinstance(value, numbers.Integral) else int(number)
 
 
-def as_tolerance(name: str, value: Any) -> float:
+def as_tolerance(name: str, value: object) -> float:
     number = as_number(name, value)
     if number < 0:
         raise ValueError(f"{name} must not be negative, got {value!r}")
     return number
 
 
-def as_positive(name: str, value: Any) -> float:
+def as_positive(name: str, value: object) -> float:
     number = as_number(name, value)
     if not 0 < number < math.inf:
         raise ValueError(f"{name} must be positive and finite, not {value!r}")
     return number
 
 
-def as_fraction(name: str, value: Any, *, allow_one: bool = False) -> float:
+def as_fraction(name: str, value: object, *, allow_one: bool = False) -> float:
     number = as_number(name, value)
     if not (0 < number < 1 or (allow_one and number == 1)):
         raise ValueError(f"{name} must lie between 0 and 1, not {value!r}")
     return number
 
 
-def as_choice(name: str, value: Any, *choices: str) -> str:
+def as_choice(name: str, value: object, *choices: str) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value

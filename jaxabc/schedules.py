@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias, cast
 
 import numpy as np
 
 from jaxabc.errors import as_count, as_fraction, as_tolerance
 from jaxabc.result import Generation
+from jaxabc.types import Array
 
 __all__ = ["Budgeted", "Outlook", "PilotRatios", "Quantile", "Schedule"]
 
@@ -108,13 +109,16 @@ class PilotRatios:
         return outlook.generations[-1].epsilon * self.ratios[done - 1]
 
 
-def as_schedule(epsilon: Any) -> Schedule:
+Tolerances: TypeAlias = float | Sequence[float] | Array | Schedule
+
+
+def as_schedule(epsilon: Tolerances | None) -> Schedule:
     if epsilon is None:
         return Quantile()
     if isinstance(epsilon, type):
         raise TypeError(f"epsilon must be an instance: write {epsilon.__name__}()")
     if hasattr(epsilon, "next_epsilon"):
-        return epsilon
+        return cast(Schedule, epsilon)
     listed = epsilon if np.iterable(epsilon) and not isinstance(epsilon, str) else [epsilon]
     values = tuple(as_tolerance("epsilon", value) for value in listed)
     if not values:

@@ -1,16 +1,18 @@
 """Stopping rules, which PMC asks after each generation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import numpy as np
 
 from jaxabc.distances import flatten
 from jaxabc.errors import as_count, as_fraction, as_positive
-from jaxabc.result import Generation, columns_of
-from jaxabc.weights import mean_and_sd
+from jaxabc.model.definition import Quantity
+from jaxabc.model.layout import columns_of
+from jaxabc.numerics.weights import mean_and_sd
+from jaxabc.result import Generation
 
 __all__ = ["AcceptanceRate", "EstimatesSettled", "KernelSettled", "Rule", "Stalled"]
 
@@ -47,7 +49,7 @@ class _Settled:
         as_positive("rtol", self.rtol)
         as_count("patience", self.patience)
 
-    def _track(self, generation: Generation) -> tuple[Any, Any]:
+    def _track(self, generation: Generation) -> tuple[float | np.ndarray, float | np.ndarray]:
         """The quantities, and the unit in which their change is measured."""
         raise NotImplementedError
 
@@ -68,7 +70,7 @@ class Stalled(_Settled):
     rtol: float = 1e-3
     patience: int = 3
 
-    def _track(self, generation: Generation) -> tuple[Any, Any]:
+    def _track(self, generation: Generation) -> tuple[float | np.ndarray, float | np.ndarray]:
         return generation.epsilon, generation.epsilon
 
     def __call__(self, generations: Sequence[Generation]) -> str | None:
@@ -82,7 +84,7 @@ class KernelSettled(_Settled):
     rtol: float = 0.05
     patience: int = 2
 
-    def _track(self, generation: Generation) -> tuple[Any, Any]:
+    def _track(self, generation: Generation) -> tuple[float | np.ndarray, float | np.ndarray]:
         values = np.column_stack(list(columns_of(generation.particles).values()))
         sd = mean_and_sd(values, generation.weights)[1]
         return sd, sd
@@ -99,17 +101,15 @@ class EstimatesSettled(_Settled):
     the mean of a symmetric posterior is settled from the start, but that of its square is not.
     """
 
-    function: Callable[[Any], Any]
+    function: Quantity
 
-    def __init__(
-        self, function: Callable[[Any], Any], *, rtol: float = 0.05, patience: int = 2
-    ) -> None:
+    def __init__(self, function: Quantity, *, rtol: float = 0.05, patience: int = 2) -> None:
         if not callable(function):
             raise TypeError(f"EstimatesSettled needs a function of theta, not {function!r}")
         super().__init__(rtol, patience)
         object.__setattr__(self, "function", function)
 
-    def _track(self, generation: Generation) -> tuple[Any, Any]:
+    def _track(self, generation: Generation) -> tuple[float | np.ndarray, float | np.ndarray]:
         values = jax.vmap(lambda theta: flatten(self.function(theta)))(generation.particles)
         return mean_and_sd(np.asarray(values), generation.weights)
 
@@ -117,8 +117,8 @@ class EstimatesSettled(_Settled):
         return self._reason(generations, "estimates_settled: the chosen estimates")
 
 
-def as_rules(stop: Any) -> tuple[Rule, ...]:
-    rules = () if stop is None else tuple(stop) if isinstance(stop, list | tuple) else (stop,)
+def as_rules(stop: Rule | Sequence[Rule] | None) -> tuple[Rule, ...]:
+    rules = () if stop is None else tuple(stop) if isinstance(stop, Sequence) else (stop,)
     for rule in rules:
         if isinstance(rule, type) or not callable(rule):
             raise TypeError(

@@ -15,13 +15,14 @@ import numpy as np
 from jaxabc.distances import Simulations, flatten, norm
 from jaxabc.engine.problem import problem_of
 from jaxabc.errors import as_choice, as_count, as_positive, require
-from jaxabc.keys import as_seed
 from jaxabc.learning.embedding import Embedding
 from jaxabc.learning.features import robust_scale
-from jaxabc.learning.networks import MLP, DeepSet, Given
+from jaxabc.learning.networks import MLP, Apply, DeepSet, Given
 from jaxabc.model import Model
-from jaxabc.regression import regress
-from jaxabc.samplers.rejection import simulate
+from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.regression import regress
+from jaxabc.samplers.tables import simulate
+from jaxabc.types import Data, Key, Tree
 
 __all__ = ["MLP", "DeepSet", "Linear", "Neural", "learn"]
 
@@ -40,18 +41,22 @@ class Linear:
     num_pilot: int = 10_000
     refit: bool = False
 
-    def init(self, num_summaries: int, num_parameters: int) -> Any:
+    def init(self, num_summaries: int, num_parameters: int) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(num_summaries), np.zeros((num_summaries, num_parameters))
 
-    def fit(self, params: Any, simulations: Simulations) -> Any:
+    def fit(
+        self, params: tuple[np.ndarray, np.ndarray], simulations: Simulations
+    ) -> tuple[np.ndarray, np.ndarray]:
         x, y = simulations.summaries.astype(np.float64), simulations.parameters
         slopes = regress(x, y / robust_scale(y)[1], np.ones(len(x)), "auto").slopes
         return x.mean(axis=0), slopes
 
-    def _transform(self, params: Any, s: jax.Array) -> jax.Array:
+    def _transform(self, params: tuple[np.ndarray, np.ndarray], s: jax.Array) -> jax.Array:
         return jnp.matmul(s - params[0], params[1], precision="highest")
 
-    def measure(self, params: Any, s: jax.Array, s_obs: jax.Array) -> jax.Array:
+    def measure(
+        self, params: tuple[np.ndarray, np.ndarray], s: jax.Array, s_obs: jax.Array
+    ) -> jax.Array:
         return norm(jnp.matmul(s - s_obs, params[1], precision="highest"))
 
 
@@ -72,8 +77,8 @@ class Neural:
         learning_rate: Adam's, at its peak.
     """
 
-    network: Any = MLP()
-    params: Any = field(default=None, repr=False, kw_only=True)
+    network: MLP | Given | Apply = MLP()
+    params: Tree | None = field(default=None, repr=False, kw_only=True)
     objective: str = field(default="density", kw_only=True)
     num_outputs: int | None = field(default=None, kw_only=True)
     num_pilot: int = field(default=20_000, kw_only=True)
@@ -97,14 +102,15 @@ class Neural:
                 "Neural takes MLP(), DeepSet(), or a function apply(params, data) with params=..."
             )
 
-    def bind(self, restore: Callable[[jax.Array], Any]) -> Embedding:
+    def bind(self, restore: Callable[[jax.Array], Data]) -> Embedding:
         """The fitted distance, once the shape of the data is known."""
-        return Embedding(self, restore)
+        assert isinstance(self.network, MLP | Given)
+        return Embedding(self, self.network, restore)
 
 
 def learn(
-    key: Any, model: Model, method: Linear | Neural | None = None, *, progress: bool = True
-) -> Callable[[Any], jax.Array]:
+    key: Key, model: Model, method: Linear | Neural | None = None, *, progress: bool = True
+) -> Callable[[Data], jax.Array]:
     """Learn a summary from `method.num_pilot` prior simulations. Default: `Neural()`.
 
     The function returned takes a data set, and includes the model's own summary. Use it as in
@@ -117,11 +123,11 @@ def learn(
     fitted: Any = method.bind(problem.restore) if isinstance(method, Neural) else method
     params = problem.on_host(fitted.init(problem.num_summaries, problem.layout.width))
     table = simulate(key, model, num_simulations=method.num_pilot, progress=progress)
-    parameters = problem.layout.unbound(problem.layout.to_z(table.particles))
+    parameters = problem.layout.unbound(problem.prior.points(table.particles, seed.generator(1)))
     sample = Simulations(parameters, table.summaries, table.summaries[0], None, seed.generator())
     params = problem.on_host(fitted.fit(params, sample))
 
-    def learned(data: Any) -> jax.Array:
+    def learned(data: Data) -> jax.Array:
         own = flatten(data if model.summary is None else model.summary(data))
         if own.size != problem.num_summaries:
             raise ValueError(

@@ -1,10 +1,16 @@
 import os
 
 os.environ.setdefault("MPLBACKEND", "agg")
+# Compiling is most of the suite's time, and this takes a quarter off it.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 import jax
+import jax.experimental
 import pytest
 from hypothesis import settings
+
+if not hasattr(jax, "enable_x64"):  # JAX 0.7
+    jax.enable_x64 = jax.experimental.enable_x64
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

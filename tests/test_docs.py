@@ -18,6 +18,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::arviz")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
 def test_python_blocks_run(page, tmp_path, monkeypatch):
@@ -32,7 +33,7 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
 def test_shell_blocks_name_real_commands_and_targets(monkeypatch):
     lines = [shlex.split(x, True) for p in PAGES for b in blocks(p, "sh") for x in b.splitlines()]
     parsed = []
-    for command in (cli.mixture, cli.popgen, cli.show):
+    for command in (cli.mixture, cli.popgen, cli.show, cli.history, cli.benchmark):
         monkeypatch.setattr(command, "run", parsed.append)
     for words in filter(None, lines):
         if words[0] == "jaxabc":

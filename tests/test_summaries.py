@@ -39,7 +39,7 @@ def equinox_network():
     [
         summaries.Linear,
         lambda: summaries.Linear(refit=True),
-        lambda: summaries.Neural(objective="mean", num_steps=600),
+        lambda: summaries.Neural(objective="mean", num_pilot=40_000, num_steps=1500),
         equinox_network,
     ],
     ids=["linear", "refitted", "mlp", "equinox"],
@@ -63,6 +63,7 @@ def test_without_learning_the_distractors_win():
         )
 
 
+@pytest.mark.slow
 def test_the_density_objective_keeps_symmetric_modes_which_the_mean_loses():
     model = jaxabc.Model(
         dist.Uniform(-2, 2), lambda k, t: (0.2 + t**2) * jax.random.normal(k, (12,))

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxabc
-from jaxabc.cli import mixture, popgen, show
-from jaxabc.report import printable
+from jaxabc.cli import benchmark, history, mixture, popgen, show
+from jaxabc.text import printable
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, **options)
+    def __init__(self, prog: str, description: str | None, **inherited: Any) -> None:
+        super().__init__(prog, description=description, allow_abbrev=False, **inherited)
         self.add_argument("--version", action="version", version=f"jaxabc {jaxabc.__version__}")
 
     def error(self, message: str) -> NoReturn:
@@ -28,7 +28,8 @@ def _say(kind: str, message: object) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="jaxabc", description="Approximate Bayesian computation in JAX.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in {"mixture": mixture, "popgen": popgen, "show": show}.items():
+    for module in (mixture, popgen, history, show, benchmark):
+        name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

@@ -1,12 +1,13 @@
 """Run the paper's first experiment, a mixture whose posterior is known."""
 
 import argparse
-from typing import Any
+import functools
+from collections.abc import Callable
 
 import jaxabc
 from jaxabc.cli.common import add_shared, prepare, whole_number, write, write_figure
 from jaxabc.experiments import completed, mixture
-from jaxabc.progress import progress_bar
+from jaxabc.runtime.progress import progress_bar
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,19 +22,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     prepare(options.out)
-    settings = {"num_particles": options.particles, "progress": not options.quiet}
+    run = functools.partial(
+        mixture.run, options.seed, num_particles=options.particles, progress=not options.quiet
+    )
     if not options.compare:
-        result = mixture.run(options.seed, **settings)
+        result = run()
         print(mixture.generation_table(result), result, sep="\n\n")
         write(options.out / "mixture.abc", result.save)
         write_figure(options.out / "mixture.png", mixture.figure({"PMC": result}))
         completed(result)
         return
-    samplers: dict[str, Any] = {"PRC, τ = 0.15": jaxabc.prc, "PMC, τ = 0.15": jaxabc.pmc}
-    results = {
-        name: completed(mixture.run(options.seed, sampler, mixture.TAU, **settings))
-        for name, sampler in samplers.items()
+    samplers: dict[str, Callable[..., jaxabc.Result]] = {
+        "PRC, τ = 0.15": jaxabc.prc,
+        "PMC, τ = 0.15": jaxabc.pmc,
     }
+    results = {name: completed(run(sampler, mixture.TAU)) for name, sampler in samplers.items()}
     write_figure(options.out / "figure1.png", mixture.figure(results))
     with progress_bar(not options.quiet) as show:
         table = mixture.claims_table(options.seed, options.keys, options.particles, show)

@@ -1,22 +1,18 @@
 """Infer the sizes and divergence time of two populations from microsatellites."""
 
 import argparse
-import contextlib
-import os
-from typing import Any
-
-import jax
-import numpy as np
 
 import jaxabc
 from jaxabc import popgen
-from jaxabc.cli.common import add_shared, prepare, whole_number, write, write_figure
+from jaxabc.cli.common import add_shared, prepare, use_all_cores, whole_number, write, write_figure
 from jaxabc.errors import warn
 from jaxabc.experiments import completed, divergence
-from jaxabc.export import write_csv
-from jaxabc.popgen.divergence import BOUNDS
-from jaxabc.progress import progress_bar
-from jaxabc.report import format_table, printable
+from jaxabc.plots.drawing import figure_of
+from jaxabc.popgen.divergence import ADVICE, BOUNDS
+from jaxabc.result.export import write_csv
+from jaxabc.runtime.progress import progress_bar
+from jaxabc.text import format_table, printable
+from jaxabc.types import Data
 
 FIT_SIMULATIONS = 3000
 
@@ -34,9 +30,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--motif",
         nargs="+",
-        type=whole_number(1),
+        type=lambda text: text if text == "auto" else whole_number(1)(text),
         metavar="BP",
-        help="repeat length: one, or one for each locus of the file (2)",
+        help="repeat length: one, one for each locus of the file, or auto (2)",
+    )
+    add(
+        "--mutation",
+        choices=["stepwise", "generalised"],
+        default="stepwise",
+        help="generalised adds longer steps, indels, a bounded range and rates by locus (stepwise)",
     )
     add("--encoding", metavar="NAME", help="the file's code page (detected)")
     for name, (low, high) in BOUNDS.items():
@@ -57,15 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--size", type=float, default=1.0, metavar="X", help="scale the comparison's sizes (1)")
 
 
-def _use_all_cores() -> None:
-    """XLA runs this simulator on one core for each CPU device."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.getenv("XLA_FLAGS", ""):
-        with contextlib.suppress(RuntimeError):  # JAX has started already
-            jax.config.update("jax_num_cpu_devices", cores or 1)
-
-
-def _resolve(wanted: list[str] | None, names: tuple[str, ...], what: str) -> Any:
+def _resolve(wanted: list[str] | None, names: tuple[str, ...], what: str) -> list[int | str] | None:
     """A number is an index. One that also names another item is reported, not guessed silently."""
     if wanted is None:
         return None
@@ -106,15 +100,20 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(
             "--compare takes --size, not --max-simulations, --particles or --checkpoint"
         )
+    if options.compare and options.mutation != "stepwise":
+        raise ValueError("--compare repeats the paper, whose mutations are stepwise")
     if not 0.02 <= options.size <= 100:
         raise ValueError(f"--size must lie between 0.02 and 100, not {options.size}")
-    _use_all_cores()
+    use_all_cores()
     data = None if options.file is None else _read(options)
     prior = {name: bounds for name in BOUNDS if (bounds := getattr(options, name))}
-    model, truth = popgen.divergence_model(data, prior=prior), None
+    mutation = popgen.Mutation() if options.mutation == "generalised" else None
+    model, truth = popgen.divergence_model(data, prior=prior, mutation=mutation), None
     prepare(options.out)
     if data is None:
-        data = divergence.simulated_data(model, options.seed)
+        data = divergence.simulated_data(
+            popgen.divergence_model() if mutation else model, options.seed
+        )
         truth = popgen.scaled_parameters(divergence.TRUTH)
         print("Data simulated from the paper's truth.")
     if options.compare:
@@ -126,17 +125,18 @@ def run(options: argparse.Namespace) -> None:
         _analyse(options, model, data, truth)
 
 
-def _analyse(options: argparse.Namespace, model: jaxabc.Model, data: Any, truth: Any) -> None:
-    settings = {"max_simulations": options.max_simulations or 10**6, "progress": not options.quiet}
-    if options.max_simulations:
-        settings["epsilon"] = jaxabc.schedules.Budgeted()
+def _analyse(
+    options: argparse.Namespace, model: jaxabc.Model, data: Data, truth: dict[str, float] | None
+) -> None:
     raw = divergence.pmc(
         options.seed,
         model,
         data,
         num_particles=options.particles,
         checkpoint=options.checkpoint,
-        **settings,
+        epsilon=jaxabc.schedules.Budgeted() if options.max_simulations else None,
+        max_simulations=options.max_simulations or 10**6,
+        progress=not options.quiet,
     )
     write(options.out / "unadjusted.abc", raw.save)
     result = jaxabc.adjust(raw)
@@ -153,10 +153,12 @@ def _analyse(options: argparse.Namespace, model: jaxabc.Model, data: Any, truth:
     write(options.out / "popgen.abc", result.save)
     write(options.out / "popgen.csv", lambda path: write_csv(both, path))
     axes = jaxabc.plots.marginals(scaled, truth=truth)
-    write_figure(options.out / "popgen.png", np.ravel(axes)[0].figure)
+    write_figure(options.out / "popgen.png", figure_of(axes))
     completed(raw)
     if truth is None:
         fit = jaxabc.checks.goodness_of_fit(
             options.seed, model, data, num_simulations=FIT_SIMULATIONS, progress=False
         )
         print(f"{fit}, from {FIT_SIMULATIONS:,} more simulations")
+        if 0.01 <= fit.p_value < 0.05 and options.mutation == "stepwise":  # lower ones have warned
+            warn(f"these data are rare under the model. {ADVICE}")

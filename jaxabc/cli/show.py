@@ -3,8 +3,8 @@
 import argparse
 
 import jaxabc
-from jaxabc import archive
-from jaxabc.report import format_table, printable
+from jaxabc.result import archive
+from jaxabc.text import format_table, printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

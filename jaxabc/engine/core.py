@@ -1,56 +1,64 @@
 """The one loop behind rejection, PMC and PRC."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxabc.engine import devices as parallel
 from jaxabc.engine import proposal as proposals
 from jaxabc.engine.problem import Problem
-from jaxabc.engine.support import Candidates, draw_valid
-from jaxabc.keys import hash_words, key_width
-from jaxabc.walks import rows_of
+from jaxabc.engine.support import MAX_ROUNDS, Candidates, draw_valid
+from jaxabc.numerics.arrays import rows_of
+from jaxabc.numerics.compiling import options_for
+from jaxabc.numerics.keys import hash_words, key_width
+from jaxabc.types import Array, Theta, Tree
+
+SMALL_WORK = 1000  # operations a simulation
+R = TypeVar("R")
+Column = TypeVar("Column", bound=Array)  # on the device, or on the host
 
 
 class Stage(NamedTuple):
     """Everything that changes between generations. All of it is data, so nothing recompiles."""
 
-    stream: Any  # from Seed.stream
-    epsilon: Any
-    observed: Any
-    metric: Any  # the parameters of a fitted distance
+    stream: Array  # from Seed.stream
+    epsilon: Array
+    observed: Array
+    metric: Tree  # the parameters of a fitted distance
     proposal: proposals.Proposal | None
 
 
-class Draws(NamedTuple):
+class Draws(NamedTuple, Generic[Column]):
     """Simulations, a row each, in the order of their index."""
 
-    z: Any
-    summaries: Any
-    distances: Any
-    log_prior: Any
-    parent: Any
-    simulations: Any  # how many had been run, up to and including this one
-    proposals: Any  # the same, with the attempts that fell outside the support
+    z: Column
+    summaries: Column
+    distances: Column
+    log_prior: Column
+    parent: Column
+    simulations: Column  # how many had been run, up to and including this one
+    proposals: Column  # the same, with the attempts that fell outside the support
 
-    def take(self, index: Any) -> "Draws":
-        return Draws(*(column[index] for column in self))
+    def take(self, index: np.ndarray | slice) -> "Draws[Column]":
+        return cast("Draws[Column]", Draws(*(column[index] for column in self)))
 
     @staticmethod
-    def join(parts: list["Draws"]) -> "Draws":
+    def join(parts: list["Draws[np.ndarray]"]) -> "Draws[np.ndarray]":
         return Draws(*map(np.concatenate, zip(*parts)))
 
 
-class Tally(NamedTuple):
-    accepted: Any
-    counters: Any  # simulations, proposals and invalid simulations, as (high, low) words
-    closest: Any
-    starved: Any  # valid proposals were too rare to fill a batch
+class Tally(NamedTuple, Generic[Column]):
+    accepted: Column
+    counters: Column  # simulations, proposals and invalid simulations, as (high, low) words
+    closest: Column
+    starved: Column  # valid proposals were too rare to fill a batch
 
     def _count(self, row: int) -> int:
         high, low = np.asarray(self.counters)[row].tolist()
@@ -69,16 +77,23 @@ class Tally(NamedTuple):
         return self._count(2)
 
 
-class Buffers(NamedTuple):
-    tally: Tally
-    accepted: Draws
-    seen: tuple[Any, Any]  # z and summaries of the first simulations, accepted or not
+class Buffers(NamedTuple, Generic[Column]):
+    tally: Tally[Column]
+    accepted: Draws[Column]
+    seen: tuple[Column, ...]  # z and summaries of the first simulations, accepted or not
 
 
-def _add(counter: Any, amount: Any) -> tuple[jax.Array, jax.Array]:
+def _add(counter: jax.Array, amount: jax.Array) -> tuple[jax.Array, jax.Array]:
     high, low = counter
     total = low + amount
     return high + (total < low), total
+
+
+def _wraps(attempts: jax.Array, sums: jax.Array) -> jax.Array:
+    """How often the running sums of `attempts`, as 32-bit words, have passed 2**32."""
+    if len(attempts) * MAX_ROUNDS < 2**32:
+        return jnp.zeros_like(sums)
+    return jnp.round((jnp.cumsum(attempts.astype(float)) - sums) * 2.0**-32).astype(jnp.uint32)
 
 
 @dataclass(frozen=True)
@@ -92,10 +107,11 @@ class Engine:
     num_seen: int = 0
     measures: bool = True  # False when there are no observed data to compare with
 
-    def empty(self, xp: Any = np) -> Buffers:
-        problem, rows = self.problem, self.capacity + self.batch_size
+    def empty(self, xp: ModuleType = np, rows: int | None = None) -> Buffers:
+        """By default with room for the capacity and one more batch."""
+        problem, rows = self.problem, self.capacity + self.batch_size if rows is None else rows
 
-        def zeros(*shape: int) -> Any:
+        def zeros(*shape: int) -> np.ndarray:
             return xp.zeros(shape, problem.dtype)
 
         widths = (problem.layout.width, problem.num_summaries)
@@ -107,24 +123,39 @@ class Engine:
             (zeros(self.num_seen, widths[0]), zeros(self.num_seen, widths[1])),
         )
 
-    def program(self, name: Any, function: Callable[..., Any]) -> Any:
-        """`function`, jitted once for this model and these devices."""
+    def program(
+        self, name: Hashable, function: Callable[..., R], *, nested: bool = False
+    ) -> Callable[..., R]:
+        """`function`, jitted once for this model and these devices.
+
+        JAX allows no compiler options for one that may be `nested` in the user's own `jit`.
+        """
+
+        def build() -> Callable[..., R]:
+            small = self.problem.cost.work < SMALL_WORK
+            options = None if nested else options_for(self.devices[0], small=small)
+            return parallel.compile_on(self.devices, function, options)
+
         return self.problem.model._cached(
-            (name, self.problem, self.devices), lambda: parallel.compile_on(self.devices, function)
+            (name, self.problem, self.devices, parallel.default_device()), build
         )
 
     @property
-    def compiled(self) -> Any:
+    def compiled(self) -> Callable[..., Buffers[jax.Array]]:
         return self.program(self, self.advance)
 
-    def advance(self, stage: Stage, buffers: Buffers, target: Any, num_batches: Any) -> Buffers:
+    def advance(
+        self, stage: Stage, buffers: Buffers[jax.Array], target: ArrayLike, num_batches: ArrayLike
+    ) -> Buffers[jax.Array]:
         """Run up to `num_batches` batches, until `target` (at most `capacity`) are accepted."""
 
-        def unfinished(state: tuple[Buffers, jax.Array]) -> jax.Array:
+        def unfinished(state: tuple[Buffers[jax.Array], jax.Array]) -> jax.Array:
             tally = state[0].tally
             return (tally.accepted < target) & (state[1] < num_batches) & ~tally.starved
 
-        def batch(state: tuple[Buffers, jax.Array]) -> tuple[Buffers, jax.Array]:
+        def batch(
+            state: tuple[Buffers[jax.Array], jax.Array],
+        ) -> tuple[Buffers[jax.Array], jax.Array]:
             start, lanes = state[0].tally.counters[0], jnp.arange(self.batch_size, dtype=jnp.uint32)
             found, summaries, distances = parallel.split_rows(
                 len(self.devices), lambda share: self._simulate(stage, start, share), lanes
@@ -146,9 +177,20 @@ class Engine:
         keys = jax.random.wrap_key_data(words.T, impl=self.problem.impl)
         return jax.vmap(self.problem.summarise)(keys, z)
 
-    def _simulate(
-        self, stage: Stage, start: jax.Array, lanes: jax.Array
-    ) -> tuple[Candidates, jax.Array, jax.Array]:
+    def upcoming(
+        self, stage: Stage, start: jax.Array, count: int
+    ) -> tuple[jax.Array, Theta, jax.Array]:
+        """The keys and parameters of the next simulations, and which of them are valid."""
+        lanes = jnp.arange(count, dtype=jnp.uint32)
+        found = self._propose(stage, start, lanes)
+        words = hash_words(stage.stream[1], _add(start, lanes), key_width(self.problem.impl))
+        return (
+            words.T,
+            jax.vmap(self.problem.prior.to_theta)(found.z),
+            jnp.isfinite(found.log_prior),
+        )
+
+    def _propose(self, stage: Stage, start: jax.Array, lanes: jax.Array) -> Candidates:
         problem = self.problem
 
         def index_of(lane: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -162,8 +204,12 @@ class Engine:
             z, parent = proposals.draw(problem.prior, problem.impl, stage.proposal, bits)
             return Candidates(z, parent, jax.vmap(problem.prior.log_density)(z), attempt + 1)
 
-        found = draw_valid(propose, len(lanes))
+        return draw_valid(propose, len(lanes))
 
+    def _simulate(
+        self, stage: Stage, start: jax.Array, lanes: jax.Array
+    ) -> tuple[Candidates, jax.Array, jax.Array]:
+        problem, found = self.problem, self._propose(stage, start, lanes)
         # Some samplers never return from an invalid parameter, so a starved batch is skipped.
         summaries = jax.lax.cond(
             jnp.isneginf(found.log_prior).any(),
@@ -173,7 +219,7 @@ class Engine:
         )
         if self.measures:
             measure = jax.vmap(problem.distance, (None, 0, None))
-            distances = measure(stage.metric, summaries, stage.observed)
+            distances = measure(stage.metric, summaries, jnp.asarray(stage.observed))
         else:
             distances = jnp.where(jnp.isfinite(summaries).all(1), 0.0, jnp.nan)
         chex.assert_shape(distances, lanes.shape)
@@ -182,11 +228,11 @@ class Engine:
     def _pack(
         self,
         stage: Stage,
-        buffers: Buffers,
+        buffers: Buffers[jax.Array],
         found: Candidates,
         summaries: jax.Array,
         distances: jax.Array,
-    ) -> Buffers:
+    ) -> Buffers[jax.Array]:
         tally, size = buffers.tally, self.batch_size
         lanes = jnp.arange(size, dtype=jnp.int32)
         starved = jnp.isneginf(found.log_prior).any()
@@ -194,17 +240,20 @@ class Engine:
         accept = jnp.isfinite(distances) & (distances <= stage.epsilon) & ~starved
 
         ranks, attempts = jnp.cumsum(jnp.stack([accept, found.attempts]).astype(jnp.int32), axis=1)
+        attempts = attempts.astype(jnp.uint32)
+        wraps = _wraps(found.attempts, attempts)
         order = lanes.at[jnp.where(accept, ranks - 1, size)].set(lanes, mode="drop")
         before = tally.counters[:, 0].astype(float) * 2.0**32 + tally.counters[:, 1].astype(float)
         # A CPU moves only the pieces that hold accepted rows; a GPU does better without the loop.
         piece = min(size, 512) if self.devices[0].platform == "cpu" else size
 
-        def move(number: jax.Array, kept: Draws) -> Draws:
+        def move(number: jax.Array, kept: Draws[jax.Array]) -> Draws[jax.Array]:
             start = jnp.minimum(number * piece, size - piece)
             rows = jax.lax.dynamic_slice_in_dim(order, start, piece)
             columns = found.z, summaries, distances, found.log_prior, found.parent
             moved = [rows_of(column, rows) for column in columns]
-            moved += [before[0] + (rows + 1), before[1] + rows_of(attempts, rows)]
+            tried = rows_of(attempts, rows).astype(float) + rows_of(wraps, rows) * 2.0**32
+            moved += [before[0] + (rows + 1), before[1] + tried]
             # The accepted come first; the rows after them are overwritten by the next batch.
             return jax.tree.map(
                 lambda old, new: jax.lax.dynamic_update_slice_in_dim(
@@ -229,10 +278,13 @@ class Engine:
                 lambda: buffers.seen,
             )
 
-        amounts = jnp.stack([size, attempts[-1], failed.sum()]).astype(jnp.uint32) * ~starved
+        amounts = jnp.array([size, attempts[-1], failed.sum()], jnp.uint32) * ~starved
+        high, low = _add(tally.counters.T, amounts)
         tally = Tally(
             tally.accepted + ranks[-1].astype(jnp.int32),
-            jnp.stack(_add(tally.counters.T, amounts), axis=1),
+            jnp.stack(
+                [high + jnp.array([0, 1, 0], jnp.uint32) * wraps[-1] * ~starved, low], axis=1
+            ),
             jnp.minimum(tally.closest, jnp.where(failed | starved, jnp.inf, distances).min()),
             starved,
         )

@@ -1,7 +1,7 @@
 """Running one program on several devices, or on several machines."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -9,16 +9,26 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxabc.errors import as_count
+from jaxabc.types import DeviceChoice
 
 AXIS = "jaxabc"
-Devices = tuple[Any, ...]
+Devices: TypeAlias = tuple[jax.Device, ...]
+T = TypeVar("T")
+R = TypeVar("R")
 
 
-def choose(devices: Any, has_callback: bool) -> Devices:
+def default_device() -> jax.Device:
+    """Where JAX puts work that names no device. `jax.default_device` changes it."""
+    chosen = getattr(jax.config, "jax_default_device", None)
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def choose(devices: DeviceChoice, has_callback: bool) -> Devices:
     """`devices` is None for all of them, a count, one device or a sequence."""
     available = jax.devices()
     if devices is None:
-        chosen = jax.local_devices()[:1] if has_callback else available
+        alone = has_callback or default_device() != jax.local_devices()[0]
+        chosen = [default_device()] if alone else available
     elif isinstance(devices, jax.Device):
         chosen = [devices]
     elif isinstance(devices, Sequence) and not isinstance(devices, str):
@@ -42,24 +52,25 @@ def choose(devices: Any, has_callback: bool) -> Devices:
     return tuple(chosen)
 
 
-def compile_on(devices: Devices, function: Callable[..., Any]) -> Any:
+def compile_on(
+    devices: Devices, function: Callable[..., R], options: dict[str, int] | None
+) -> Callable[..., R]:
     """Jit a function whose arguments and results are the same on every device."""
     if len(devices) == 1:
-        if devices[0] == jax.local_devices()[0]:
-            return jax.jit(function)
+        if devices[0] == default_device():
+            return jax.jit(function, compiler_options=options)
         only = jax.sharding.SingleDeviceSharding(devices[0])
-        return jax.jit(function, in_shardings=only, out_shardings=only)
+        return jax.jit(function, in_shardings=only, out_shardings=only, compiler_options=options)
     mesh, whole = Mesh(np.array(devices), (AXIS,)), PartitionSpec()
     # check_vma would reject random.binomial, and any loop that starts from constants.
-    return jax.jit(
-        jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    )
+    mapped = jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return jax.jit(mapped, compiler_options=options)
 
 
-def put(devices: Devices, tree: Any) -> Any:
+def put(devices: Devices, tree: T) -> T:
     """Place host arrays as a program's results are placed, so that both share one compilation."""
     if len(devices) == 1:
-        return tree if devices[0] == jax.local_devices()[0] else jax.device_put(tree, devices[0])
+        return tree if devices[0] == default_device() else jax.device_put(tree, devices[0])
     everywhere = jax.NamedSharding(Mesh(np.array(devices), (AXIS,)), PartitionSpec())
     return jax.tree.map(
         lambda x: jax.make_array_from_callback(np.shape(x), everywhere, lambda _: np.asarray(x)),
@@ -67,7 +78,7 @@ def put(devices: Devices, tree: Any) -> Any:
     )
 
 
-def split_rows(count: int, function: Callable[[Any], Any], rows: Any) -> Any:
+def split_rows(count: int, function: Callable[[T], R], rows: T) -> R:
     """Inside `compile_on`: apply `function` to this device's share of rows, and gather all."""
     if count == 1:
         return function(rows)
@@ -89,3 +100,7 @@ def agree(devices: Devices, *values: int) -> list[int]:
 
 def is_leader(devices: Devices) -> bool:
     return not spans_processes(devices) or jax.process_index() == 0
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()

@@ -1,91 +1,81 @@
 """A model, traced once and checked, as functions of flat arrays."""
 
 import math
-import random
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterable
+from functools import cached_property
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.dtypes import canonicalize_dtype as canonical
+from jax.extend.core import ClosedJaxpr
+from jax.typing import ArrayLike
 
-from jaxabc.blocks import in_blocks
-from jaxabc.distances import Simulations, euclidean, flatten
+from jaxabc.distances import FittedDistance, Simulations, Unbound, euclidean, flatten
 from jaxabc.engine.cost import estimate
-from jaxabc.engine.observed import as_data
-from jaxabc.errors import as_count
-from jaxabc.keys import is_x64
-from jaxabc.model import Model, is_fitted
-from jaxabc.priors import prior_of
+from jaxabc.engine.jaxprs import digest
+from jaxabc.engine.rewriting import faster
+from jaxabc.engine.tracing import WRAP, host_randomness, program_text, trace
+from jaxabc.errors import as_count, warn
+from jaxabc.model import Model
+from jaxabc.model.charts import Coordinates
+from jaxabc.model.definition import is_fitted
+from jaxabc.model.external import external_of
+from jaxabc.model.gaps import Gaps
+from jaxabc.model.observed import as_data
+from jaxabc.model.output import as_arrays, data_set
+from jaxabc.model.priors import Prior, prior_of
+from jaxabc.numerics.blocks import in_blocks
+from jaxabc.types import A, Array, Data, Observed, Theta, Tree
 
-_NOT_JAX = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
+T = TypeVar("T")
+NO_GAPS = (
+    "the observed data hold NaN, and gaps cannot be left out here; use rejection, pmc or infer, "
+    "which can also reuse a table"
 )
-_WRAP = "or wrap a NumPy simulator in jaxabc.numpy_simulator"
-
-
-def _traced(role: str, function: Callable[..., Any], *args: Any) -> Any:
-    """Trace a user's function, and explain it if that fails."""
-    try:
-        return jax.jit(function).trace(*args)
-    except Exception as error:
-        causes = (error, error.__cause__, error.__context__)
-        if any(isinstance(e, _NOT_JAX) for e in causes) or "Tracer" in str(error):
-            raise TypeError(
-                f"the {role} is not a pure JAX function: it calls NumPy on, or branches in Python "
-                f"on, a traced value. Use jax.numpy, jnp.where and jax.lax.cond, {_WRAP}"
-            ) from error
-        error.add_note(f"jaxabc was tracing the {role}. Write it in pure JAX, {_WRAP}.")
-        raise
-
-
-def _host_randomness() -> Any:
-    state: Any = np.random.get_state(legacy=False)["state"]
-    return random.getstate(), [np.asarray(value).tobytes() for value in state.values()]
-
-
-def _program_text(function: Callable[..., Any], *args: Any) -> str:
-    return jax.jit(lambda *a: function(*a)).lower(*args).as_text()  # a new lambda traces afresh
+NO_SIMULATOR = (
+    "this model has no simulator; give it one, or pass table=Table.from_arrays(...) and ask for no "
+    "new simulations"
+)
 
 
 class Problem:
-    def __init__(self, model: Model, impl: str) -> None:
-        self.model, self.impl = model, impl
-        self.prior = prior_of(model)
+    def __init__(self, model: Model, impl: str, prior: Prior) -> None:
+        self.model, self.impl, self.prior = model, impl, prior
         self.layout = self.prior.layout
         self.dtype = jnp.result_type(float)
         key = jax.eval_shape(lambda: jax.random.key(0, impl=impl))
-        point = jax.ShapeDtypeStruct((self.layout.width,), self.dtype)
+        point, simulator = prior.theta_shape, model.simulator
+        if simulator is None:
+            raise ValueError(NO_SIMULATOR)
+        self.external = external_of(simulator)
+        self.gaps = model.summary if isinstance(model.summary, Gaps) else None
+        self.is_raw = (self.gaps or model).summary is None  # the user gave no summary
 
-        def data(key: jax.Array, z: jax.Array) -> Any:
-            output = model.simulator(key, self.layout.to_theta(z))
-            return jax.tree.map(jnp.asarray, output, is_leaf=_is_number_list)
+        def data(key: jax.Array, theta: Theta) -> Data:
+            return data_set(model, prior, key, theta)
 
-        before = _host_randomness()
-        traced = _traced("simulator", data, key, point)
-        self.data, self.data_shape = jax.jit(data), traced.out_info
+        before = host_randomness()
+        traced = trace("simulator", data, key, point)
+        self._program, self.data_shape = traced.jaxpr, traced.out_info
         if not sum(leaf.size for leaf in jax.tree.leaves(self.data_shape)):
             raise ValueError("the simulator returned no data; is a return statement missing?")
         self.cost = estimate(traced.jaxpr)
-        frozen = before != _host_randomness()
+        frozen = before != host_randomness()
         if not frozen and not self.cost.has_callback and not _uses_first_input(traced.jaxpr):
             # A simulator that ignores its key should at least be the same function twice.
-            frozen = _program_text(data, key, point) != _program_text(data, key, point)
+            frozen = program_text(data, key, point) != program_text(data, key, point)
         if frozen:
             raise TypeError(
                 "the simulator draws from NumPy or `random`, which compiling would freeze into "
-                f"one constant. Draw from its key with jax.random, {_WRAP}"
+                f"one constant. Draw from its key with jax.random, {WRAP}"
             )
 
-        def summary(data: Any) -> Any:
-            value = flatten(data) if model.summary is None else model.summary(data)
-            return jax.tree.map(jnp.asarray, value, is_leaf=_is_number_list)
+        def summary(data: Data) -> Data:
+            return as_arrays(flatten(data) if model.summary is None else model.summary(data))
 
-        traced = _traced("summary", summary, self.data_shape)
+        traced = trace("summary", summary, self.data_shape)
         self._summary, self.summary_shape = jax.jit(summary), traced.out_info
         leaves = jax.tree.leaves(self.summary_shape)
         self.num_summaries = sum(leaf.size for leaf in leaves)
@@ -96,56 +86,89 @@ class Problem:
             raise TypeError("summaries must be real; return the real and imaginary parts apart")
         self.cost += estimate(traced.jaxpr)
 
-        self.fitted: Any = model.distance if is_fitted(model.distance) else None
-        self.neutral: Any = ()
-        if self.fitted is not None:
+        self.fitted: FittedDistance[Tree] | None = None
+        self.neutral: Tree = ()
+        if is_fitted(given := model.distance):
+            bound = given.bind(self.restore) if isinstance(given, Unbound) else given
+            self.fitted = cast(FittedDistance[Tree], bound)
             as_count("num_pilot", self.fitted.num_pilot, 2)
-            if hasattr(self.fitted, "bind"):
-                self.fitted = self.fitted.bind(self.restore)
             self.neutral = self.on_host(self.fitted.init(self.num_summaries, self.layout.width))
         row = jax.ShapeDtypeStruct((self.num_summaries,), self.dtype)
-        traced = _traced("distance", self._distance, self.neutral, row, row)
+        traced = trace("distance", self._distance, self.neutral, row, row)
         self.cost += estimate(traced.jaxpr)
         self._measure_rows = jax.jit(jax.vmap(self.distance, (None, 0, None)))
 
-    def on_host(self, tree: Any) -> Any:
+    def data(self, key: jax.Array, theta: Theta) -> Data:
+        """One data set."""
+        leaves = faster(self._program)(key, *jax.tree.leaves(theta))
+        return jax.tree.unflatten(jax.tree.structure(self.data_shape), leaves)
+
+    @property
+    def row_bytes(self) -> int:
+        """Of one simulation in a run's buffers."""
+        return (self.layout.width + self.num_summaries + 5) * self.dtype.itemsize
+
+    @property
+    def num_pilot(self) -> int:
+        """The simulations that the distance is fitted to."""
+        return int(self.fitted.num_pilot) if self.fitted else 0
+
+    @cached_property
+    def digests(self) -> dict[str, str | None]:
+        """Of the programs of the prior, of the simulator with its summary, and of the distance."""
+        key = jax.eval_shape(lambda: jax.random.key(0, impl=self.impl))
+        z, s = (
+            jax.ShapeDtypeStruct((n,), self.dtype) for n in (self.layout.width, self.num_summaries)
+        )
+        return {
+            "prior": digest(jax.make_jaxpr(self.prior.log_density)(z)),
+            "simulator": digest(jax.make_jaxpr(self.summarise)(key, z)),
+            "distance": digest(jax.make_jaxpr(self.distance)(self.neutral, s, s)),
+        }
+
+    def on_host(self, tree: T) -> T:
         """NumPy arrays in the run's precision, so that every call has the same signature."""
         return jax.tree.map(lambda x: np.asarray(x, canonical(np.asarray(x).dtype)), tree)
 
-    def metric_from(self, leaves: Any) -> Any:
+    def metric_from(self, leaves: Iterable[Array]) -> Tree:
         """A fitted distance's parameters, from their stored leaves."""
         return jax.tree.unflatten(jax.tree.structure(self.neutral), leaves)
 
     def fit_distance(
         self,
-        metric: Any,
+        metric: Tree,
         z: np.ndarray,
         summaries: np.ndarray,
         observed: np.ndarray,
         rng: np.random.Generator,
         epsilon: float | None = None,
-    ) -> Any:
+    ) -> Tree:
+        assert self.fitted is not None
         sample = Simulations(self.layout.unbound(z), summaries, observed, epsilon, rng)
         return self.on_host(self.fitted.fit(metric, sample))
 
     def summarise(self, key: jax.Array, z: jax.Array) -> jax.Array:
         """One simulation's flattened summary."""
-        return self.summary_of(self.data(key, z))
+        return self.summary_of(self.data(key, self.prior.to_theta(z)))
 
-    def summary_of(self, data: Any) -> jax.Array:
-        return flatten(self._summary(data))
+    def summary_of(self, data: Data) -> jax.Array:
+        row = flatten(self._summary(data))
+        if self.external and self.external.rejects:
+            return jnp.where(self.external.failed(data), jnp.nan, row)
+        return row
 
-    def distance(self, params: Any, s: jax.Array, s_obs: jax.Array) -> jax.Array:
+    def distance(self, params: Tree, s: jax.Array, s_obs: jax.Array) -> jax.Array:
         """NaN for a failed simulation, whatever the user's distance makes of it."""
         return jnp.where(jnp.isfinite(s).all(), self._distance(params, s, s_obs), jnp.nan)
 
-    def _distance(self, params: Any, s: jax.Array, s_obs: jax.Array) -> jax.Array:
+    def _distance(self, params: Tree, s: jax.Array, s_obs: jax.Array) -> jax.Array:
+        value: ArrayLike
         if self.fitted is not None:
             value = self.fitted.measure(params, s, s_obs)
-        elif self.model.distance is None:
-            value = euclidean(s, s_obs)
-        else:
+        elif callable(self.model.distance):
             value = self.model.distance(*(_unflatten(self.summary_shape, x) for x in (s, s_obs)))
+        else:
+            value = euclidean(s, s_obs)
         if value is None or isinstance(value, dict | list | tuple) or jnp.shape(value) != ():
             raise ValueError(
                 f"distance must return a scalar, not {jax.tree.map(jnp.shape, value)}; "
@@ -153,18 +176,33 @@ class Problem:
             )
         return jnp.asarray(value, float)
 
-    def restore(self, row: jax.Array) -> Any:
+    def restore(self, row: jax.Array) -> Data:
         """A flat summary in the shape of the model's summary or, without one, of its data."""
-        return _unflatten(self.summary_shape if self.model.summary else self.data_shape, row)
+        return _unflatten(self.data_shape if self.is_raw else self.summary_shape, self.filled(row))
 
-    def measure(self, params: Any, summaries: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    def filled(self, rows: A) -> A:
+        """Raw data at their full length, with each gap holding its measured neighbour."""
+        return rows[..., self._filling] if self.gaps and self.is_raw else rows
+
+    @cached_property
+    def _filling(self) -> np.ndarray:
+        assert self.gaps is not None
+        return self.gaps.filling()
+
+    def read(self, observed: Data) -> tuple[Data, list[str]]:
+        """The observed data as arrays like a simulated data set, and what to warn of."""
+        return as_data(observed, self.data_shape, flattened=self.is_raw)
+
+    def measure(self, params: Tree, summaries: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Distances of any number of rows, in blocks of one shape."""
         rows = max(1, min(4096, 2**22 // self.cost.memory))
         return in_blocks(lambda s: self._measure_rows(params, s, observed), rows, summaries)
 
-    def observe(self, observed: Any) -> Any:
+    def observe(self, observed: Data) -> Observed:
         """The observed data's flattened summary: a NumPy array, unless it is being traced."""
-        data = as_data(observed, self.data_shape, flattened=self.model.summary is None)
+        data, doubts = self.read(observed)
+        if not self.gaps and any(map(np.any, gaps_in(data))):
+            raise ValueError(NO_GAPS)
         try:
             summary = self._summary(data)
         except (TypeError, IndexError, KeyError, AttributeError) as error:
@@ -178,10 +216,18 @@ class Problem:
                 f"the observed summary has shape {found}, but a simulated one has shape {wanted}; "
                 f"pass data like the simulator's output, of shape {_shapes(self.data_shape)}"
             )
+        for doubt in doubts:
+            warn(doubt)
         leaves = jax.tree.leaves(summary)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return flatten(summary)
+            return cast(Observed, flatten(summary))
         row = np.concatenate([np.asarray(leaf, self.dtype).ravel() for leaf in leaves])
+        if self.gaps and np.isnan(row).any():
+            raise ValueError(
+                "the summary turns the observed data's gaps into NaN. Simulated data get the same "
+                "gaps, so have it skip them, as jnp.nanmean, jnp.nanstd and jnp.nanquantile do; or "
+                "give no summary"
+            )
         if not np.isfinite(row).all():
             raise ValueError(
                 f"the observed summary is NaN or infinite at {np.flatnonzero(~np.isfinite(row))}; "
@@ -190,29 +236,37 @@ class Problem:
         return row
 
 
-def _unflatten(like: Any, row: jax.Array) -> Any:
+def gaps_in(data: Data) -> list[np.ndarray]:
+    return [
+        np.isnan(x) if isinstance(x, np.ndarray) else np.zeros(x.shape, bool)
+        for x in jax.tree.leaves(data)
+    ]
+
+
+def _unflatten(like: Data, row: jax.Array) -> Data:
     leaves, structure = jax.tree.flatten(like)
     parts = jnp.split(row, np.cumsum([leaf.size for leaf in leaves])[:-1])
     return jax.tree.unflatten(structure, [p.reshape(x.shape) for p, x in zip(parts, leaves)])
 
 
-def _shapes(tree: Any) -> Any:
+def _shapes(tree: Data) -> Data:
     return jax.tree.map(lambda x: () if math.prod(x.shape) == 1 else x.shape, tree)
 
 
-def _is_number_list(x: Any) -> bool:
-    return isinstance(x, list) and bool(x) and all(getattr(v, "ndim", None) == 0 for v in x)
-
-
-def _uses_first_input(closed: Any) -> bool:
+def _uses_first_input(closed: ClosedJaxpr) -> bool:
     first = closed.jaxpr.invars[0]
     return any(first is var for eqn in closed.jaxpr.eqns for var in eqn.invars)
 
 
-def problem_of(model: Model, impl: str) -> Problem:
+def check_model(model: object) -> None:
     if not isinstance(model, Model):
         raise TypeError(
             f"model must be a jaxabc.Model, not {type(model).__name__}; "
             "samplers take (key, model, observed)"
         )
-    return model._cached((impl, is_x64()), lambda: Problem(model, impl))
+
+
+def problem_of(model: Model, impl: str, level: Coordinates = "flat") -> Problem:
+    check_model(model)
+    prior = prior_of(model, level)
+    return model._cached((impl, prior), lambda: Problem(model, impl, prior))

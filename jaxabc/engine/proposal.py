@@ -1,34 +1,36 @@
 """The distribution that proposals come from: its draws, and its density."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.engine import alias
-from jaxabc.kernel_matrix import in_tiles, tile_rows
 from jaxabc.kernels import Defensive, Kernel, Parents
-from jaxabc.keys import key_width, to_uniform
-from jaxabc.layout import Layout
-from jaxabc.priors import Prior
-from jaxabc.walks import DiagonalWalk
+from jaxabc.kernels.matrix import in_tiles, tile_rows
+from jaxabc.kernels.protocols import Walk
+from jaxabc.kernels.walks import DiagonalWalk
+from jaxabc.model.layout import Layout
+from jaxabc.model.priors import Prior
+from jaxabc.numerics import alias
+from jaxabc.numerics.keys import key_width, to_uniform
+from jaxabc.types import Array
 
 
 class Proposal(NamedTuple):
     """A weighted parent, moved; or, with probability `prior_share`, a prior draw."""
 
-    first: Any  # the first generation draws from the prior alone, and the rest is a placeholder
-    prior_share: Any
+    first: Array  # the first generation draws from the prior alone, and the rest is a placeholder
+    prior_share: jax.Array | None
     log_weights: jax.Array
-    table: alias.AliasTable
-    walk: Any
+    table: alias.AliasTable | None  # added after fitting, on the host where that is possible
+    walk: Walk
     categories: jax.Array  # the parents' category columns
     expansion: jax.Array | None  # for the fast Gauss transform, where that applies
 
 
 def fit(
-    layout: Layout, kernel: Kernel, z: jax.Array, weights: jax.Array, within: jax.Array, table: Any
+    layout: Layout, kernel: Kernel, z: jax.Array, weights: jax.Array, within: jax.Array
 ) -> Proposal:
     moved = ~layout.category
     parents = Parents(
@@ -39,16 +41,16 @@ def fit(
         high=layout.high[moved],
         per_column=lambda name, value: layout.per_column(name, value)[moved],
     )
-    walk: Any = kernel.fit(parents) if moved.any() else ()
-    on_line = layout.width == 1 and isinstance(walk, DiagonalWalk)
+    walk = kernel.fit(parents) if moved.any() else cast(Walk, ())  # categories alone use none
+    on_line = layout.width == 1
     return Proposal(
         first=jnp.array(False),
         prior_share=jnp.array(kernel.share, z.dtype) if isinstance(kernel, Defensive) else None,
         log_weights=jnp.log(weights),
-        table=table,
+        table=None,
         walk=walk,
         categories=z[:, layout.category],
-        expansion=walk.expand(weights) if on_line else None,
+        expansion=walk.expand(weights) if on_line and isinstance(walk, DiagonalWalk) else None,
     )
 
 
@@ -100,6 +102,7 @@ def draw(
         return from_prior()
 
     def from_walk() -> tuple[jax.Array, jax.Array]:
+        assert proposal.table is not None
         parent = proposal.table.pick(bits[0], bits[1])
         return _move(layout, proposal, parent, to_uniform(bits[2 : 2 + layout.width].T)), parent
 
@@ -144,6 +147,7 @@ def log_density(
         return jax.nn.logsumexp(log_weights, axis=1)
 
     def expanded_tile(points: jax.Array) -> jax.Array:
+        assert isinstance(walk, DiagonalWalk) and proposal.expansion is not None
         return walk.log_expanded(points, proposal.expansion, lambda: tile(points))
 
     mixture = in_tiles(tile if proposal.expansion is None else expanded_tile, z, tile_rows(count))

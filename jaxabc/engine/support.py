@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+MAX_ROUNDS = 2**16  # draws a lane, on average
+
 
 class Candidates(NamedTuple):
     z: jax.Array
@@ -21,14 +23,13 @@ class Candidates(NamedTuple):
 def draw_valid(propose: Callable[[jax.Array, jax.Array], Candidates], size: int) -> Candidates:
     """`propose(lane, attempt)` draws a batch. Gives up when valid points are too rare."""
     slots, propose = jnp.arange(size, dtype=jnp.int32), jax.jit(propose)  # traced once
-    # Up to about 4 million draws to find any point, and about 60,000 a lane to find them all.
-    patience, max_rounds = max(2**22 // size, 8), min(2**16, 2**30 // size)
+    patience = max(2**22 // size, 8)  # about 4 million draws to find any point
 
     def unfinished(state: tuple) -> jax.Array:
         _, pending, _, rounds = state
-        return (pending > 0) & (
-            rounds < jnp.where(pending == size, min(patience, max_rounds), max_rounds)
-        )
+        # Each point found buys more draws, so the limit is a rate whatever the batch.
+        earned = (size - pending) * (2 * MAX_ROUNDS / size)
+        return (pending > 0) & (rounds < jnp.minimum(patience + earned, MAX_ROUNDS))
 
     def redraw(state: tuple) -> tuple:
         found, pending, attempt, rounds = state

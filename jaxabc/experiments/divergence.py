@@ -3,8 +3,8 @@
 import itertools
 import time
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -12,32 +12,63 @@ from scipy.stats import gaussian_kde, wasserstein_distance
 
 import jaxabc
 from jaxabc import popgen
-from jaxabc.drawing import BLUE, RED, figure_axes
 from jaxabc.experiments import completed
-from jaxabc.report import format_table
-from jaxabc.weights import quantile
+from jaxabc.numerics.weights import quantile
+from jaxabc.plots.drawing import BLUE, RED, figure_axes
+from jaxabc.schedules import Tolerances
+from jaxabc.text import format_table
+from jaxabc.types import Data, Key, PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TRUTH = {"N1": 1e4, "N2": 2e3, "N_anc": 1e4, "t_div": 1e3, "mu": 5e-4}
 SYMBOLS = {"theta1": "θ1", "theta2": "θ2", "theta_anc": "θa", "tau_div": "τ_div"}
 Runs = dict[str, list[tuple[jaxabc.Result, float]]]  # by method: each result and its seconds
 
 
-def simulated_data(model: jaxabc.Model, seed: int) -> Any:
+def simulated_data(model: jaxabc.Model, seed: int) -> popgen.Genotypes:
+    assert model.simulator is not None
     return jax.jit(model.simulator)(jax.random.key(seed), TRUTH)
 
 
-def pmc(key: Any, model: jaxabc.Model, observed: Any, **options: Any) -> jaxabc.Result:
-    """With the paper's tolerances and kernel, unless `options` replace them."""
-    options = {"epsilon": jaxabc.schedules.PilotRatios(), **options}
-    return jaxabc.pmc(key, model, observed, kernel=jaxabc.kernels.Truncated(), **options)
+def pmc(
+    key: Key,
+    model: jaxabc.Model,
+    observed: Data,
+    *,
+    num_particles: int = 1000,
+    epsilon: Tolerances | None = None,
+    max_simulations: int | None = None,
+    batch_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+) -> jaxabc.Result:
+    """With the paper's kernel and, by default, its tolerances."""
+    return jaxabc.pmc(
+        key,
+        model,
+        observed,
+        num_particles=num_particles,
+        epsilon=jaxabc.schedules.PilotRatios() if epsilon is None else epsilon,
+        kernel=jaxabc.kernels.Truncated(),
+        max_simulations=max_simulations,
+        batch_size=batch_size,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
 
 
 def compare(
-    seed: int, model: jaxabc.Model, observed: Any, size: float, report: Callable[[str, float], None]
+    seed: int,
+    model: jaxabc.Model,
+    observed: Data,
+    size: float,
+    report: Callable[[str, float], None],
 ) -> Runs:
     """Five replicates of each method and the reference, adjusted. `size` 1 is the paper's."""
     chain = {"walk": "log_normal", "scale": 0.3, "one_at_a_time": True, "num_chains": 1, "thin": 23}
-    methods: dict[str, tuple[Callable[..., jaxabc.Result], dict[str, Any]]] = {
+    methods: dict[str, tuple[Callable[..., jaxabc.Result], Mapping[str, object]]] = {
         "PMC": (pmc, {"num_particles": round(1000 * size)}),
         "tempered MCMC": (jaxabc.tempered_mcmc, {"num_steps": round(23_000 * size), **chain}),
         "rejection": (
@@ -93,7 +124,7 @@ def comparison_table(runs: Runs) -> str:
     return format_table(rows)
 
 
-def figure(runs: Runs, truth: dict[str, float] | None) -> Any:
+def figure(runs: Runs, truth: dict[str, float] | None) -> "Figure":
     reference, methods = runs["reference"][0][0], [name for name in runs if name != "reference"]
     axes = figure_axes(len(methods), len(SYMBOLS), (13, 7.5), sharex="col", sharey="col")
     for column, (name, symbol) in enumerate(SYMBOLS.items()):

@@ -1,8 +1,8 @@
 """Experiment 1: a mixture of two normals, whose ABC posterior is known at every tolerance."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,13 @@ import numpyro.distributions as dist
 from scipy.special import ndtr
 
 import jaxabc
-from jaxabc.drawing import BLUE, figure_axes, histogram
 from jaxabc.experiments import completed
-from jaxabc.report import format_table
+from jaxabc.plots.drawing import BLUE, figure_axes, histogram
+from jaxabc.text import format_table
+from jaxabc.types import Key, Scale
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TOLERANCES = (2.0, 1.5, 1.0, 0.5, 0.01)
 NUM_PARTICLES = 5000
@@ -41,23 +45,36 @@ def target_cdf(x: np.ndarray, epsilon: float) -> np.ndarray:
     return np.interp(x, GRID, (np.cumsum(density) - density / 2) / density.sum())
 
 
-def errors(sample: Any) -> tuple[float, float]:
+def errors(sample: jaxabc.Generation) -> tuple[float, float]:
     """A generation's Kolmogorov-Smirnov distance to its target, and its weight in the tails."""
-    order = np.argsort(sample.particles)
-    exact, weights = target_cdf(sample.particles[order], sample.epsilon), sample.weights[order]
+    theta = np.asarray(sample.particles)
+    order = np.argsort(theta)
+    exact, weights = target_cdf(theta[order], sample.epsilon), sample.weights[order]
     above = np.cumsum(weights) - exact
     distance = max(above.max(), (weights - above).max())
     return float(distance), float(weights[abs(exact - 0.5) > 0.5 - TAIL / 2].sum())
 
 
 def run(
-    key: Any, sampler: Callable[..., Any] = jaxabc.pmc, scale: Any = None, **options: Any
-) -> Any:
-    options = {"num_particles": NUM_PARTICLES, "epsilon": TOLERANCES, **options}
+    key: Key,
+    sampler: Callable[..., jaxabc.Result] = jaxabc.pmc,
+    scale: Scale | None = None,
+    *,
+    num_particles: int = NUM_PARTICLES,
+    progress: bool = True,
+) -> jaxabc.Result:
     with warnings.catch_warnings():
         if scale is not None:  # these runs are meant to show bias and uneven weights
             warnings.simplefilter("ignore", jaxabc.JaxabcWarning)
-        return sampler(key, MODEL, 0.0, kernel=jaxabc.kernels.Componentwise(scale), **options)
+        return sampler(
+            key,
+            MODEL,
+            0.0,
+            num_particles=num_particles,
+            epsilon=TOLERANCES,
+            kernel=jaxabc.kernels.Componentwise(scale),
+            progress=progress,
+        )
 
 
 def generation_table(result: jaxabc.Result) -> str:
@@ -68,7 +85,7 @@ def generation_table(result: jaxabc.Result) -> str:
     return format_table(rows)
 
 
-def figure(results: dict[str, jaxabc.Result]) -> Any:
+def figure(results: dict[str, jaxabc.Result]) -> "Figure":
     """A row of weighted histograms for each result."""
     axes = figure_axes(
         len(results), len(TOLERANCES), (13, 2.7 * len(results)), sharex=True, sharey="col"
@@ -79,7 +96,7 @@ def figure(results: dict[str, jaxabc.Result]) -> Any:
             edges = np.linspace(-4, 4, 81)
             histogram(
                 panel,
-                g.particles,
+                np.asarray(g.particles),
                 g.weights,
                 edges,
                 color=BLUE,
@@ -100,7 +117,7 @@ def figure(results: dict[str, jaxabc.Result]) -> Any:
 
 def claims_table(seed: int, num_keys: int, size: int, report: Callable[[str, float], None]) -> str:
     """Each of the paper's claims, tested on the mean over keys of the weight in the tails."""
-    claims: list[tuple[str, Any, float | None, str]] = [
+    claims: list[tuple[str, Callable[..., jaxabc.Result], float | None, str]] = [
         ("PRC, tau 0.15", jaxabc.prc, TAU, "misses tails"),
         ("PRC, tau 1/0.15", jaxabc.prc, 1 / TAU, "fits"),
         ("PMC, tau 0.15", jaxabc.pmc, TAU, "fits"),
@@ -125,7 +142,9 @@ def claims_table(seed: int, num_keys: int, size: int, report: Callable[[str, flo
     return format_table(rows)
 
 
-def _samples(key: int, sampler: Callable[..., Any], scale: float | None, size: int) -> Any:
+def _samples(
+    key: int, sampler: Callable[..., jaxabc.Result], scale: float | None, size: int
+) -> Sequence[jaxabc.Generation]:
     if sampler is not jaxabc.mcmc:
         return completed(run(key, sampler, scale, num_particles=size, progress=False)).generations[
             1:

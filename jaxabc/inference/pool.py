@@ -14,7 +14,7 @@ class Pool(NamedTuple):
     held: np.ndarray  # never trained on
     distances: np.ndarray
 
-    def take(self, index: np.ndarray) -> "Pool":
+    def take(self, index: np.ndarray | slice) -> "Pool":
         return Pool(*(column[index] for column in self))
 
     def join(self, other: "Pool") -> "Pool":

@@ -1,15 +1,15 @@
 """The regression adjustment of accepted draws: none, linear or non-linear, by held-out score."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxabc.gaussians import fit_mixture
-from jaxabc.inference.guide import Guide
 from jaxabc.inference.pool import Pool
-from jaxabc.regression import regress
+from jaxabc.learning.conditional import Conditional
+from jaxabc.numerics.gaussians import fit_mixture
+from jaxabc.numerics.regression import regress
 
 MARGIN = 0.7
 
@@ -33,7 +33,7 @@ class Adjusted(NamedTuple):
 
 def best_adjustment(
     rng: np.random.Generator,
-    guide: Guide,
+    guide: Conditional,
     near: Pool,
     importance: np.ndarray,
     observed: np.ndarray,
@@ -42,19 +42,20 @@ def best_adjustment(
     (u, summaries, held, _), y = near, guide.standard(near.u)
     if (summaries == observed).all() or min(held.sum(), (~held).sum()) < 5:
         return Adjusted(u, importance, "none", 0.0)
-    log_shares, log_joint, residuals, predicted = guide.explain(u, summaries)
-    shares, means, factors = guide.at(observed)
+    parts = guide.predict(summaries)
+    log_shares, log_joint, predicted = parts.log_shares, parts.log_joint(y), parts.mean()
+    shares, means, factors = guide.predict(observed[None]).mixtures()[0]
 
     linear = y - (guide.scaling(summaries) - guide.scaling(observed)) @ guide.slopes
     x = predicted - shares @ means
     local = y - x @ regress(x[~held], y[~held], importance[~held], "auto").slopes
 
-    def mean(values: np.ndarray, rows: Any = slice(None)) -> Any:
+    def mean(values: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         return np.average(values[rows], axis=0, weights=importance[rows])
 
     # A draw keeps its place within its component, and the component moves to the observed data.
     k = np.argmax(log_joint + rng.gumbel(size=log_joint.shape), axis=1)
-    white = residuals[np.arange(len(u)), k].astype(np.float64)
+    white = parts.whiten(y)[np.arange(len(u)), :, k].astype(np.float64)
     # Training made its own rows' residuals too small; the held-out rows show by how much.
     squares = np.minimum(np.square(white), 16).mean(axis=1)
     white[~held] *= np.sqrt(max(mean(squares, held) / mean(squares, ~held), 1))

@@ -13,29 +13,36 @@ from scipy.special import logsumexp
 
 from jaxabc.inference.focus import Focus
 from jaxabc.inference.space import Space
-from jaxabc.samplers.driver import Halt
-from jaxabc.weights import normalise
+from jaxabc.numerics.gaussians import log_sum
+from jaxabc.numerics.weights import normalise
+from jaxabc.runtime.driver import Halt
 
 MAX_FIRST = 8  # against 1 under every round's flat top
 MAX_REST = 10  # against its median
 
 
-class Weights(NamedTuple):
+class Weighing(NamedTuple):
     space: Space
     focuses: tuple[Focus, ...]  # by round, after the first
-    tries: tuple[int, ...]  # by round
+    tries: tuple[float, ...]  # by round
 
-    def _logs(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _logs(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the first factor, of the rest, and of the prior."""
         log_prior, log_tries = self.space.log_prior(u), np.log(self.tries)
         inside = np.isfinite(log_prior)
         ratios = [focus.log_ratio(u, np.where(inside, log_prior, 0)) for focus in self.focuses]
         top = logsumexp(log_tries + [0, *(focus.log_ceiling for focus in self.focuses)])
-        total = top - logsumexp(log_tries[:, None] + [np.zeros(len(u)), *ratios], axis=0)
+        total = top - log_sum(np.column_stack([np.zeros(len(u)), *ratios]) + log_tries)
         first = np.minimum(total, math.log(MAX_FIRST))
-        return first, np.where(inside, total - first, -np.inf)
+        return first, np.where(inside, total - first, -np.inf), log_prior
 
     def before(self, u: np.ndarray) -> np.ndarray:
         return np.exp(self._logs(u)[0])
+
+    def log_trained(self, u: np.ndarray) -> np.ndarray:
+        """Up to a constant, the density of the simulated parameters under the weights `before`."""
+        _, rest, log_prior = self._logs(u)
+        return log_prior - np.where(np.isfinite(rest), rest, 0)
 
     def after(self, u: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
         """The adjusted draws' final weights, and the share of them that had to be capped."""

@@ -2,40 +2,71 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol, TypedDict, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.blocks import in_blocks
 from jaxabc.distances import Simulations, norm
 from jaxabc.learning.density import Components, initial_outputs, num_outputs
 from jaxabc.learning.features import Scaling, robust_scale
-from jaxabc.learning.networks import apply_stack, init_stack
+from jaxabc.learning.networks import MLP, Given, Stack, apply_stack, init_stack
 from jaxabc.learning.training import BATCH, Trainer
+from jaxabc.numerics.blocks import in_blocks
+from jaxabc.types import Data, Summaries, Tree
 
 COMPONENTS = 8
 
 
+class Options(Protocol):
+    """What `summaries.Neural` holds."""
+
+    @property
+    def objective(self) -> str: ...
+    @property
+    def num_outputs(self) -> int | None: ...
+    @property
+    def num_pilot(self) -> int: ...
+    @property
+    def refit(self) -> bool: ...
+    @property
+    def num_steps(self) -> int: ...
+    @property
+    def learning_rate(self) -> float: ...
+
+
+class Learned(TypedDict):
+    weights: dict[str, Tree]  # of the network and, for a density, its head
+    scaling: Scaling
+    target: tuple[np.ndarray, np.ndarray]  # the parameters' centre and spread
+    unit: np.ndarray
+
+
 class Embedding:
-    def __init__(self, options: Any, restore: Callable[[jax.Array], Any]) -> None:
+    def __init__(
+        self, options: Options, network: MLP | Given, restore: Callable[[jax.Array], Data]
+    ) -> None:
         self.num_pilot, self.refit = options.num_pilot, options.refit
-        self._options, self._network, self._restore = options, options.network, restore
+        self._options, self._network, self._restore = options, network, restore
         self._trainer = Trainer(self._loss)
         self._outputs = jax.jit(jax.vmap(self._apply, (None, None, 0)))
         self._rows = jax.jit(jax.vmap(lambda s: self._network._rows(restore(s))))
 
-    def _apply(self, weights: Any, scaling: Scaling, s: jax.Array) -> jax.Array:
+    def _apply(self, weights: Tree, scaling: Scaling, s: jax.Array) -> jax.Array:
         return self._network._apply(weights, scaling, self._restore(s))
 
-    def _loss(self, weights: Any, scaling: Scaling, s: jax.Array, y: jax.Array) -> jax.Array:
+    def _loss(
+        self, weights: dict[str, Tree], scaling: Scaling, s: jax.Array, y: jax.Array
+    ) -> jax.Array:
         output = self._apply(weights["network"], scaling, s)
         if self._options.objective == "mean":
             return jnp.square(output - y).sum()
-        return -Components.read(apply_stack(weights["head"], output), len(y)).log_density(y)
+        return -Components.read(
+            apply_stack(cast(Stack, weights["head"]), output), len(y)
+        ).log_density(y)
 
-    def init(self, num_summaries: int, num_parameters: int) -> Any:
+    def init(self, num_summaries: int, num_parameters: int) -> Learned:
         rng, d, by_mean = (
             np.random.default_rng(0),
             num_parameters,
@@ -57,7 +88,7 @@ class Embedding:
         target = np.zeros(d), np.ones(d)
         return {"weights": weights, "scaling": scaling, "target": target, "unit": np.ones(size)}
 
-    def fit(self, params: Any, simulations: Simulations) -> Any:
+    def fit(self, params: Learned, simulations: Simulations) -> Learned:
         s, u, rng = simulations.summaries, simulations.parameters, simulations.rng
         if len(s) < 16:
             return params
@@ -80,13 +111,16 @@ class Embedding:
         # Posterior means are measured against the parameters' present spread.
         spread_of = y
         if self._options.objective == "density":
-            outputs = functools.partial(self._outputs, weights["network"], params["scaling"])
-            spread_of = in_blocks(outputs, BATCH, s[:20_000])
+            spread_of = self.outputs({**params, "weights": weights}, s[:20_000])
         return {**params, "weights": weights, "unit": 1 / robust_scale(spread_of)[1]}
 
-    def _transform(self, params: Any, s: jax.Array) -> jax.Array:
+    def outputs(self, params: Learned, s: Summaries) -> np.ndarray:
+        network = functools.partial(self._outputs, params["weights"]["network"], params["scaling"])
+        return in_blocks(network, BATCH, s)
+
+    def _transform(self, params: Learned, s: jax.Array) -> jax.Array:
         return params["unit"] * self._apply(params["weights"]["network"], params["scaling"], s)
 
-    def measure(self, params: Any, s: jax.Array, s_obs: jax.Array) -> jax.Array:
+    def measure(self, params: Learned, s: jax.Array, s_obs: jax.Array) -> jax.Array:
         apart = norm(self._transform(params, s) - self._transform(params, s_obs))
         return jnp.where((s == s_obs).all(), 0, apart)  # batched products round differently

@@ -1,12 +1,12 @@
 """Summaries of any scale, as inputs of order one."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.keys import resolution
+from jaxabc.numerics.arrays import namespace
+from jaxabc.numerics.keys import resolution
+from jaxabc.types import A
 
 
 def robust_scale(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -19,9 +19,9 @@ def robust_scale(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Scaling(NamedTuple):
     """Each summary enters twice: as it is, and through a signed logarithm."""
 
-    knee: Any
-    centre: Any
-    inverse: Any
+    knee: np.ndarray
+    centre: np.ndarray
+    inverse: np.ndarray
 
     @staticmethod
     def neutral(width: int) -> "Scaling":
@@ -35,9 +35,11 @@ class Scaling(NamedTuple):
         centre, spread = robust_scale(np.hstack([x, np.arcsinh(x / knee)]))
         return Scaling(knee, centre, 1 / spread)
 
-    def __call__(self, x: Any) -> Any:
-        xp: Any = jnp if isinstance(x, jax.Array) else np
+    def __call__(self, x: A) -> A:
+        xp = namespace(x)
         both = xp.concatenate([x, xp.arcsinh(xp.clip(x / self.knee, -1e18, 1e18))], axis=-1)
         # Linear over the bulk, and bounded in the tails.
         standard = xp.clip((both - self.centre) * self.inverse, -1e4, 1e4)
+        if xp is np:  # its powers are slow
+            return standard / xp.sqrt(xp.sqrt(1 + xp.square(xp.square(standard / 8))))
         return standard / (1 + (standard / 8) ** 4) ** 0.25

@@ -5,15 +5,17 @@ population (first, second, ancestral), so there are always n - 1, and parents fo
 Times and choices are drawn at once; only linking and inheriting are sequential, at O(1) a node.
 """
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.keys import hash_words, to_uniform
-from jaxabc.popgen.mutation import MAX_RATE, in_memory, net_change
-from jaxabc.walks import UNCHECKED, rows_of
+from jaxabc.numerics.arrays import UNCHECKED, in_memory, rows_of
+from jaxabc.numerics.keys import hash_words, to_uniform
+from jaxabc.popgen.mutation import MAX_RATE, net_change
+
+_Carry = tuple[jax.Array, jax.Array, jax.Array]
 
 
 def _waits(exponentials: jax.Array, size: jax.Array) -> jax.Array:
@@ -22,7 +24,9 @@ def _waits(exponentials: jax.Array, size: jax.Array) -> jax.Array:
     return exponentials * size * (4 / (k * (k - 1)))
 
 
-def _events(bits: jax.Array, n1: int, n2: int, theta: Any) -> tuple[jax.Array, jax.Array]:
+def _events(
+    bits: jax.Array, n1: int, n2: int, theta: Mapping[str, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     """Each event's time, and the slots (3, events) that it touches.
 
     Live lineages fill one run of slots, which population 1 vacates from the left, and population
@@ -56,7 +60,7 @@ def _parents(slots: jax.Array) -> jax.Array:
     """The event at which each node but the root is joined."""
     n = slots.shape[1] + 1
 
-    def join(carry: Any, step: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array]:
+    def join(carry: _Carry, step: tuple[jax.Array, jax.Array]) -> tuple[_Carry, jax.Array]:
         # Writing the previous step's changes before reading spares XLA a copy of the array.
         lineages = carry[0].at[carry[1]].set(carry[2], **UNCHECKED)
         (a, b, _), node = step
@@ -87,7 +91,7 @@ def _inherit(parents: jax.Array, change: jax.Array) -> jax.Array:
 
 
 def simulate_repeats(
-    key: jax.Array, theta: Any, n1: int, n2: int, num_loci: int
+    key: jax.Array, theta: Mapping[str, jax.Array], n1: int, n2: int, num_loci: int
 ) -> tuple[jax.Array, jax.Array]:
     """Repeats (loci, n1 + n2) of gene copies in random order, and whether `theta` was usable."""
     n = n1 + n2

@@ -1,21 +1,26 @@
 """The paper's model of two diverged populations."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxabc import distances
-from jaxabc.errors import warn
+from jaxabc.distances import Scaled
 from jaxabc.model import Model
 from jaxabc.popgen.coalescent import simulate_repeats
-from jaxabc.popgen.genotypes import Genotypes, diploid_loci
+from jaxabc.popgen.genotypes import Genotypes, design_of, diploid_loci
+from jaxabc.popgen.groups import Mutation
+from jaxabc.popgen.history import History
+from jaxabc.popgen.laws import as_law
+from jaxabc.popgen.models import Design
 from jaxabc.popgen.summaries import STATISTICS, statistics
 
+Priors: TypeAlias = Mapping[str, dist.Distribution | Sequence[float]]
+Number = TypeVar("Number", float, jax.Array, np.ndarray)
 BOUNDS = {
     "N1": (1e2, 1e5),
     "N2": (1e2, 1e5),
@@ -23,6 +28,11 @@ BOUNDS = {
     "t_div": (10.0, 1e4),
     "mu": (1e-4, 1e-3),
 }
+SPLIT = History("N1 N2", ["0 sample 1", "0 sample 2", "t_div merge 1 2", "t_div varNe 1 N_anc"])
+ADVICE = (
+    "Real microsatellites often mutate by several repeats, and at rates that differ between loci: "
+    "try divergence_model(mutation=popgen.Mutation()), or jaxabc popgen --mutation generalised"
+)
 SMALLEST_ALLELE = 100  # the statistics depend on differences alone
 
 
@@ -38,25 +48,20 @@ def complete_design(num_loci: int = 5, sizes: tuple[int, int] = (50, 50)) -> Gen
     )
 
 
-def _prior(given: Mapping[str, Any]) -> dict[str, Any]:
+def _prior(given: Priors) -> dict[str, dist.Distribution]:
     if unknown := set(given) - set(BOUNDS):
         raise ValueError(f"the parameters are {list(BOUNDS)}, not {sorted(unknown)}")
-    prior = {}
-    for name, value in {**BOUNDS, **given}.items():
-        if isinstance(value, dist.Distribution):
-            if value.shape() or value.support.check(-1e-9):
-                raise ValueError(f"the prior of {name} must be a scalar that cannot be negative")
-        elif np.shape(value) == (2,) and 0 <= value[0] <= value[1] < np.inf and value[1] > 0:
-            low, high = map(float, value)
-            value = dist.Uniform(low, high) if low < high else dist.Delta(low)
-        else:
-            raise ValueError(f"the bounds of {name} must be 0 <= low <= high, not {value!r}")
-        prior[name] = value
+    prior = {name: as_law(name, value) for name, value in {**BOUNDS, **given}.items()}
+    if zero := [n for n, law in prior.items() if isinstance(law, dist.Delta) and law.v <= 0]:
+        raise ValueError(f"the bounds of {zero[0]} must be 0 <= low <= high, and not both 0")
     return prior
 
 
 def divergence_model(
-    genotypes: Genotypes | None = None, *, prior: Mapping[str, Any] | None = None
+    genotypes: Genotypes | None = None,
+    *,
+    prior: Priors | None = None,
+    mutation: Mutation | None = None,
 ) -> Model:
     """A `Model` over `N1, N2, N_anc, t_div, mu`, with the statistics scaled by their SDs.
 
@@ -66,27 +71,20 @@ def divergence_model(
         genotypes: Two populations, whose loci, sample sizes and missing genotypes the simulations
             copy. Default: the paper's 5 loci in 50 diploids of each.
         prior: Replacements for the paper's priors, by name: uniform bounds or a distribution.
+        mutation: A `Mutation`, in place of the paper's single steps at one rate. It adds the
+            parameters `P` and `indels`.
     """
     given = complete_design() if genotypes is None else genotypes
-    if not isinstance(given, Genotypes):
-        raise TypeError(f"genotypes must come from read_genepop, not be a {type(given).__name__}")
-    if len(given.sizes) != 2:
+    if isinstance(given, Genotypes) and len(given.sizes) != 2:
         raise ValueError(
             f"the model needs two populations, and these genotypes have {len(given.sizes)}; "
             "choose with genotypes.select(populations=[0, 1])"
         )
-    design = diploid_loci(given)
-    if left_out := [f"{n} ({k})" for n, k in zip(given.loci, given.kinds) if k != "diploid"]:
-        warn(f"the model is for autosomal diploid loci, so it leaves out {left_out}")
+    design = design_of(given)
     typed = np.asarray(design.alleles) > 0
-    if not all((part.sum(axis=(0, 2)) > 1).any() for part in np.split(typed, design.sizes[:1])):
-        raise ValueError("one of the populations has no locus with two typed gene copies")
-    design = dataclasses.replace(
-        design, _maybe_half_missing=bool(np.any(typed[..., 0] != typed[..., 1]))
-    )
     (n1, n2), num_loci = (2 * size for size in design.sizes), len(design.loci)
 
-    def simulator(key: jax.Array, theta: Any) -> Genotypes:
+    def simulator(key: jax.Array, theta: Mapping[str, jax.Array]) -> Genotypes:
         repeats, usable = simulate_repeats(key, theta, n1, n2, num_loci)
         repeats -= repeats.min(axis=1, keepdims=True)
         sizes = SMALLEST_ALLELE + repeats * np.array(design.motif, np.int32)[:, None]
@@ -95,7 +93,7 @@ def divergence_model(
         alleles = jnp.concatenate(pairs, axis=2).transpose(2, 0, 1)
         return dataclasses.replace(design, alleles=jnp.where(typed & usable, alleles, 0))
 
-    def summary(data: Any) -> jax.Array:
+    def summary(data: Genotypes | jax.Array) -> jax.Array:
         if not isinstance(data, Genotypes):
             if jnp.shape(data) != (len(STATISTICS),):
                 raise ValueError("the observed data must be Genotypes or their twelve statistics")
@@ -108,10 +106,16 @@ def divergence_model(
             )
         return statistics(data)
 
-    return Model(_prior(prior or {}), simulator, summary, distances.Scaled("sd"))
+    if mutation is None:
+        vars(simulator)["misfit_advice"] = ADVICE
+        return Model(_prior(prior or {}), simulator, summary, Scaled("sd"))
+    general = Design(design, [mutation], ["NAL_1_1"]).simulator(SPLIT, [["mu", "P", "indels"]])
+    rate, p, indels = mutation.priors()
+    laws = _prior({"mu": rate, **(prior or {})}) | {"P": p, "indels": indels}
+    return Model(laws, general, summary, Scaled("sd"))
 
 
-def scaled_parameters(theta: Mapping[str, Any]) -> dict[str, Any]:
+def scaled_parameters(theta: Mapping[str, Number]) -> dict[str, Number]:
     """What the data can identify: θ = 4·N·mu for each population, and τ_div = t_div·mu."""
     sizes = {"theta1": "N1", "theta2": "N2", "theta_anc": "N_anc"}
     scaled = {name: 4 * theta[size] * theta["mu"] for name, size in sizes.items()}

@@ -1,6 +1,5 @@
 """Reading Genepop files, and DIYABC's variant of them."""
 
-import codecs
 import os
 import re
 from collections import Counter
@@ -9,24 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxabc.errors import as_count, warn
+from jaxabc.errors import as_choice, as_count, warn
+from jaxabc.popgen.files import Malformed, read_lines
 from jaxabc.popgen.genotypes import Genotypes
+from jaxabc.popgen.motifs import check_sizes, infer_motifs
+from jaxabc.popgen.spreadsheets import tidied, with_zeros
+from jaxabc.types import PathLike
 
 MAX_BYTES = 64 * 2**20
 _KINDS = {"A": "diploid", "H": "haploid", "X": "X", "Y": "Y", "M": "mitochondrial"}
 _TAG = re.compile(r"<([AHXYM])>$", re.IGNORECASE)
 _GENOTYPE = re.compile(r"[0-9]+|<(\[[A-Za-z?-]*\]){1,2}>")
 _NAMED_POP = re.compile(r"pop\s[^,]*", re.IGNORECASE)
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-class _Malformed(Exception):
-    """Arguments: the line's number and the cause."""
 
 
 class _Individual(NamedTuple):
@@ -37,31 +30,43 @@ class _Individual(NamedTuple):
 
 
 def read_genepop(
-    path: str | os.PathLike[str], motif: int | Sequence[int] = 2, *, encoding: str | None = None
+    path: str | os.PathLike[str],
+    motif: int | Sequence[int] | str = 2,
+    *,
+    encoding: str | None = None,
 ) -> Genotypes:
     """Read a Genepop file of up to 64 MiB.
 
     Args:
         path: The file.
-        motif: The repeat length in base pairs, which files do not state: one, or one per locus.
+        motif: The repeat length in base pairs, which files do not state: one, one per locus,
+            or `"auto"` to infer each from its allele sizes.
         encoding: Default: UTF-8 or UTF-16 as detected, otherwise Windows-1252. Another code page
             garbles names alone, never genotypes.
     """
-    with open(os.path.expanduser(path), "rb") as file:
-        data = file.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
-        raise ValueError(f"{path} is over the size limit of {MAX_BYTES // 2**20} MiB; split it")
+    return genotypes_in(path, read_lines(path, MAX_BYTES, encoding), motif, check=True)
+
+
+def genotypes_in(
+    path: PathLike, lines: list[str], motif: int | Sequence[int] | str, *, check: bool
+) -> Genotypes:
     try:
-        lines = [line.strip() for line in re.split(r"\r*\n|\r", _decode(data, encoding))]
-        start = _first_pop(lines)
-        samples = _samples(lines, start)
-        people = [person for sample in samples for person in sample]
-        names, tags = _loci(lines[:start], people)
-        columns = [_column(people, i, *locus) for i, locus in enumerate(zip(names, tags))]
-    except _Malformed as error:
-        raise ValueError(f"{path}, line {error.args[0]}: {error.args[1]}") from None
+        try:
+            samples, names, columns = _parse(lines)
+        except Malformed:
+            if (plain := tidied(lines)) == lines:
+                raise
+            samples, names, columns = _parse(plain)
+    except Malformed as error:
+        raise error.in_file(path) from None
     alleles = np.stack([column for column, _ in columns], axis=1)
-    motifs = [as_count("motif", m) for m in (motif if np.iterable(motif) else [motif] * len(names))]  # type: ignore
+    if isinstance(motif, str):
+        as_choice("motif, if not a length,", motif, "auto")
+        motifs = infer_motifs(alleles, names)
+    else:
+        motifs = [
+            as_count("motif", m) for m in (motif if np.iterable(motif) else [motif] * len(names))
+        ]  # type: ignore
     if len(motifs) != len(names):
         raise ValueError(f"motif gives {len(motifs)} lengths, but {path} has {len(names)} loci")
     genotypes = Genotypes(
@@ -72,26 +77,19 @@ def read_genepop(
         motif=tuple(motifs),
         kinds=tuple(kind for _, kind in columns),
     )
-    _check_sizes(genotypes)
+    if check:
+        check_sizes(genotypes, inferred=isinstance(motif, str))
     return genotypes
 
 
-def _decode(data: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data.count(0) > len(data) // 4:  # most of a file is ASCII
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"there is no encoding {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        if encoding:
-            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-            raise _Malformed(line, f"this is not {encoding} text; save it as UTF-8") from None
-        # Byte by byte, so that one stray byte does not garble a file that is otherwise UTF-8.
-        legacy = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-        text = data.decode("utf-8", "surrogateescape").translate(legacy)
-    return text.replace("\ufeff", "").rstrip("\x1a\x00 \t\r\n")  # DOS ends a file with Ctrl-Z
+def _parse(
+    lines: list[str],
+) -> tuple[list[list[_Individual]], list[str], list[tuple[np.ndarray, str]]]:
+    start = _first_pop(lines)
+    samples = _samples(lines, start)
+    people = [person for sample in samples for person in sample]
+    names, tags = _loci(lines[:start], people)
+    return samples, names, [_column(people, i, *locus) for i, locus in enumerate(zip(names, tags))]
 
 
 def _first_pop(lines: list[str]) -> int:
@@ -99,7 +97,7 @@ def _first_pop(lines: list[str]) -> int:
     for opens in (lambda line: line.lower() == "pop", _NAMED_POP.fullmatch):
         if (index := next((i for i in range(1, len(lines)) if opens(lines[i])), None)) is not None:
             return index
-    raise _Malformed(len(lines), "the file ends without a line 'Pop'; is it a Genepop text file?")
+    raise Malformed(len(lines), "the file ends without a line 'Pop'; is it a Genepop text file?")
 
 
 def _samples(lines: list[str], start: int) -> list[list[_Individual]]:
@@ -108,9 +106,11 @@ def _samples(lines: list[str], start: int) -> list[list[_Individual]]:
     for number, line in enumerate([*lines[start:], "pop"], start + 1):
         if line.lower() == "pop" or _NAMED_POP.fullmatch(line):
             if re.search(r"\s[0-9]{4,6}$", line):
-                raise _Malformed(number, "an identifier needs a comma after it")
+                raise Malformed(number, "an identifier needs a comma after it")
+            if len(samples) > 1 and not samples[-1] and number > len(lines):
+                break  # some programs close the file with a last 'Pop'
             if samples and not samples[-1]:
-                raise _Malformed(opened, "no individual follows this 'Pop'")
+                raise Malformed(opened, "no individual follows this 'Pop'")
             samples.append([])
             opened = number
         elif line:
@@ -124,9 +124,9 @@ def _samples(lines: list[str], start: int) -> list[list[_Individual]]:
                     if comma
                     else "an identifier needs a comma after it"
                 )
-                raise _Malformed(number, f"{bad[:30]!r} is not a genotype; {hint}")
+                raise Malformed(number, f"{bad[:30]!r} is not a genotype; {hint}")
             if not samples[-1]:
-                raise _Malformed(number, "an individual must start with an identifier and a comma")
+                raise Malformed(number, "an individual must start with an identifier and a comma")
             samples[-1][-1].genotypes.extend(tokens)
             samples[-1][-1].lines.extend([number] * len(tokens))
     return samples[:-1]
@@ -143,11 +143,26 @@ def _readings(lines: list[str]) -> list[list[str]]:
     return readings
 
 
+def _beside_another_title(header: list[str], count: int) -> list[str] | None:
+    """The names if the title is missing or takes two lines, where the lines leave no doubt."""
+
+    def is_prose(line: str) -> bool:
+        return any(len(_TAG.sub("", name).split()) > 1 for name in line.split(","))
+
+    if len(whole := _readings(header)[1]) == count and not is_prose(header[0].replace("\t", ",")):
+        warn("the file has no title, so its first line is read as locus names")
+        return whole
+    if len(header) > 2 and len(rest := _readings(header[2:])[1]) == count:
+        listed = count > 1 and len(list(filter(None, header[2:]))) == 1
+        if listed or (is_prose(header[1]) and not any(map(is_prose, rest))):
+            warn("line 2 is read as more of the title, since the lines after it name all the loci")
+            return rest
+    return None
+
+
 def _loci(header: list[str], people: list[_Individual]) -> tuple[list[str], list[str | None]]:
     count = Counter(len(person.genotypes) for person in people).most_common(1)[0][0]
     readings = _readings(header[1:])
-    if not readings[0]:
-        raise _Malformed(len(header) + 1, "no locus names lie between the title line and 'Pop'")
     names = next((names for names in readings if len(names) == count), None)
     if names is None and not header[0]:
         title = next(i for i, line in enumerate(header) if line)
@@ -157,13 +172,15 @@ def _loci(header: list[str], people: list[_Individual]) -> tuple[list[str], list
                 f"line 1 is blank and there are too many names, so line {title + 1} is read as "
                 "the title"
             )
-    names = names or readings[0]
+    names = names or _beside_another_title(header, count) or readings[0]
+    if not names:
+        raise Malformed(len(header) + 1, "no locus names lie between the title line and 'Pop'")
     for person in people:
         if len(person.genotypes) != len(names):
-            raise _Malformed(
+            raise Malformed(
                 person.line,
                 f"individual {person.name[:30]!r} has {len(person.genotypes)} genotypes, but "
-                f"{len(names)} loci are named below the title line",
+                f"{len(names)} loci are named below the title line. The title must take one line",
             )
     tags = [_TAG.search(name) for name in names]
     return [_TAG.sub("", n).strip() for n in names], [t and _KINDS[t[1].upper()] for t in tags]
@@ -174,6 +191,7 @@ def _column(
 ) -> tuple[np.ndarray, str]:
     """One locus's alleles, and its kind."""
     tokens = [person.genotypes[index] for person in people]
+    tokens = with_zeros(tokens) if tag in (None, "diploid") else tokens
     # Zeros are missing at any width.
     widths = Counter(0 if t[0] == "<" else len(t) for t in tokens if t.strip("0"))
     usual = widths.most_common(1)[0][0] if widths else max(map(len, tokens))
@@ -191,10 +209,10 @@ def _column(
                 if allowed
                 else "use 4 or 6 for a diploid, 2 or 3 for a haploid"
             )
-            raise _Malformed(
+            raise Malformed(
                 people[row].lines[index],
                 f"genotype {token[:30]!r} at locus {name!r} has {width} digits; {expected}. "
-                "A spreadsheet may have dropped leading zeros",
+                "If a spreadsheet dropped leading zeros, too many are gone to be sure of them",
             )
         if width in (4, 6):
             alleles[row] = int(token[: width // 2]), int(token[width // 2 :])
@@ -203,25 +221,3 @@ def _column(
     return alleles, "sequence" if not usual else tag or (
         "haploid" if usual in (2, 3) else "diploid"
     )
-
-
-def _check_sizes(genotypes: Genotypes) -> None:
-    labels, off_ladder = [], []
-    for index, (name, motif) in enumerate(zip(genotypes.loci, genotypes.motif)):
-        sizes = np.setdiff1d(genotypes.alleles[:, index], [0])
-        if genotypes.kinds[index] == "diploid" and len(sizes):
-            # Repeat counts are small too, but with a motif of 1 they are valid sizes.
-            if sizes[0] < (30 if motif > 1 else 4):
-                labels.append(name)
-            elif np.any((sizes - sizes[0]) % motif):
-                off_ladder.append(name)
-    if labels:
-        warn(
-            f"the alleles at {len(labels)} loci ({labels[:8]}) look like labels, not sizes in base "
-            "pairs, which makes VAR, MGW and DM2 meaningless; if they count repeats, use motif=1"
-        )
-    if off_ladder:
-        warn(
-            f"allele sizes at {len(off_ladder)} loci ({off_ladder[:8]}) do not differ by whole "
-            "repeats of the motif, as the mutation model assumes; check motif, or leave them out"
-        )

@@ -2,12 +2,17 @@
 
 import dataclasses
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import numpy as np
+
+from jaxabc.errors import warn
+from jaxabc.types import Array
+
+Selection: TypeAlias = int | str | Iterable[int | str] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -25,7 +30,7 @@ class Genotypes:
             `"sequence"`.
     """
 
-    alleles: Any
+    alleles: Array
     sizes: tuple[int, ...]
     populations: tuple[str, ...]
     loci: tuple[str, ...]
@@ -34,21 +39,22 @@ class Genotypes:
     # Known without looking at traced alleles, so that the usual data skip a second count.
     _maybe_half_missing: bool = True
 
-    def select(self, populations: Any = None, loci: Any = None) -> "Genotypes":
+    def select(self, populations: Selection = None, loci: Selection = None) -> "Genotypes":
         """Some populations and loci, by zero-based index or by name, in the order given."""
         groups, columns = (
-            _find("population", populations, self.populations),
-            _find("locus", loci, self.loci),
+            find("population", populations, self.populations),
+            find("locus", loci, self.loci),
         )
         ends = np.cumsum(self.sizes)
         rows = np.concatenate([np.arange(ends[g] - self.sizes[g], ends[g]) for g in groups])
-        by_group = {n: tuple(getattr(self, n)[g] for g in groups) for n in ("sizes", "populations")}
-        by_locus = {
-            n: tuple(getattr(self, n)[c] for c in columns) for n in ("loci", "motif", "kinds")
-        }
-        changes: dict[str, Any] = by_group | by_locus
         return dataclasses.replace(
-            self, alleles=self.alleles[rows][:, np.array(columns)], **changes
+            self,
+            alleles=self.alleles[rows][:, np.array(columns)],
+            sizes=tuple(self.sizes[g] for g in groups),
+            populations=tuple(self.populations[g] for g in groups),
+            loci=tuple(self.loci[c] for c in columns),
+            motif=tuple(self.motif[c] for c in columns),
+            kinds=tuple(self.kinds[c] for c in columns),
         )
 
     def __repr__(self) -> str:
@@ -62,7 +68,7 @@ jax.tree_util.register_dataclass(
 )
 
 
-def _find(what: str, wanted: Any, names: Sequence[str]) -> list[int]:
+def find(what: str, wanted: Selection, names: Sequence[str]) -> list[int]:
     if wanted is None:
         return list(range(len(names)))
     found = []
@@ -90,3 +96,23 @@ def diploid_loci(genotypes: Genotypes) -> Genotypes:
     if not keep:
         raise ValueError("these genotypes have no autosomal diploid microsatellite locus")
     return genotypes if len(keep) == len(genotypes.kinds) else genotypes.select(loci=keep)
+
+
+def design_of(genotypes: Genotypes) -> Genotypes:
+    """The part of the data that the models simulate."""
+    if not isinstance(genotypes, Genotypes):
+        raise TypeError(
+            f"genotypes must come from read_genepop, not be a {type(genotypes).__name__}"
+        )
+    design = diploid_loci(genotypes)
+    if left_out := [
+        f"{n} ({k})" for n, k in zip(genotypes.loci, genotypes.kinds) if k != "diploid"
+    ]:
+        warn(f"the model is for autosomal diploid loci, so it leaves out {left_out}")
+    typed = np.asarray(design.alleles) > 0
+    parts = np.split(typed, np.cumsum(design.sizes)[:-1])
+    if not all((part.sum(axis=(0, 2)) > 1).any() for part in parts):
+        raise ValueError("one of the populations has no locus with two typed gene copies")
+    return dataclasses.replace(
+        design, _maybe_half_missing=bool(np.any(typed[..., 0] != typed[..., 1]))
+    )

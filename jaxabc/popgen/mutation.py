@@ -7,28 +7,18 @@ Probabilities are right to the resolution of the random numbers, about 1e-7.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import ive
 
-from jaxabc.engine import alias
-from jaxabc.keys import hash_words
-from jaxabc.walks import rows_of
+from jaxabc.numerics import alias
+from jaxabc.numerics.arrays import in_memory, rows_of
+from jaxabc.numerics.keys import hash_words
 
 FINE, COARSE, ROWS = 0.25, 32.0, 128
 MAX_RATE = 2.0**28  # beyond it, the loop over the coarse table would take too long
-
-
-def in_memory(x: jax.Array) -> jax.Array:
-    """x, computed once. Otherwise XLA's CPU fusion may redo it, unvectorised, in each consumer.
-
-    XLA cannot fuse through a loop. (It drops `optimization_barrier` too early in JAX 0.10.)
-    """
-    pieces = x.reshape(2 if x.size % 2 == 0 else len(x), -1)
-    return jax.lax.map(lambda piece: piece, pieces).reshape(x.shape)
 
 
 @functools.cache
@@ -68,7 +58,7 @@ def net_change(words: jax.Array, rate: jax.Array) -> jax.Array:
     """One draw for each expected number of mutations in `rate`, from a hash key of two words."""
     branch = jnp.arange(rate.size, dtype=jnp.uint32).reshape(rate.shape)
 
-    def bits(turn: Any, width: int) -> jax.Array:
+    def bits(turn: int | jax.Array, width: int) -> jax.Array:
         return hash_words(words, (branch, jnp.asarray(turn, jnp.uint32)), width)
 
     rate = in_memory(jnp.where(rate > 0, jnp.minimum(rate, MAX_RATE), 0))
@@ -76,7 +66,7 @@ def net_change(words: jax.Array, rate: jax.Array) -> jax.Array:
     fine = jnp.floor((rate - coarse * COARSE) / FINE)
     first = in_memory(bits(0, 3))
 
-    def coarse_part(turn: Any, bits: jax.Array) -> jax.Array:
+    def coarse_part(turn: int | jax.Array, bits: jax.Array) -> jax.Array:
         return _look_up(COARSE, 10, jnp.clip(coarse - turn * (ROWS - 1), 0, ROWS - 1), bits)
 
     change = in_memory(_few(rate - coarse * COARSE - fine * FINE, first[0]))

@@ -1,16 +1,20 @@
 """The twelve statistics, for observed and simulated data alike. See docs/popgen.md."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.numerics.arrays import UNCHECKED
 from jaxabc.popgen.genotypes import Genotypes, diploid_loci
-from jaxabc.walks import UNCHECKED
+from jaxabc.popgen.panel import Statistic, measure, width_of
 
 _BY_SAMPLE = (f"{name}{sample}" for name in ("NAL", "HET", "VAR", "MGW") for sample in (1, 2))
 STATISTICS = (*_BY_SAMPLE, "FST", "LIK12", "LIK21", "DM2")
 MAX_INDIVIDUALS = 16_383  # a sample's allele counts must fit in 15 bits
 WINDOW = 256
+MAX_WIDTH = 1000  # a file's alleles have three digits
 
 
 def _counts(x: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
@@ -110,18 +114,24 @@ def _statistics(genotypes: Genotypes) -> jax.Array:
     return jnp.where(bottom != 0, top / bottom, undefined)
 
 
-def statistics(genotypes: Genotypes) -> jax.Array:
+def statistics(genotypes: Genotypes, *, names: Sequence[str] | None = None) -> jax.Array:
     """The twelve statistics of two populations, in the order of `STATISTICS`.
 
+    With `names` such as `"FST_1_1.2"` or `"AML_1_3.1.2"`, those of any number of populations.
     Only autosomal diploid loci count. A statistic that no locus defines is NaN, as are all those
     that need a second population when there is one.
     """
     if not isinstance(genotypes, Genotypes):
         raise TypeError(f"statistics takes Genotypes, not {type(genotypes).__name__}")
+    if names is not None:
+        own = diploid_loci(genotypes)
+        wanted = [Statistic.parse(name, len(own.sizes), 1) for name in names]
+        width = width_of(own) if isinstance(own.alleles, np.ndarray) else MAX_WIDTH
+        return jax.jit(lambda own: measure(own, wanted, [range(len(own.loci))], width))(own)
     if len(genotypes.sizes) > 2:
         raise ValueError(
             f"these genotypes have {len(genotypes.sizes)} populations; choose two, as in "
-            "genotypes.select(populations=[0, 1])"
+            "genotypes.select(populations=[0, 1]), or give names"
         )
     if max(genotypes.sizes) > MAX_INDIVIDUALS:
         raise ValueError(f"a sample may have at most {MAX_INDIVIDUALS:,} individuals")

@@ -1,1 +1,1 @@
-"""One file for each algorithm, and the host code that drives them."""
+"""The algorithms, each written against the driver."""

@@ -4,6 +4,7 @@ import re
 
 import chex
 import jax
+import jax.export
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +16,9 @@ from jaxabc import distances, kernels, popgen, summaries
 from jaxabc.engine import cost
 from jaxabc.engine.core import Engine
 from jaxabc.engine.problem import problem_of
-from jaxabc.keys import Purpose, as_seed, threefry
-from jaxabc.samplers.driver import Driver, to_host
+from jaxabc.numerics.keys import Purpose, as_seed, threefry
+from jaxabc.runtime.buffers import to_host
+from jaxabc.runtime.driver import Driver
 from tests.helpers import NORMAL, infer, mcmc, noisy, pmc, rejection
 
 
@@ -30,7 +32,7 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
+    getattr(jax.monitoring, "unregister_event_duration_listener", id)(listen)  # not in JAX 0.7
 
 
 def test_nothing_recompiles_for_a_new_generation_key_tolerance_or_data(compilations):
@@ -44,6 +46,7 @@ def test_nothing_recompiles_for_a_new_generation_key_tolerance_or_data(compilati
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_refitting_a_learned_summary_compiles_nothing(compilations):
     learned = summaries.Neural(num_pilot=1000, num_steps=100, refit=True)
     model = jaxabc.Model(dist.Normal(), noisy, distance=learned)
@@ -141,6 +144,7 @@ def check_lowering(program, *args):
     return len(products)
 
 
+@pytest.mark.slow
 def test_every_program_lowers_for_cuda_and_tpu(programs):
     def model(distance=None):
         return jaxabc.Model(dist.Uniform(np.zeros(2), 2), noisy, distance=distance)
@@ -156,7 +160,8 @@ def test_every_program_lowers_for_cuda_and_tpu(programs):
     assert sum(check_lowering(program, *args) for program, args in list(programs.items())) > 10
 
 
-def test_the_coalescent_lowers_for_cuda_and_tpu():
-    problem = problem_of(popgen.divergence_model(), "threefry2x32")
-    keys = jax.random.split(jax.random.key(0), 4)
-    assert check_lowering(jax.jit(jax.vmap(problem.summarise)), keys, jnp.ones((4, 5))) == 0
+@pytest.mark.parametrize("mutation", [None, popgen.Mutation()], ids=["stepwise", "generalised"])
+def test_the_coalescent_lowers_for_cuda_and_tpu(mutation):
+    problem = problem_of(popgen.divergence_model(mutation=mutation), "threefry2x32")
+    keys, z = jax.random.split(jax.random.key(0), 4), jnp.ones((4, problem.layout.width))
+    assert check_lowering(jax.jit(jax.vmap(problem.summarise)), keys, z) == 0

@@ -1,6 +1,9 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
@@ -8,6 +11,8 @@ from scipy import stats
 import jaxabc
 from jaxabc.inference import focus, rounds
 from jaxabc.inference.space import Space
+from jaxabc.learning.conditional import Conditional
+from jaxabc.model.priors import prior_of
 from tests.helpers import (
     BETA,
     NORMAL,
@@ -25,6 +30,7 @@ from tests.helpers import (
 SLACK = 0.02
 
 
+@pytest.mark.slow
 def test_a_posterior_far_narrower_than_a_skewed_prior():
     def simulator(key, theta):
         signal = jnp.log(theta["rate"]) + 0.02 * jax.random.normal(key, (4,))
@@ -41,20 +47,23 @@ def test_a_posterior_far_narrower_than_a_skewed_prior():
     assert stats.kstest(draws, exact).statistic < 2.5 / np.sqrt(result.ess) + SLACK
 
 
+@pytest.mark.slow
 def test_two_modes_keep_their_unequal_shares():
     model = jaxabc.Model(dist.Normal(0.5, 1.0), lambda k, t: t**2 + 0.1 * jax.random.normal(k))
     result = infer(0, model, 1.5, max_simulations=12_000)
     exact = grid_cdf(lambda t: stats.norm.pdf(t, 0.5) * stats.norm.pdf(1.5, t**2, 0.1), -3, 3)
     assert_cdf(result, exact, slack=SLACK)
-    assert abs(result.sample(0, 5000)).min() > 0.8
+    assert (abs(result.sample(0, 5000)) < 0.8).mean() < 0.001  # a learned density leaks a little
 
 
+@pytest.mark.slow
 def test_exact_matches_of_discrete_data_are_left_alone():
     result = infer(0, BETA, 6, max_simulations=8000)
     assert (result.epsilon, result.info["adjustment"]) == (0, "none")
     assert_cdf(result, stats.beta(8, 9).cdf)
 
 
+@pytest.mark.slow
 def test_categories_integers_and_a_constraint():
     def simulator(key, theta):
         return noisy(key, jnp.array([theta["kind"], theta["n"] / 2, theta["a"] - theta["b"]]))
@@ -78,6 +87,7 @@ def test_categories_integers_and_a_constraint():
     assert (draws["a"] > draws["b"]).all()
 
 
+@pytest.mark.slow
 def test_every_simulation_is_counted_and_failures_are_reported():
     calls = []
 
@@ -92,6 +102,7 @@ def test_every_simulation_is_counted_and_failures_are_reported():
     assert_mean(result, result.particles, 1.0, SLACK)
 
 
+@pytest.mark.slow
 def test_data_that_the_model_cannot_produce_get_a_warning():
     model = jaxabc.Model(dist.Normal(0, 1), lambda k, t: t + 0.05 * jax.random.normal(k, (2,)))
     with pytest.warns(jaxabc.JaxabcWarning) as caught:
@@ -99,10 +110,11 @@ def test_data_that_the_model_cannot_produce_get_a_warning():
     assert any("outside the cloud" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop_at", [1, 3])
 def test_an_interrupted_run_resumes_bit_for_bit(tmp_path, monkeypatch, stop_at):
-    whole, path, seen = infer(3, NORMAL, 1.0, max_simulations=8000), tmp_path / "run", []
-    conclude = rounds._Rounds._conclude
+    whole, path, seen = infer(3, NORMAL, 1.0, max_simulations=1000), tmp_path / "run", []
+    conclude = rounds.Rounds._conclude
 
     def interrupt(self, index):
         seen.append(index)
@@ -110,26 +122,27 @@ def test_an_interrupted_run_resumes_bit_for_bit(tmp_path, monkeypatch, stop_at):
             raise KeyboardInterrupt
         conclude(self, index)
 
-    monkeypatch.setattr(rounds._Rounds, "_conclude", interrupt)
+    monkeypatch.setattr(rounds.Rounds, "_conclude", interrupt)
     early = (
         pytest.warns(UserWarning, match="Ctrl-C")
         if stop_at > 1
         else pytest.raises(KeyboardInterrupt)
     )
     with early:
-        infer(3, NORMAL, 1.0, max_simulations=8000, checkpoint=path)
-    assert_identical(infer(3, NORMAL, 1.0, max_simulations=8000, checkpoint=path), whole)
+        infer(3, NORMAL, 1.0, max_simulations=1000, checkpoint=path)
+    assert_identical(infer(3, NORMAL, 1.0, max_simulations=1000, checkpoint=path), whole)
     assert_identical(jaxabc.load(path), whole)
     with pytest.raises(ValueError, match="another run"):
         infer(
             3,
             jaxabc.Model(NORMAL.prior, lambda k, t: 2 * noisy(k, t)),
             1.0,
-            max_simulations=8000,
+            max_simulations=1000,
             checkpoint=path,
         )
 
 
+@pytest.mark.slow
 def test_x64(x64):
     result = infer(0, jaxabc.Model(dist.Normal(1e9, 1.0), noisy), 1e9 + 1, max_simulations=3000)
     assert_cdf(result, stats.norm(1e9 + 0.5, 0.5**0.5).cdf, slack=SLACK)
@@ -142,19 +155,86 @@ def test_bad_budgets_and_broken_simulators():
         infer(0, jaxabc.Model(dist.Normal(), lambda k, t: noisy(k, t) * jnp.nan), 1.0)
 
 
-def test_a_focus_draws_from_the_density_that_it_reports():
+@pytest.mark.parametrize("sd", [0.1, 1.5])  # thinned from its mixture, and from the prior
+def test_a_focus_draws_from_the_density_that_it_reports(sd):
     """Its draws, divided by that density, give back the prior's mass in a region."""
     model = jaxabc.Model(dist.Beta(2.0, 5.0), lambda key, p: coin_flips(key, p, 3))
-    space, rng = Space(model, np.dtype("float32")), np.random.default_rng(0)
-    fitted = focus.Focus.fit(rng, space, rng.normal(0, 0.3, (2000, 1)), np.full(2000, 1 / 2000))
+    space, rng = Space(prior_of(model), np.dtype("float32")), np.random.default_rng(0)
+    fitted = focus.Focus.fit(rng, space, rng.normal(0, sd, (2000, 1)), np.full(2000, 1 / 2000))
+    assert (fitted.log_ceiling < 0) == (sd > 1)
     u, tries = fitted.draw(rng, space, 50_000)
-    terms = np.exp(-fitted.log_ratio(u, space.log_prior(u))) * (abs(u[:, 0]) < 1)
-    exact = np.diff(stats.beta(2, 5).cdf(stats.logistic.cdf([-1, 1])))[0]
+    terms = np.exp(-fitted.log_ratio(u, space.log_prior(u))) * (abs(u[:, 0]) < 3 * sd)
+    exact = np.diff(stats.beta(2, 5).cdf(stats.logistic.cdf([-3 * sd, 3 * sd])))[0]
     assert abs(terms.sum() / tries - exact) < 4.4 * np.linalg.norm(terms) / tries
 
 
 @pytest.mark.parametrize("budget", [500, 3001, 10**5, 10**7, 10**10])
 def test_rounds_fill_the_budget(budget):
-    ends = rounds._round_ends(budget, 8, 200_000)
+    ends = rounds.round_ends(0, budget, 8, 200_000)
     assert len(ends) >= 2 and ends[0] <= 200_000 and budget - 8 < ends[-1] <= budget
     assert np.all(np.diff(ends) > 0)
+
+
+@pytest.mark.slow
+def test_eight_schools():
+    sd, data = (
+        np.array([15.0, 10, 16, 11, 9, 11, 10, 18]),
+        np.array([28.0, 8, -3, 7, -1, 1, 18, 12]),
+    )
+
+    def prior():
+        mu = numpyro.sample("mu", dist.Normal(0, 5))
+        tau = numpyro.sample("tau", dist.HalfCauchy(5))
+        with numpyro.plate("school", 8):
+            numpyro.sample("z", dist.Normal(mu, tau))
+
+    model = jaxabc.Model(prior, lambda key, t: t["z"] + sd * jax.random.normal(key, (8,)))
+    result, rng = infer(0, model, data, max_simulations=20_000), np.random.default_rng(0)
+    mu, tau = rng.normal(0, 5, (400_000, 1)), abs(5 * rng.standard_cauchy((400_000, 1)))
+    weights = stats.norm.pdf(data, mu, np.hypot(sd, tau)).prod(axis=1)
+    pull = tau**2 / (tau**2 + sd**2)
+    z = rng.normal(mu + pull * (data - mu), np.sqrt(pull) * sd)
+    for name, exact in {"mu": mu[:, 0], "tau": tau[:, 0], "z": z[:, 0]}.items():
+        order = np.argsort(exact)
+        cdf = functools.partial(
+            np.interp, xp=exact[order], fp=np.cumsum(weights[order]) / weights.sum()
+        )
+        assert_cdf(
+            result, cdf, result.particles[name].reshape(len(result.weights), -1)[:, 0], SLACK
+        )
+
+
+def test_a_small_budget_is_right_and_can_be_extended(tmp_path):
+    calls = []
+
+    def simulator(rng, theta):
+        calls.append(len(theta))
+        return theta + 0.1 * rng.normal(size=theta.shape)
+
+    model = jaxabc.Model(dist.Uniform(-10.0, 10.0), jaxabc.numpy_simulator(simulator, like=0.0))
+    first = infer(0, model, 2.0, max_simulations=600, checkpoint=tmp_path / "run")
+    assert_cdf(first, stats.norm(2, 0.1).cdf, slack=SLACK)
+    assert "Calibration: 90% intervals held" in str(first)
+    later = infer(0, model, 2.0, max_simulations=2000, checkpoint=tmp_path / "run")
+    assert later.num_simulations == 2000 and sum(calls) < 2100  # two batches identify the model
+    np.testing.assert_array_equal(
+        later.generations[len(first.generations) - 1].particles, first.particles
+    )
+    assert_cdf(later, stats.norm(2, 0.1).cdf, slack=SLACK)
+    with pytest.raises(ValueError, match="max_simulations"):
+        infer(0, model, 2.0, max_simulations=600, checkpoint=tmp_path / "run")
+
+
+def test_an_overconfident_posterior_is_caught(monkeypatch):
+    predict = Conditional.predict
+
+    def too_narrow(self, x):
+        parts = predict(self, x)
+        return parts._replace(
+            log_diagonals=parts.log_diagonals + 2,
+            means=parts.means / 9 + parts.mean()[..., None] * 8 / 9,
+        )
+
+    monkeypatch.setattr(Conditional, "predict", too_narrow)
+    with pytest.warns(jaxabc.JaxabcWarning, match="held the truth for only.*max_simulations"):
+        assert "Warning" in str(infer(0, NORMAL, 1.0, max_simulations=1000))

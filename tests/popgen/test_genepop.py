@@ -99,6 +99,55 @@ def test_labels_and_sizes_off_the_motif_get_warnings(read):
         read(PLAIN, motif=[2, 2, 2])
 
 
+TIDY = "title\nA\nB\nPop\na, 098102 0932\nb, 104104 3200\nPop\nc, 000000 3434\n"
+
+
+@pytest.mark.filterwarnings("ignore:.*look like labels")
+@pytest.mark.parametrize(
+    "text",
+    [
+        TIDY.replace("Pop", "POP1", 1).replace("Pop", "POP2"),
+        TIDY.replace("Pop", "Pop,"),
+        TIDY + "Pop\n",
+        "title\nA\tB\nPop\t\na\t98102.0\t932.0\nb\t104104\t3200\nPop\nc\t0\t3434\n",
+        "title,,\nA,,\nB,,\nPop,,\na,98102,932\nb,104104,3200\nPop,,\nc,0,3434\n,,\n",
+        'title;;\nA;B;\nPop;;\n"a,";98102;932\n"b,";104104;3200\nPop;;\n"c,";0;3434\n',
+        'title\t\n"A, B"\nPop\t\n"a,"\t98102\t932\n"b,"\t104104\t3200\nPop\n"c,"\t0\t3434\n',
+        'title\nA\nB\nPop\n"a, 098102 0932"\n"b, 104104 3200"\nPop\n"c, 000000 3434"\n',
+    ],
+)
+def test_files_that_other_programs_touched(read, text):
+    found, tidy = read(text), read(TIDY)
+    np.testing.assert_array_equal(found.alleles, tidy.alleles)
+    assert (found.loci, found.populations) == (tidy.loci, tidy.populations)
+
+
+def test_a_title_of_no_line_or_two(read):
+    for title in ("", "title\nsampled in May\n"):
+        with pytest.warns(jaxabc.JaxabcWarning, match="title"):
+            assert read(PLAIN.replace("title\n", title)).loci == ("A", "B")
+    with pytest.raises(ValueError, match="title must take one line"):
+        read(PLAIN.replace("title\n", "title\nC\n"))
+    with pytest.raises(ValueError, match="5 digits"):
+        read(PLAIN.replace("104104", "10404"))
+
+
+def test_motifs_are_inferred(read):
+    rng, motifs = np.random.default_rng(0), (2, 3, 4, 5, 4)
+    alleles = 200 + rng.binomial(12, 0.5, (40, 5, 2)) * np.array(motifs)[:, None]
+    alleles[0, 4, 0] += 1  # an indel
+    text = "t\nA,B,C,D,E\nPop\n" + "\n".join(
+        "x, " + " ".join(f"{a}{b}" for a, b in row) for row in alleles
+    )
+    with pytest.warns(jaxabc.JaxabcWarning, match='motif="auto"'):
+        read(text)
+    with (
+        pytest.warns(jaxabc.JaxabcWarning, match="whole repeats"),
+        pytest.warns(jaxabc.JaxabcWarning, match="A 2, B 3, C 4, D 5, E 4"),
+    ):
+        assert read(text, motif="auto").motif == motifs
+
+
 def test_the_size_limit(tmp_path):
     with open(tmp_path / "huge", "wb") as file:
         file.truncate(genepop.MAX_BYTES + 1)

@@ -97,6 +97,7 @@ def test_distributions_match_msprime(values):
         assert stats.ks_2samp(a, b, method="asymp").pvalue > 1e-5
 
 
+@pytest.mark.slow
 def test_closed_forms():
     size, time, mu = 5000, 1000, 5e-4
     rows = np.asarray(paper_statistics(fixed(size, size, size, time, mu)))

@@ -22,6 +22,7 @@ def test_they_match_their_definitions(seed, missing, span):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxabc.JaxabcWarning")
 def test_they_match_diyabc():
     for case in json.loads(shared("genepop/statistics.json").read_text()):

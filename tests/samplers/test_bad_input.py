@@ -72,7 +72,7 @@ def test_bad_options_fail_before_any_simulation(sampler, options, message):
 @pytest.mark.parametrize(
     ("changes", "observed", "message"),
     [
-        ({}, [0, np.nan], "NaN"),
+        ({}, [0, np.inf], "infinity"),
         ({}, [0, 1, 2], "shape"),
         ({}, "text", "numbers"),
         ({"summary": jnp.cumsum}, [0, 1, 2], "shape"),

@@ -120,7 +120,7 @@ def test_stuck_chains_warn_and_a_hopeless_start_is_an_error():
 
 
 def test_a_small_ess_warns_even_if_r_hat_looks_fine(monkeypatch):
-    monkeypatch.setattr("jaxabc.samplers.chain_run._diagnose", lambda *_: (8.0, 1.0))
+    monkeypatch.setattr("jaxabc.samplers.mcmc.run._diagnose", lambda *_: (8.0, 1.0))
     with pytest.warns(jaxabc.JaxabcWarning, match="R-hat is 1.00 and the ESS is 8"):
         mcmc(0, NORMAL, 0.0, epsilon=1, num_steps=500)
 
@@ -145,6 +145,7 @@ def test_one_prc_step_has_the_biased_law_and_pmc_the_true_one(backward):
     assert_masses(right, right.particles, support, PRIOR * LIKELIHOOD)
 
 
+@pytest.mark.slow
 def test_init_and_step_compose_under_jit_and_scan_and_match_pmc():
     @jax.jit
     def run(key, observed):

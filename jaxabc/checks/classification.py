@@ -1,0 +1,78 @@
+"""Model choice without a tolerance: a classifier learns to tell the models' simulations apart."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from jaxabc.engine.problem import Problem
+from jaxabc.errors import SamplingError, warn
+from jaxabc.learning.classifier import FOLDS, classify
+from jaxabc.learning.structure import MAX_FLAT, read_in_blocks, views_of
+from jaxabc.numerics.outliers import is_outside
+from jaxabc.result import Table
+from jaxabc.types import Observed, Summaries
+
+MIN_ROWS = 50
+
+
+class Classification(NamedTuple):
+    log_evidence: np.ndarray  # up to a constant
+    errors: np.ndarray  # its standard errors
+    confusion: np.ndarray  # by true model, the shares that were given to each
+    error_rate: float
+    local_error_rate: float
+
+
+def _features(problem: Problem, rows: Summaries) -> Summaries:
+    """Raw samples, series and grids are read by their structure."""
+    if not problem.is_raw:
+        return rows
+    views = [views_of(leaf.shape)[-1] for leaf in jax.tree.leaves(problem.data_shape)]
+    if all(view.kind == "flat" for view in views):
+        return rows
+    found = read_in_blocks(views, problem.filled(rows))
+    return np.hstack([found, rows]) if rows.shape[1] <= MAX_FLAT // 16 else found
+
+
+def compare(
+    rng: np.random.Generator,
+    problem: Problem,
+    observed: Observed,
+    tables: Sequence[Table],
+    odds: np.ndarray,
+    report: Callable[[float], None],
+) -> Classification:
+    counts = [len(table.summaries) for table in tables]
+    if min(counts) < MIN_ROWS:
+        raise SamplingError(
+            f"each model needs {MIN_ROWS} valid simulations, but they have {counts}"
+        )
+    rows = np.vstack([_features(problem, table.summaries) for table in tables])
+    labels, query = np.repeat(np.arange(len(tables)), counts), _features(problem, observed[None])[0]
+    # A failed simulation is one that could not give the data, so it counts against its model.
+    importance = np.array([1 / table.num_simulations for table in tables])[labels]
+    held, members = classify(rng, rows, labels, importance, query, report)
+    if is_outside(rows, query, rows=6000):
+        warn(
+            "the observed summaries lie outside the simulations of every model, so these "
+            "probabilities are an extrapolation, and all the models may be wrong"
+        )
+    logs = logsumexp(members, axis=0) - np.log(FOLDS)
+    chosen, weights = (held + np.log(odds)).argmax(axis=1), importance * odds[labels]
+    confusion = np.array(
+        [np.bincount(chosen[labels == k], minlength=len(odds)) / n for k, n in enumerate(counts)]
+    )
+    gaps = np.linalg.norm(np.exp(held / 2) - np.exp(logs / 2), axis=1)
+    near = np.argsort(gaps, kind="stable")[: int(np.clip(len(gaps) // 20, MIN_ROWS, 2000))]
+    best = softmax(logs + np.log(odds)).argmax()
+    return Classification(
+        logs,
+        # The networks share most of their rows, so their spread is not divided by their number.
+        members.std(axis=0, ddof=1),
+        confusion,
+        float(np.average(chosen != labels, weights=weights)),
+        float(np.average(labels[near] != best, weights=weights[near])),
+    )

@@ -1,0 +1,61 @@
+"""Whether the model can produce the data at all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxabc.errors import SamplingError, as_count, warn
+from jaxabc.model import Model
+from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.outliers import isolation
+from jaxabc.samplers.posing import pose
+from jaxabc.samplers.tables import simulate
+from jaxabc.types import Data, Key, Observed, Summaries
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """The outcome of `goodness_of_fit`.
+
+    Attributes:
+        p_value: The share of data sets from the model that are as isolated as the observed one.
+        statistic: The observed summary's mean distance to its nearest simulations.
+        null: The same for data sets from the model.
+    """
+
+    p_value: float
+    statistic: float
+    null: np.ndarray
+
+    def __repr__(self) -> str:
+        return (
+            f"goodness of fit: p = {self.p_value:.3g} (distance to the nearest simulations "
+            f"{self.statistic:.3g}; usually {np.median(self.null):.3g})"
+        )
+
+
+def goodness_of_fit(
+    key: Key, model: Model, observed: Data, *, num_simulations: int = 10_000, progress: bool = True
+) -> Fit:
+    """Test whether the model, under its prior, can produce the observed summaries.
+
+    The p-value is exact for data from the model. Below 0.01, it also warns.
+    """
+    total = as_count("num_simulations", num_simulations, 400)
+    problem, _, summary, _ = pose(model, as_seed(key).impl, observed)
+    rows = simulate(key, problem.model, num_simulations=total, progress=progress).summaries
+    if len(rows) < 400:
+        raise SamplingError(f"only {len(rows)} simulations were valid; raise num_simulations")
+    if (fit := fit_among(rows, summary)).p_value < 0.01:
+        warn(
+            "the model hardly ever produces summaries like the observed ones "
+            f"(p = {fit.p_value:.2g}), so its posterior means little; widen the prior or change "
+            f"the model{model._advice}"
+        )
+    return fit
+
+
+def fit_among(rows: Summaries, summary: Observed) -> Fit:
+    """The test, on summaries that were simulated from the prior."""
+    own, null = isolation(rows, summary, min(len(rows) // 3, 2000))
+    return Fit(p_value=float(((null >= own).sum() + 1) / (len(null) + 1)), statistic=own, null=null)

@@ -1,0 +1,104 @@
+"""Prior and posterior predictive checks."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxabc.distances import flatten
+from jaxabc.errors import SamplingError, as_count, warn
+from jaxabc.model import Model
+from jaxabc.model.definition import Summary
+from jaxabc.model.layout import scalar_columns
+from jaxabc.numerics.keys import as_seed
+from jaxabc.result import Result
+from jaxabc.samplers.datasets import predictive_pairs
+from jaxabc.samplers.posing import pose
+from jaxabc.text import MAX_ROWS, format_table
+from jaxabc.types import Data, Key
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Predictive:
+    """Simulated statistics beside the observed ones, by label.
+
+    Attributes:
+        data: The simulated data sets, with a leading axis.
+        simulated: Each statistic's value in each of them.
+        observed: Its value in the observed data.
+        p_values: Twice the share of simulations in the nearer tail, the observed value included.
+    """
+
+    data: Data
+    simulated: dict[str, np.ndarray]
+    observed: dict[str, float]
+    p_values: dict[str, float]
+
+    def __repr__(self) -> str:
+        rows = [["", "observed", "2.5%", "median", "97.5%", "p"]]
+        for label in list(self.simulated)[:MAX_ROWS]:
+            values = self.observed[label], *np.quantile(self.simulated[label], (0.025, 0.5, 0.975))
+            rows.append([label, *(f"{v:.4g}" for v in values), f"{self.p_values[label]:.2g}"])
+        more = len(self.simulated) - MAX_ROWS
+        return format_table(rows) + (f"\n... and {more} more in p_values" if more > 0 else "")
+
+
+def predictive(
+    key: Key,
+    model: Model,
+    observed: Data,
+    result: Result | None = None,
+    *,
+    statistic: Summary | None = None,
+    num_simulations: int = 1000,
+) -> Predictive:
+    """A predictive check: of the prior or, given a `result`, of that posterior.
+
+    `statistic(data)` returns an array or a dict of them. It defaults to the model's summary, but
+    one that the fit has not seen is a sterner test.
+    """
+    seed, total = as_seed(key), as_count("num_simulations", num_simulations, 2)
+    problem = pose(model, seed.impl, observed).problem
+    model, gaps = problem.model, problem.gaps
+
+    def named(data: Data) -> dict[str, Data]:
+        value = (
+            statistic(gaps.blank(data) if gaps else data)
+            if statistic
+            else (model.summary or flatten)(data)
+        )
+        return (
+            {str(k): v for k, v in value.items()}
+            if isinstance(value, dict)
+            else {"s": flatten(value)}
+        )
+
+    own = named(problem.read(observed)[0])
+    seen = {
+        k: float(v[0])
+        for k, v in scalar_columns({k: np.asarray(v)[None] for k, v in own.items()}).items()
+    }
+    if not np.isfinite(list(seen.values())).all():
+        raise ValueError("the statistic is NaN or infinite on the observed data")
+    _, data, _ = predictive_pairs(seed, model, result, total)
+    values = jax.jit(lambda data: jax.lax.map(named, data, batch_size=256))(data)
+    columns = scalar_columns({name: np.asarray(values[name], float) for name in own})
+    if list(columns) != list(seen):
+        raise ValueError("the statistic has different shapes on observed and simulated data")
+    valid = np.isfinite(list(columns.values())).all(axis=0)
+    if not valid.any():
+        raise SamplingError("the statistic is NaN or infinite on every simulation")
+    if failed := total - int(valid.sum()):
+        warn(f"{failed:,} of {total:,} simulations gave NaN or infinity and were left out")
+    columns = {label: x[valid] for label, x in columns.items()}
+
+    def p_value(x: np.ndarray, value: float) -> float:
+        tail = min((x <= value).sum(), (x >= value).sum())
+        return min(1.0, float(2 * (tail + 1) / (len(x) + 1)))
+
+    return Predictive(
+        data=jax.tree.map(lambda x: x[valid], data),
+        simulated=columns,
+        observed=seen,
+        p_values={label: p_value(x, seen[label]) for label, x in columns.items()},
+    )

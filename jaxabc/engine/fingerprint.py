@@ -1,0 +1,115 @@
+"""Recognising a model again, although a file cannot hold its code.
+
+Equal digests of the traced programs settle it, on any hardware. Otherwise some stored simulations
+are repeated, and must agree up to rounding.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxabc.engine.core import Engine
+from jaxabc.engine.problem import Problem
+from jaxabc.model.callback import original_errors
+from jaxabc.model.layout import Layout
+from jaxabc.types import Array, Distances, Observed, Points, Summaries
+
+PROBE_ROWS = 128
+
+
+class Probe(NamedTuple):
+    """A batch that can be repeated, and what its first rows gave."""
+
+    stream: np.ndarray
+    start: int
+    z: Points
+    summaries: Summaries  # at most 256 columns of them
+    distances: Distances | None = None
+
+
+def _thinned(summaries: Summaries) -> Summaries:
+    return summaries[:PROBE_ROWS, :: -(-summaries.shape[1] // 256)]
+
+
+def probe_of(
+    problem: Problem,
+    stream: Array,
+    start: int,
+    z: Points,
+    summaries: Summaries,
+    observed: Observed | None,
+) -> Probe:
+    """A NumPy simulator's draws depend on its whole batch, so z must then be one."""
+    z, distances = z if problem.cost.has_callback else z[:PROBE_ROWS], None
+    if observed is not None:
+        distances = problem.measure(problem.neutral, summaries[:PROBE_ROWS], observed)
+    return Probe(np.asarray(stream), start, z.astype(problem.dtype), _thinned(summaries), distances)
+
+
+def outline(layout: Layout) -> list[list[object]]:
+    return [[s.name, list(s.shape), s.kind, list(s.low), list(s.high)] for s in layout.sites]
+
+
+def same_outline(stored: Sequence[Sequence[object]], layout: Layout) -> bool:
+    def bounds(site: Sequence[object]) -> np.ndarray:
+        return np.array(site[3:], float)
+
+    now = outline(layout)
+    return [list(s[:3]) for s in stored] == [s[:3] for s in now] and all(
+        np.allclose(bounds(a), bounds(b), rtol=1e-6, atol=0) for a, b in zip(stored, now)
+    )
+
+
+def agree_but_for_rounding(old: np.ndarray, new: np.ndarray) -> bool:
+    """Row by row. A value near zero is judged against its column's spread."""
+    if old.shape != new.shape:
+        return False
+    old, new = (x.reshape(len(x), -1).astype(np.float64) for x in (old, new))
+    finite = np.where(np.isfinite(old), old, 0)
+    spread = np.median(abs(finite - np.median(finite, axis=0)), axis=0)
+    same = np.isclose(new, old, rtol=1e-4, atol=1e-4 * spread, equal_nan=True).all(axis=1)
+    return bool(same.mean() >= 0.98)  # on other hardware, rounding may flip a rare discrete draw
+
+
+def repeat(problem: Problem, stream: Array, start: int, z: Points) -> Summaries:
+    """Simulate z as one batch, outside any run's budget."""
+    engine = Engine(problem, 1, len(z), tuple(jax.local_devices()[:1]))
+    counter = np.array(divmod(start, 2**32), np.uint32)
+    with original_errors():
+        program = engine.program("simulate_at", engine.simulate_at)
+        return np.asarray(program(stream, counter, z.astype(problem.dtype)))
+
+
+class Fingerprint(NamedTuple):
+    digests: Mapping[str, str | None]
+    z: Points
+    log_prior: np.ndarray  # at z
+    probes: Sequence[Sequence[object]]
+
+    def differs(self, problem: Problem, part: str) -> bool:
+        """Whether the digests leave open that this part of the model has changed."""
+        return not self.digests.get(part) or self.digests[part] != problem.digests[part]
+
+    def changed_prior(self, problem: Problem) -> bool:
+        if not self.differs(problem, "prior"):
+            return False
+        now = problem.prior.log_densities(self.z)
+        return np.isclose(now, self.log_prior, rtol=1e-4, atol=1e-4).mean() < 0.98
+
+    def changed_code(self, problem: Problem, observed: Observed | None = None) -> str | None:
+        """The part of the model that now gives other values, if any."""
+        measures = observed is not None and self.differs(problem, "distance")
+        simulates = self.differs(problem, "simulator")
+        for probe in map(Probe._make, self.probes if simulates or measures else ()):
+            summaries = probe.summaries
+            if simulates or summaries.shape[1] < problem.num_summaries:
+                summaries = repeat(problem, probe.stream, probe.start, probe.z)[: len(summaries)]
+            if simulates and not agree_but_for_rounding(probe.summaries, _thinned(summaries)):
+                return "simulator or summary"
+            if measures and observed is not None and probe.distances is not None:
+                now = problem.measure(problem.neutral, summaries, observed)
+                if not agree_but_for_rounding(probe.distances, now):
+                    return "distance"
+        return None

@@ -1,0 +1,156 @@
+"""The built-in kernels."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc.errors import as_count, as_fraction
+from jaxabc.kernels.matrix import squared_distances, tile_rows
+from jaxabc.kernels.protocols import Kernel, Parents, Walk
+from jaxabc.kernels.walks import DiagonalWalk, FullWalk, LocalWalk, TruncatedWalk, factorise
+from jaxabc.types import Scale
+
+
+def _standardise(parents: Parents) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    """The mean, the SD, the points in those units, and the weights that gave them."""
+    x, w = parents.points, parents.weights
+    # One dominant particle has no variance to offer, so the unweighted cloud stands in.
+    w = jnp.where(jnp.square(w).sum() > 0.5, 1 / len(w), w)
+    centre = x[0] + (w[:, None] * (x - x[0])).sum(0)
+    reach = jnp.maximum(jnp.abs(x - centre).max(0), 1e-30)  # keeps squares in range
+    sd = reach * jnp.sqrt((w[:, None] * jnp.square((x - centre) / reach)).sum(0))
+    sd = jnp.maximum(sd, jnp.maximum(jnp.abs(centre) * jnp.finfo(x.dtype).eps, 1e-30))
+    return centre, sd, (x - centre) / sd, w
+
+
+def _scatter(x: jax.Array, w: jax.Array) -> jax.Array:
+    return jnp.matmul(x.T * w, x, precision="highest")
+
+
+@dataclass(frozen=True)
+class Componentwise:
+    """The paper's kernel: independent normal steps with twice the weighted variance.
+
+    `scale` fixes the steps' SD instead: a number, or a dict by parameter.
+    """
+
+    scale: Scale | None = None
+
+    def __post_init__(self) -> None:
+        for leaf in jax.tree.leaves(self.scale):
+            value = np.asarray(leaf)
+            if value.dtype.kind not in "fiu" or not np.all(np.isfinite(value) & (value > 0)):
+                raise ValueError(f"scale must be positive and finite, not {self.scale!r}")
+        # Plain numbers print in full, and a kernel is known by its repr.
+        object.__setattr__(
+            self, "scale", jax.tree.map(lambda x: np.asarray(x).tolist(), self.scale)
+        )
+
+    def fit(self, parents: Parents) -> Walk:
+        return self._diagonal(parents)
+
+    def _diagonal(self, parents: Parents) -> DiagonalWalk:
+        centre, sd, _, _ = _standardise(parents)
+        if self.scale is None:
+            return DiagonalWalk(parents.points, centre, 2**0.5 * sd)
+        return DiagonalWalk(
+            parents.points, centre, jnp.array(parents.per_column("scale", self.scale))
+        )
+
+
+@dataclass(frozen=True)
+class Truncated(Componentwise):
+    """`Componentwise`, with each step truncated to the prior's bounds."""
+
+    def fit(self, parents: Parents) -> Walk:
+        return TruncatedWalk(
+            self._diagonal(parents), jnp.array(parents.low), jnp.array(parents.high)
+        )
+
+
+@dataclass(frozen=True)
+class FullCovariance:
+    """Normal steps with twice the weighted covariance, for correlated parameters."""
+
+    def fit(self, parents: Parents) -> Walk:
+        centre, sd, x, w = _standardise(parents)
+        return FullWalk(parents.points, centre, sd, *factorise(2 * _scatter(x, w)))
+
+
+@dataclass(frozen=True)
+class OptimalLocal:
+    """The optimal local covariance of Filippi et al. (2013).
+
+    A parent's covariance is the scatter about it of the particles within the next tolerance.
+    """
+
+    def fit(self, parents: Parents) -> Walk:
+        _, sd, x, w = _standardise(parents)
+        near = w * parents.within
+        enough = jnp.square(near.sum()) > (x.shape[1] + 1) * jnp.square(near).sum()
+        w = jnp.where(enough, near, w)
+        w /= w.sum()
+        offsets = x - (w[:, None] * x).sum(0)
+        covariances = _scatter(offsets, w) + offsets[:, :, None] * offsets[:, None, :]
+        return LocalWalk(parents.points, sd, *jax.vmap(factorise)(covariances))
+
+
+@dataclass(frozen=True)
+class NearestNeighbours:
+    """Each parent's covariance is that of its nearest neighbours (Filippi et al. 2013).
+
+    It follows curved and separate modes, but explores little: wrap it in `Defensive`.
+    `num_neighbours` defaults to a fifth of the population, at most 1000.
+    """
+
+    num_neighbours: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.num_neighbours is not None:
+            as_count("num_neighbours", self.num_neighbours, 2)
+
+    def fit(self, parents: Parents) -> Walk:
+        _, sd, x, _ = _standardise(parents)
+        n, d = x.shape
+        count = min(n, max(int(self.num_neighbours or min(n // 5, 1000)), d + 2))
+        # Particles come in random order, so in a large population a prefix serves as the pool.
+        pool = x[: max(2000, count * 5)]
+        count = min(max(count * len(pool) // n, d + 2), len(pool))
+
+        def covariance(point: jax.Array) -> jax.Array:
+            squares = squared_distances(point[None], pool, jnp.ones(d))[0]
+            near = pool[jax.lax.top_k(-squares, count)[1]]
+            return _scatter(near - near.mean(0), jnp.full(count, 1 / (count - 1)))
+
+        covariances = jax.lax.map(covariance, x, batch_size=tile_rows(len(pool) * d))
+        return LocalWalk(parents.points, sd, *jax.vmap(factorise)(covariances))
+
+
+@dataclass(frozen=True)
+class Defensive:
+    """Draws a `share` of proposals from the prior, so no weight exceeds 1 / share before
+    normalising."""
+
+    kernel: Kernel = Componentwise()
+    share: float = 0.1
+
+    def __post_init__(self) -> None:
+        as_fraction("share", self.share)
+        check_kernel(self.kernel)
+        if isinstance(self.kernel, Defensive):
+            raise ValueError("Defensive cannot wrap another Defensive; give one share")
+
+    def fit(self, parents: Parents) -> Walk:
+        return self.kernel.fit(parents)
+
+
+def check_kernel(kernel: Kernel | None) -> Kernel:
+    if kernel is None:
+        return Componentwise()
+    if isinstance(kernel, type) or not callable(getattr(kernel, "fit", None)):
+        raise TypeError(
+            f"kernel must be an instance such as jaxabc.kernels.Componentwise(), not {kernel!r}"
+        )
+    return kernel

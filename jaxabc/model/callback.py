@@ -1,0 +1,122 @@
+"""Simulators written in NumPy."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, cast
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxabc.errors import PADDING
+from jaxabc.model.definition import Simulator
+from jaxabc.types import Array, Data, Theta
+
+# JAX turns a callback's exception into text; the original waits here for the driver.
+_failures: list[BaseException] = []
+_RAGGED = re.compile("inhomogeneous shape|must have the same shape|must match exactly")
+
+
+def numpy_simulator(
+    function: Callable[[np.random.Generator, Any], Data], *, like: Data
+) -> Simulator:
+    """Wrap a batched NumPy simulator for `Model`.
+
+    It runs on the host, on one device, and its draws depend on the batch size.
+
+    Args:
+        function: `function(rng, theta)` gets a seeded `Generator` and NumPy parameters with a
+            leading batch axis. It returns data sets with the same leading axis.
+        like: One data set, such as the observed one, to give the output's shapes and dtypes.
+    """
+    if not callable(function):
+        raise TypeError(f"numpy_simulator needs a function (rng, theta), not {function!r}")
+    examples, structure = examples_of(like)
+
+    def on_host(specs: list[jax.ShapeDtypeStruct], words: Array, theta: Theta) -> list[np.ndarray]:
+        batch, size = words.shape[:-1], int(np.prod(words.shape[:-1]))
+        theta = jax.tree.map(lambda x: np.array(x).reshape(size, *x.shape[len(batch) :]), theta)
+        rng = np.random.default_rng(np.asarray(words).reshape(size, -1)[0].tolist())
+        with reported():
+            outputs = map(_stacked, structure.flatten_up_to(function(rng, theta)))
+            return [_checked(x, s, size).reshape(batch + s.shape) for x, s in zip(outputs, specs)]
+
+    def simulator(key: jax.Array, theta: Theta) -> Data:
+        specs = [
+            jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in examples
+        ]
+        outputs = jax.pure_callback(
+            lambda *args: on_host(specs, *args),
+            specs,
+            jax.random.key_data(key),
+            theta,
+            vmap_method="broadcast_all",
+        )
+        return structure.unflatten(outputs)
+
+    return simulator
+
+
+def examples_of(like: Data) -> tuple[list[np.ndarray], Any]:
+    """A data set's arrays, and its structure."""
+    leaves, structure = jax.tree.flatten(like, is_leaf=lambda x: isinstance(x, list))
+    examples = [np.asarray(leaf) for leaf in leaves]
+    if not examples or any(x.dtype.kind not in "biufc" for x in examples):
+        raise TypeError(f"like must be a data set of numbers, not {like!r}")
+    return examples, structure
+
+
+@contextlib.contextmanager
+def reported() -> Iterator[None]:
+    """Keep a callback's exception for `original_errors`."""
+    try:
+        yield
+    except BaseException as error:
+        if isinstance(error, ValueError) and _RAGGED.search(str(error)):
+            error.add_note(f"The data sets of one batch must have one shape. {PADDING}.")
+        _failures[:] = [error]
+        raise
+
+
+def _stacked(output: object) -> np.ndarray:
+    rows = isinstance(output, list | tuple) or getattr(output, "dtype", None) == np.dtype(object)
+    if rows and len(shapes := {np.shape(row) for row in cast(Iterable[ArrayLike], output)}) > 1:
+        raise ValueError(
+            f"the NumPy simulator returned data sets of different lengths, {sorted(shapes)[:3]}. "
+            f"{PADDING}"
+        )
+    return np.asarray(output)
+
+
+def _checked(output: np.ndarray, spec: jax.ShapeDtypeStruct, size: int) -> np.ndarray:
+    if output.shape != (size, *spec.shape):
+        raise ValueError(
+            f"the NumPy simulator returned shape {output.shape} for a batch of {size}; "
+            f"by `like` it should be {(size, *spec.shape)}. If its length varies: {PADDING}"
+        )
+    return to_dtype(output, spec.dtype)
+
+
+def to_dtype(output: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        cast = output.astype(dtype)
+    if dtype.kind != "f" and not np.array_equal(cast, output):
+        raise TypeError(
+            f"the simulator returned values that {dtype} cannot hold; give `like` as floats"
+        )
+    return cast
+
+
+@contextlib.contextmanager
+def original_errors() -> Iterator[None]:
+    """Raise a NumPy simulator's own exception in place of JAX's report of it."""
+    _failures.clear()
+    try:
+        yield
+    except Exception:
+        if _failures:
+            # JAX keeps its latest callback's outcome, and would report this one again at exit.
+            jax.jit(lambda x: jax.pure_callback(np.asarray, x, x))(np.int32(0)).block_until_ready()
+            raise _failures.pop() from None
+        raise

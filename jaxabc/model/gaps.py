@@ -1,0 +1,50 @@
+"""Observed data with entries that were not measured."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from jaxabc.distances import flatten
+from jaxabc.model.definition import Summary
+from jaxabc.types import Data
+
+
+class Gaps:
+    """A summary that first gives a data set the observed one's gaps, a mask for each array."""
+
+    def __init__(self, masks: Sequence[np.ndarray], summary: Summary | None) -> None:
+        self.masks, self.summary = masks, summary
+        self.kept = np.flatnonzero(~np.concatenate([mask.ravel() for mask in masks]))
+        if not len(self.kept):
+            raise ValueError("the observed data are all NaN, so nothing was measured")
+
+    def __call__(self, data: Data) -> Data:
+        measured = flatten(data)[self.kept]
+        if self.summary is None:
+            return measured
+        failed = jnp.isnan(measured).any()  # which a summary that skips NaN would hide
+        return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), self.summary(self.blank(data)))
+
+    def blank(self, data: Data) -> Data:
+        leaves, structure = jax.tree.flatten(data)
+        blanked = [jnp.where(m, jnp.nan, x) if m.any() else x for m, x in zip(self.masks, leaves)]
+        return jax.tree.unflatten(structure, blanked)
+
+    def filling(self) -> np.ndarray:
+        """For each entry, the measured one nearest along the first axis, as an index of `kept`.
+
+        So a series or a grid keeps its shape, and holds nothing that was not measured.
+        """
+        parts, start = [], 0
+        for mask in map(np.atleast_1d, self.masks):
+            nearest = np.zeros(mask.size, int)
+            if not mask.all():
+                steps = [1] + [mask.size] * (mask.ndim - 1)
+                found = distance_transform_edt(mask, steps, return_indices=True)[1]
+                nearest = np.ravel_multi_index(tuple(found), mask.shape).ravel()
+            parts.append(np.searchsorted(self.kept, start + nearest))
+            start += mask.size
+        return np.minimum(np.concatenate(parts), len(self.kept) - 1)

@@ -1,0 +1,127 @@
+"""Known measurement noise: drawn like the rest of a simulation, or used as a likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxabc import random
+from jaxabc.distances import Simulations, flatten
+from jaxabc.model.definition import Model, Noise
+from jaxabc.model.external import external_of
+from jaxabc.types import Array, Data, Theta
+
+_NOISE, _COIN = 0x6E6F6973, 0x636F696E  # far from any index that a simulator splits off
+IMPOSSIBLE = -1e37  # a log likelihood of -inf would pass for a failed simulation
+
+
+def _is_law(node: object) -> bool:
+    return isinstance(node, dist.Distribution)
+
+
+def _laws(noise: Noise, clean: Data, theta: Theta) -> Data:
+    laws = noise(clean, theta)
+    if not all(map(_is_law, jax.tree.leaves(laws, is_leaf=_is_law) or [None])):
+        raise TypeError(
+            "noise(data, theta) must return a NumPyro distribution, or a dict of them, as in "
+            "lambda data, theta: Normal(data, 0.5)"
+        )
+    return laws
+
+
+def _draw(law: dist.Distribution, key: jax.Array) -> jax.Array:
+    """NumPyro's counts are slow under vmap, so the common ones are drawn by `jaxabc.random`."""
+    sampler = type(law).sample  # a subclass that samples in its own way keeps it
+    if sampler is dist.Independent.sample:
+        return _draw(law.base_dist, key)
+    if sampler in (dist.BinomialProbs.sample, dist.BinomialLogits.sample):
+        return random.binomial(key, law.total_count, law.probs, law.batch_shape)
+    if sampler is dist.Poisson.sample:
+        means = law.rate
+    elif sampler is dist.GammaPoisson.sample:
+        # Not `negative_binomial`: its p = rate / (1 + rate) rounds to 1 when the mean is small.
+        key, other = jax.random.split(key)
+        means = random.gamma(other, law.concentration, law.batch_shape) / law.rate
+    else:
+
+        def noise_draw(key: jax.Array) -> jax.Array:  # `engine.cost` knows this name
+            return law.sample(key)
+
+        return jax.jit(noise_draw)(key)
+    counts = random.poisson(key, means, law.batch_shape)
+    return jnp.where(counts < 0, jnp.nan, counts)
+
+
+def with_noise(noise: Noise, key: jax.Array, clean: Data, theta: Theta) -> Data:
+    """As floats, so that a failed simulation stays NaN."""
+    laws, structure = jax.tree.flatten(_laws(noise, clean, theta), is_leaf=_is_law)
+    keys = jax.random.split(jax.random.fold_in(key, _NOISE), len(laws))
+    failed = jnp.isnan(flatten(clean)).any()
+    draws = [jnp.where(failed, jnp.nan, _draw(law, own)) for law, own in zip(laws, keys)]
+    return jax.tree.unflatten(structure, draws)
+
+
+def _log_likelihood(law: dist.Distribution, value: Array, gaps: np.ndarray) -> jax.Array:
+    while isinstance(law, dist.Independent):
+        law = law.base_dist
+    missing = gaps.any(axis=tuple(range(gaps.ndim - law.event_dim, gaps.ndim)))
+    if missing.sum() * np.prod(law.event_shape) != gaps.sum():
+        raise ValueError(
+            f"the data have gaps within a draw of {type(law).__name__}; have the noise describe "
+            "the measured entries alone, and pass only those"
+        )
+    logs = law.log_prob(value)
+    logs = jnp.where(law.support(value) | jnp.isnan(logs), logs, -jnp.inf)
+    return jnp.where(missing, 0, logs).sum()
+
+
+class Scored:
+    """A simulator whose output is the observed data's log likelihood, an exponential coin for
+    accepting, and the log likelihood of data that the model itself made."""
+
+    def __init__(self, model: Model, observed: Sequence[np.ndarray]) -> None:
+        self._model, self._observed = model, observed
+        self.external = external_of(model.simulator)
+
+    def __call__(self, key: jax.Array, theta: Theta) -> jax.Array:
+        simulator, noise = self._model.simulator, self._model.noise
+        assert simulator is not None and noise is not None
+        clean = simulator(key, theta)
+        laws = jax.tree.leaves(_laws(noise, clean, theta), is_leaf=_is_law)
+        gaps = [np.isnan(x) for x in self._observed]
+
+        def score(values: Sequence[Array]) -> jax.Array:
+            total = sum(map(_log_likelihood, laws, values, gaps), jnp.zeros(()))
+            return jnp.maximum(total, IMPOSSIBLE)
+
+        own = score([jnp.asarray(np.nan_to_num(x)) for x in self._observed])
+        if self.external:
+            own = jnp.where(self.external.failed(clean), jnp.nan, own)
+        again = score(jax.tree.leaves(with_noise(noise, key, clean, theta)))
+        coin = -jnp.log1p(-jax.random.uniform(jax.random.fold_in(key, _COIN)))
+        return jnp.stack([own, coin, jnp.nan_to_num(again)])
+
+
+def priority(s: jax.Array, s_obs: jax.Array) -> jax.Array:
+    """Below ε with probability min(1, L exp ε)."""
+    return -s[0] - s[1]
+
+
+@dataclass(frozen=True)
+class Acceptance:
+    """Zero with probability min(1, L^β / c), and else infinite. Its parameters are β, log c."""
+
+    num_pilot: int = 2
+    refit: bool = False
+
+    def init(self, num_summaries: int, num_parameters: int) -> np.ndarray:
+        return np.zeros(2)
+
+    def fit(self, params: np.ndarray, simulations: Simulations) -> np.ndarray:
+        return params  # the sampler sets them
+
+    def measure(self, params: np.ndarray, s: jax.Array, s_obs: jax.Array) -> jax.Array:
+        return jnp.where(params[0] * s[0] + s[1] >= params[1], 0, jnp.inf)

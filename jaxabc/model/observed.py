@@ -1,0 +1,101 @@
+"""Observed data in any everyday container, as arrays like the simulator's."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc.types import Array, Data
+
+
+def as_data(observed: Any, simulated: Data, *, flattened: bool) -> tuple[Data, list[str]]:
+    """The data, and what to warn of if the summary takes them.
+
+    `simulated` gives the shapes of a data set. With `flattened`, there is no summary.
+    """
+    doubts: list[str] = []
+    names = list(simulated) if isinstance(simulated, dict) else getattr(simulated, "_fields", None)
+    if names and hasattr(observed, "keys"):  # also a frame or a series
+        if missing := [name for name in names if name not in observed]:
+            raise ValueError(f"the observed data lack {missing}, which the simulator returns")
+        columns = [observed[name] for name in names]
+        observed = dict(zip(names, columns)) if isinstance(simulated, dict) else columns
+    if isinstance(simulated, tuple | list) and hasattr(observed, "shape"):
+        table = as_array(observed)
+        by_column = table.ndim == 2 and (
+            hasattr(observed, "columns") or len(table) != len(simulated)
+        )
+        table = table.T if by_column and table.shape[1] == len(simulated) else table
+        observed = list(table) if table.shape[:1] == (len(simulated),) else observed
+    if isinstance(simulated, tuple | list) and type(observed) in (tuple, list):
+        whole = hasattr(simulated, "_fields") and len(observed) == len(simulated)
+        observed = type(simulated)(*observed) if whole else observed
+        observed = type(simulated)(observed) if type(simulated) in (tuple, list) else observed
+    structure: Any  # jaxlib's stubs hide a tree structure's methods
+    examples, structure = jax.tree.flatten(simulated)
+    try:
+        leaves = structure.flatten_up_to(observed)
+    except (ValueError, TypeError) as error:
+        if flattened:
+            raise ValueError(
+                f"the observed data must have the structure of the simulator's output, {structure}"
+            ) from error
+        # A summary may understand more than one form of data.
+        if isinstance(simulated, dict | tuple | list):
+            doubts.append(
+                f"the observed data lack the structure of the simulator's output, {structure}, so "
+                "the summary may read them differently; pass data like one simulated data set"
+            )
+        return jax.tree.map(as_array, observed, is_leaf=lambda x: isinstance(x, list)), doubts
+    arrays = [_like(x, example, flattened, doubts) for x, example in zip(leaves, examples)]
+    return jax.tree.unflatten(structure, arrays), doubts
+
+
+def as_array(value: object) -> Array:
+    if isinstance(value, jax.core.Tracer):
+        return value
+    try:
+        if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+            value = np.ma.filled(value.astype(float), np.nan)
+        array = np.asarray(value)
+        if value is None or array.dtype.kind not in "biufcO":
+            raise TypeError(f"they hold {array.dtype}")
+        if array.dtype.kind == "O" and hasattr(value, "to_numpy"):  # pandas' own mark for a gap
+            array = value.to_numpy(float, na_value=np.nan)
+        array = array.astype(float) if array.dtype.kind == "O" else array
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"the observed data must be numbers in the shape of the simulator's output ({error})"
+        ) from error
+    if np.isinf(array).any():
+        raise ValueError("the observed data hold infinity; mark what was not measured with NaN")
+    return array
+
+
+def _like(
+    value: object, example: jax.ShapeDtypeStruct, flattened: bool, doubts: list[str]
+) -> Array:
+    array = as_array(value)
+    found, wanted = (tuple(n for n in x.shape if n != 1) for x in (array, example))
+    shapes = f"the observed data have shape {array.shape}, the simulated ones {example.shape}"
+    if found == wanted:
+        array = array.reshape(example.shape)
+    elif flattened:
+        if array.size != example.size or min(len(found), len(wanted)) > 1:
+            raise ValueError(f"{shapes}; make them agree")
+    elif len(found) == 2 and found[::-1] == wanted:
+        array = array.reshape(found).T.reshape(example.shape)
+        doubts.append(f"{shapes}, so they were transposed; pass them transposed if that is right")
+    else:
+        doubts.append(
+            f"{shapes}. The posterior is then that of a data set of the simulator's shape with the "
+            "same summary, not of these data; make the simulator return as much as was observed"
+        )
+    if isinstance(array, jax.core.Tracer):
+        return array
+    with np.errstate(invalid="ignore", over="ignore"):
+        cast = array.astype(example.dtype)
+        # Observed 1.5 stays 1.5, even if the simulator returns integers.
+        exact = example.dtype.kind in "fc" or np.array_equal(cast, array)
+        return cast if exact else array.astype(jnp.result_type(float))

@@ -1,0 +1,42 @@
+"""Array operations that XLA compiles better than their plain forms."""
+
+from types import ModuleType
+from typing import TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc.types import A, Array
+
+
+class _Unchecked(TypedDict):
+    mode: str
+    wrap_negative_indices: bool
+
+
+UNCHECKED: _Unchecked = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def rows_of(array: Array, index: jax.Array) -> jax.Array:
+    """`array[index]` for indices known to be in range, without the checks."""
+    return jnp.asarray(array).at[index].get(**UNCHECKED)
+
+
+def namespace(x: Array) -> ModuleType:
+    """`jax.numpy` or, with nothing to compile, NumPy."""
+    return jnp if isinstance(x, jax.Array) else np
+
+
+def matmul(a: A, b: Array) -> A:
+    """At full precision, which a GPU's default is not."""
+    return jnp.matmul(a, b, precision="highest") if isinstance(a, jax.Array) else a @ np.asarray(b)
+
+
+def in_memory(x: jax.Array) -> jax.Array:
+    """x, computed once. Otherwise XLA's CPU fusion may redo it, unvectorised, in each consumer.
+
+    XLA cannot fuse through a loop. (It drops `optimization_barrier` too early in JAX 0.10.)
+    """
+    pieces = x.reshape(2 if x.size % 2 == 0 else len(x), -1)
+    return jax.lax.map(lambda piece: piece, pieces).reshape(x.shape)

@@ -1,0 +1,133 @@
+"""Random keys, and the counter-based bits behind the engine's own draws.
+
+JAX compiles its Threefry as a loop on CPUs, which XLA cannot fuse. Written out, the same function
+is several times faster, and it also runs on NumPy arrays, so the host compiles nothing to derive
+a stream.
+"""
+
+import enum
+import functools
+import math
+import numbers
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfinv
+from jax.typing import ArrayLike
+
+from jaxabc.types import A, Array
+
+# Two 32-bit words, or two arrays of them.
+Pair: TypeAlias = Array | tuple[ArrayLike, ArrayLike]
+
+
+def is_x64() -> bool:
+    return jnp.result_type(float) == np.float64
+
+
+def resolution() -> float:
+    """The relative spacing of JAX's floats."""
+    return float(np.finfo(jnp.result_type(float)).eps)
+
+
+def threefry(k0: A, k1: A, a: A, b: A) -> tuple[A, A]:
+    """Threefry-2x32 (Salmon et al. 2011): for each key, a bijection of the counter (a, b)."""
+    schedule = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
+    a, b = a + k0, b + k1
+    for group in range(1, 6):
+        for shift in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            a = a + b
+            b = ((b << np.uint32(shift)) | (b >> np.uint32(32 - shift))) ^ a
+        a, b = a + schedule[group % 3], b + (schedule[(group + 1) % 3] + np.uint32(group))
+    return a, b
+
+
+def hash_words(key: Pair, counter: Pair, width: int) -> jax.Array:
+    """`width` random words for each counter, on a new first axis. Keys and counters are pairs.
+
+    Words 0 and 1 are the hash of the counter itself. Later pairs change the key. The long axis
+    comes last because that is the one XLA vectorises.
+    """
+    (k0, k1), (a, b) = key, counter
+    rank = max(map(jnp.ndim, (k0, k1, a, b)))
+    row = jnp.arange(width, dtype=jnp.uint32).reshape(-1, *[1] * rank)
+    even, odd = _hash(k0, k1 + (row >> 1), a, b)
+    return jnp.where(row & 1, odd, even)
+
+
+_hash = jax.jit(threefry)
+
+
+def to_uniform(bits: jax.Array) -> jax.Array:
+    """Random words as floats strictly between 0 and 1, symmetric about one half."""
+    if is_x64():
+        return (bits.astype(float) + 0.5) * 2.0**-32
+    return ((bits >> 9).astype(float) + 0.5) * 2.0**-23
+
+
+def to_normal(uniforms: jax.Array) -> jax.Array:
+    return math.sqrt(2) * erfinv(2 * uniforms - 1)
+
+
+class Purpose(enum.IntEnum):
+    """Independent families of streams under one key. Checkpoints depend on these numbers."""
+
+    GENERATION = 0
+    PILOT = 1
+    TABLE = 2
+    CHAIN = 3
+    HOST = 4
+    GIVEN = 5
+
+
+class Seed(NamedTuple):
+    """A key as plain words, with the name of its generator."""
+
+    words: Array
+    impl: str
+
+    def stream(self, purpose: Purpose, index: int | jax.Array = 0) -> Array:
+        """Two hash keys, one for proposals and one for the simulator, as a (2, 2) array."""
+        xp: ModuleType = (
+            jnp if isinstance(self.words, jax.Array) or isinstance(index, jax.Array) else np
+        )
+        k0 = k1 = xp.zeros(2, xp.uint32)
+        for start in range(0, len(self.words), 2):
+            k0, k1 = threefry(k0, k1, self.words[start], self.words[start : start + 2][-1])
+        role = xp.arange(2, dtype=xp.uint32) + np.uint32(2 * purpose)
+        return xp.stack(threefry(k0, k1, role, xp.asarray(index).astype(xp.uint32)), axis=1)
+
+    def generator(self, index: int = 0) -> np.random.Generator:
+        return np.random.default_rng(self.stream(Purpose.HOST, index).ravel().tolist())
+
+    def child(self, index: int) -> jax.Array:
+        """An independent key of the same kind."""
+        words = self.generator(index).integers(2**32, size=len(self.words), dtype=np.uint32)
+        return jax.random.wrap_key_data(jnp.asarray(words), impl=self.impl)
+
+
+def as_seed(key: object) -> Seed:
+    """Accept a typed key, a legacy `PRNGKey` or an integer seed."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        if not -(2**31) <= int(key) < 2**63:
+            raise ValueError(f"an integer seed must lie between 0 and 2**63, not {key}")
+        # Without x64, jax.random.key would drop the upper half of a large seed.
+        high, low = divmod(int(key), 2**32)
+        key = jax.random.fold_in(jax.random.key(low), high) if high > 0 else jax.random.key(low)
+    elif isinstance(key, Array) and key.dtype == np.uint32 and key.ndim == 1:
+        key = jax.random.wrap_key_data(jnp.asarray(key))
+    if not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        raise TypeError(f"key must be jax.random.key(seed) or an integer, not {type(key).__name__}")
+    if key.shape != ():
+        raise ValueError(f"key must be a single key, not an array of shape {key.shape}")
+    words = jax.random.key_data(key)
+    traced = isinstance(words, jax.core.Tracer)
+    return Seed(words if traced else np.asarray(words), str(jax.random.key_impl(key)))
+
+
+@functools.cache
+def key_width(impl: str) -> int:
+    return jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=impl))).shape[0]

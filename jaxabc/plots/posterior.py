@@ -1,0 +1,164 @@
+"""Plots of a result."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxabc.errors import require
+from jaxabc.model.definition import Model
+from jaxabc.model.layout import columns_of
+from jaxabc.model.priors import prior_of
+from jaxabc.plots.drawing import (
+    BLUE,
+    GREY,
+    RED,
+    Names,
+    Panels,
+    bin_edges,
+    choose,
+    each,
+    figure_axes,
+    histogram,
+    label,
+    legend,
+    panels,
+)
+from jaxabc.result import Result
+
+Truth: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+
+
+def _columns(result: Result, names: Names) -> dict[str, np.ndarray]:
+    if not isinstance(result, Result):
+        raise TypeError(f"this plot takes a Result, not {type(result).__name__}")
+    return choose(columns_of(result.particles), names)
+
+
+def _truth(truth: Truth | None) -> dict[str, float]:
+    if truth is None:
+        return {}
+    named = truth if isinstance(truth, dict) else {"theta": truth}
+    columns = columns_of({name: np.asarray(value)[None] for name, value in named.items()})
+    return {name: float(value[0]) for name, value in columns.items()}
+
+
+def marginals(
+    result: Result,
+    *,
+    truth: Truth | None = None,
+    prior: bool | Model = True,
+    parameters: Names = None,
+    ax: "Panels | None" = None,
+) -> Panels:
+    """A weighted histogram for each parameter.
+
+    Args:
+        truth: True values, in the prior's structure.
+        prior: Whether to draw the prior. For a loaded result, give its `Model`.
+        parameters: Which to show, as in `"mu"` or `"theta[0]"`. Default: the first 24.
+        ax: Axes to draw in, one for each parameter.
+    """
+    columns, true, drawn = _columns(result, parameters), _truth(truth), {}
+    if model := result._model if prior is True else prior:
+        own = prior_of(model)
+        drawn = columns_of(own.particles(own.draw(np.random.default_rng(0), 200_000)[0]))
+    axes = panels(ax, len(columns))
+    for panel, (name, values) in zip(each(axes), columns.items()):
+        edges = bin_edges(values, result.weights, true.get(name))
+        histogram(
+            panel,
+            values,
+            result.weights,
+            edges,
+            color=BLUE,
+            fill=True,
+            alpha=0.7,
+            label="posterior",
+        )
+        if name in drawn:
+            histogram(panel, drawn[name], None, edges, color=GREY, label="prior")
+        if name in true:
+            panel.axvline(true[name], color=RED, label="truth")
+        label(panel, x=name)
+    legend(axes)
+    return axes
+
+
+def pairs(
+    result: Result,
+    *,
+    truth: Truth | None = None,
+    parameters: Names = None,
+    ax: "Panels | None" = None,
+) -> Panels:
+    """A square of axes: weighted histograms on the diagonal, and of each pair below it."""
+    columns, true = _columns(result, parameters), _truth(truth)
+    names = list(columns)[: 12 if parameters is None else None]
+    count, side = len(names), max(3.2, min(2.0 * len(names), 15))
+    axes = figure_axes(count, count, (side, side)) if ax is None else np.asarray(ax)
+    if axes.size != count**2:
+        raise ValueError(f"ax must hold {count} by {count} axes, not {axes.size}")
+    axes = axes.reshape(count, count)
+    edges = {n: bin_edges(columns[n], result.weights, true.get(n), most=40) for n in names}
+    for (row, column), panel in np.ndenumerate(axes):
+        x, y = names[column], names[row]
+        if column > row:
+            panel.set_axis_off()
+            continue
+        if column == row:
+            histogram(panel, columns[x], result.weights, edges[x], color=BLUE, fill=True, alpha=0.7)
+            panel.set_yticks([])
+        else:
+            bins = edges[x], edges[y]
+            panel.hist2d(
+                1.0 * columns[x], 1.0 * columns[y], bins, weights=result.weights, cmap="Blues"
+            )
+            panel.locator_params(axis="y", nbins=3)
+            if y in true:
+                panel.axhline(true[y], color=RED, linewidth=0.8)
+        if x in true:
+            panel.axvline(true[x], color=RED, linewidth=0.8)
+        panel.set_xlim(edges[x][[0, -1]])
+        panel.locator_params(axis="x", nbins=3)
+        panel.tick_params(labelbottom=row == count - 1, labelleft=column == 0)
+        label(panel, x=x if row == count - 1 else "", y=y if row and not column else "")
+    return axes
+
+
+def generations(result: Result, *, parameters: Names = None, ax: "Panels | None" = None) -> Panels:
+    """Each parameter's weighted histogram in up to six generations, from light to dark."""
+    names, total = list(_columns(result, parameters)), len(result.generations)
+    shown = np.unique(np.linspace(0, total - 1, 6).round().astype(int))
+    shades = require("matplotlib", "plot").colormaps["viridis"](np.linspace(0.85, 0, len(shown)))
+    axes = panels(ax, len(names))
+    for index, shade in zip(shown, shades):
+        generation = result.generations[index]
+        columns, text = (
+            columns_of(generation.particles),
+            f"ε = {generation.epsilon:.2g}",
+        )
+        for panel, name in zip(each(axes), names):
+            edges = bin_edges(columns[name], generation.weights, most=40)
+            histogram(panel, columns[name], generation.weights, edges, color=shade, label=text)
+            label(panel, x=name)
+    legend(axes)
+    return axes
+
+
+def history(result: Result, *, ax: "Panels | None" = None) -> Panels:
+    """Three axes: the tolerance, the acceptance rate and the ESS, by generation."""
+    _columns(result, None)
+    axes, numbers = panels(ax, 3), np.arange(len(result.generations)) + 1
+    fields = {"epsilon": "tolerance", "acceptance_rate": "acceptance rate", "ess": "ESS"}
+    for panel, (field, name) in zip(each(axes), fields.items()):
+        values = np.array([getattr(generation, field) for generation in result.generations])
+        panel.plot(numbers, values, "o-", color=BLUE, markersize=4)
+        if field != "ess" and 0 < 10 * values.min() < values.max():
+            panel.set_yscale("log")
+        else:
+            panel.set_ylim(bottom=0)
+        panel.locator_params(axis="x", integer=True, min_n_ticks=1)
+        label(panel, x="generation", y=name)
+    return axes

@@ -1,0 +1,127 @@
+"""The file format: a tree of JSON values and arrays in one ZIP file. See docs/storage.md."""
+
+import contextlib
+import errno
+import functools
+import io
+import json
+import math
+import os
+import stat
+import time
+import uuid
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxabc.types import PathLike
+
+FORMAT = "jaxabc"
+VERSION = 2
+
+
+def write(path: PathLike, content: Mapping[str, object]) -> None:
+    """Replace `path` atomically: a failure leaves what was there."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def encode(value: object) -> object:
+        if isinstance(value, dict):
+            return {key: encode(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [encode(item) for item in value]
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"$float": str(value)}
+        if hasattr(value, "shape"):
+            name = f"{len(arrays)}.npy"
+            arrays[name] = np.asarray(value)
+            return {"$array": name}
+        return value
+
+    header = json.dumps({"format": FORMAT, "version": VERSION, "content": encode(content)})
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    scratch = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
+        opener = functools.partial(os.open, mode=0o666 if mode is None else 0o600)
+        with open(scratch, "xb", opener=opener) as file:
+            with zipfile.ZipFile(file, "w") as bundle:
+                bundle.writestr(zipfile.ZipInfo("header.json"), header)
+                for name, array in arrays.items():
+                    with bundle.open(name, "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, array, allow_pickle=False)
+            file.flush()
+            _sync(file.fileno())
+        if mode is not None:
+            with contextlib.suppress(OSError):  # some file systems have no modes
+                if hasattr(os, "chown"):
+                    os.chown(scratch, -1, target.stat().st_gid)
+            with contextlib.suppress(OSError):
+                os.chmod(scratch, mode)
+        _replace(scratch, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+
+def _sync(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:  # a full disk is a failure; a file system without fsync is not
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP):
+            raise
+
+
+def _replace(source: Path, target: Path) -> None:
+    """A virus scanner or a synchronising client may hold the target for a moment."""
+    for pause in (0.05, 0.2, 0.5):
+        with contextlib.suppress(OSError):
+            return os.replace(source, target)
+        time.sleep(pause)
+    os.replace(source, target)
+
+
+def read(path: PathLike) -> dict[str, Any]:
+    with open(os.path.expanduser(path), "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as bundle:
+                header = json.loads(_member(bundle, "header.json"))
+                if header["format"] != FORMAT or header["version"] < 1:
+                    raise ValueError("unknown format")
+                if header["version"] <= VERSION:
+                    return {k: _decode(v, bundle) for k, v in header["content"].items()}
+        except Exception as error:  # zipfile and NumPy raise many kinds on damaged input
+            raise damaged(path, error) from error
+    raise ValueError(
+        f"{path} has format version {header['version']}, newer than this jaxabc reads "
+        f"({VERSION}); upgrade jaxabc"
+    )
+
+
+def damaged(path: PathLike, error: Exception) -> ValueError:
+    return ValueError(f"{path} is damaged or is not a jaxabc file ({error}); use another copy")
+
+
+def _member(bundle: zipfile.ZipFile, name: str) -> bytes:
+    if bundle.getinfo(name).compress_type != zipfile.ZIP_STORED:
+        raise ValueError(f"{name} is compressed")  # so a small file cannot fill the memory
+    return bundle.read(name)  # checks the CRC
+
+
+def _decode(value: object, bundle: zipfile.ZipFile) -> object:
+    if isinstance(value, list):
+        return [_decode(item, bundle) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "$array" in value:
+        data = io.BytesIO(_member(bundle, value["$array"]))
+        return np.lib.format.read_array(data, allow_pickle=False)
+    if "$float" in value:
+        return float(value["$float"])
+    return {key: _decode(item, bundle) for key, item in value.items()}

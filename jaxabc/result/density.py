@@ -1,0 +1,283 @@
+"""A posterior sample as a normalised density.
+
+Within a component of the mixture, each column is a normal about a linear function of the columns
+before it, cut to its bounds and normalised exactly. An integer takes the mass that rounds to it,
+and a category has probabilities of its own. Fitting that form, rather than cutting a fitted one,
+is what keeps the density from sagging at a bound.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import erfc, ndtr, ndtri
+from scipy.optimize import minimize
+
+from jaxabc.model import Model
+from jaxabc.model.layout import Layout
+from jaxabc.model.priors import prior_of
+from jaxabc.numerics.arrays import matmul
+from jaxabc.numerics.compiling import for_host
+from jaxabc.numerics.gaussians import Mixture, fit_mixture
+from jaxabc.numerics.warps import Warp, choose_warp
+from jaxabc.numerics.weights import resample
+from jaxabc.result.records import Sample
+from jaxabc.result.smoothing import inside_support
+from jaxabc.types import Array, Theta
+
+MAX_ROWS = 10_000
+MAX_COMPONENTS = 8
+NUM_DRAWS = 2**16  # that measure how much a constraint cuts off
+
+
+class Parts(NamedTuple):
+    logits: Array  # (K,)
+    means: Array  # (K, d)
+    log_sds: Array  # (K, d)
+    slopes: Array  # (K, d, d), used below the diagonal
+    odds: Array  # (K, categories, values)
+
+
+def _log_between(a: jax.Array, b: jax.Array) -> jax.Array:
+    """log (Φ(b) - Φ(a)), from the nearer tail."""
+    side = jnp.where(a + b > 0, 0.5**0.5, -(0.5**0.5))
+    return jnp.log(
+        jnp.maximum(abs(erfc(side * a.clip(-12, 12)) - erfc(side * b.clip(-12, 12))) / 2, 1e-18)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    layout: Layout
+    model: Model | None
+    warps: tuple[Warp, ...]
+    parts: Parts
+    log_mass: float = 0.0  # inside the constraint
+
+    def _warped(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        inside = jnp.clip(z, self.layout.low, self.layout.high)
+        t, slopes = zip(*(warp.forward(x) for warp, x in zip(self.warps, inside)))
+        return jnp.stack(t), jnp.stack(slopes)
+
+    def _normals(self, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+        """By component and column: the mean and SD, and the bounds in those units."""
+        means = self.parts.means + matmul(jnp.tril(self.parts.slopes, -1), self._warped(z)[0])
+        sds, ends = jnp.exp(self.parts.log_sds), zip(self.warps, self.layout.low, self.layout.high)
+        low, high = np.array([warp.bounds(a, b) for warp, a, b in ends]).T
+        return jnp.asarray(means), sds, (low - means) / sds, (high - means) / sds
+
+    def _log_odds(self) -> jax.Array:
+        values = np.arange(self.parts.odds.shape[2]) <= self.layout.high[self.layout.category, None]
+        return jax.nn.log_softmax(jnp.where(values, self.parts.odds, -1e9))
+
+    def terms(self, z: jax.Array) -> jax.Array:
+        """(K, d): each column's log density at one point, given those before it."""
+        layout, (t, log_slope), (means, sds, low, high) = (
+            self.layout,
+            self._warped(z),
+            self._normals(z),
+        )
+        logs = jax.scipy.stats.norm.logpdf(t, means, sds) + log_slope
+        if (whole := layout.integer).any():
+            a, b = (((self._warped(z + half)[0] - means) / sds)[:, whole] for half in (-0.5, 0.5))
+            # Where a unit is a sliver of the spread, or far in a tail, the density is more precise.
+            exact = (b - a > 0.01) & (jnp.maximum(a, -b) < 8)
+            logs = logs.at[:, whole].set(jnp.where(exact, _log_between(a, b), logs[:, whole]))
+        if (cut := ~layout.category & (np.isfinite(layout.low) | np.isfinite(layout.high))).any():
+            logs = logs.at[:, cut].add(-_log_between(low[:, cut], high[:, cut]))
+        if layout.category.any():
+            values = z[layout.category].astype(int)
+            logs = logs.at[:, layout.category].set(
+                self._log_odds()[:, np.arange(len(values)), values]
+            )
+        return logs
+
+    def log_head(self, z: jax.Array, count: int) -> jax.Array:
+        """The log density of the first `count` columns."""
+        return jax.nn.logsumexp(self._shares(z, count))
+
+    def _shares(self, z: jax.Array, count: int) -> jax.Array:
+        return jax.nn.log_softmax(self.parts.logits) + self.terms(z)[:, :count].sum(axis=1)
+
+    def draw(self, key: jax.Array, z: jax.Array, start: int, end: int) -> jax.Array:
+        """z with the columns from `start` to `end` drawn, given those before."""
+        layout, keys = self.layout, jax.random.split(key, end - start + 1)
+        k = jax.random.categorical(keys[-1], self._shares(z, start))
+        for j, own in zip(range(start, end), keys):
+            if layout.category[j]:
+                odds = self._log_odds()[k, layout.category[:j].sum()]
+                z = z.at[j].set(jax.random.categorical(own, odds).astype(z.dtype))
+                continue
+            mean, sd, low, high = (x[k, j] for x in self._normals(z))
+            side = jnp.where(low + high > 0, -1, 1)
+            a, b = ndtr(side * low), ndtr(side * high)
+            level = jnp.clip(a + (b - a) * jax.random.uniform(own), 1e-30, 1 - 1e-7)
+            x = self.warps[j].inverse(mean + sd * jnp.clip(side * ndtri(level), low, high))
+            ends = np.array([layout.low[j], layout.high[j]], z.dtype)
+            inner = np.where(ends == 0, [1e-30, -1e-30], np.nextafter(ends, ends[::-1]))
+            x = jnp.clip(x, *(ends + [0.5, -0.5] if layout.integer[j] else inner))
+            z = z.at[j].set((jnp.round(x) if layout.integer[j] else x).astype(z.dtype))
+        return z
+
+    def origin(self) -> jax.Array:
+        return jnp.array([warp.centre for warp in self.warps], float)
+
+    def allows(self, theta: Theta) -> jax.Array:
+        """Whether one parameter set meets what the bounds alone do not say."""
+        if self.model is None or self.layout.complete:
+            return jnp.array(True)
+        return jnp.isfinite(prior_of(self.model).log_prob(theta))
+
+    def log_prob(self, theta: Theta) -> jax.Array:
+        layout, free = self.layout, [site for site in self.layout.sites if site.width]
+        named = theta if isinstance(theta, Mapping) else {"theta": theta}
+        if missing := [site.name for site in free if site.name not in named]:
+            raise ValueError(f"theta must be a dict that holds {missing}")
+        values, batches = [jnp.asarray(named[site.name], float) for site in free], []
+        for site, value in zip(free, values):
+            rank = value.ndim - len(site.shape)
+            if rank < 0 or value.shape[rank:] != site.shape:
+                raise ValueError(f"{site.name!r} has shape {site.shape}, not {value.shape}")
+            batches.append(value.shape[:rank])
+        batch = jnp.broadcast_shapes(*batches)
+
+        def one(row: list[jax.Array]) -> jax.Array:
+            columns = [site.to_columns(x) for site, x in zip(free, row)]
+            z = jnp.concatenate(columns)
+            inside = (
+                (z >= layout.low) & (z <= layout.high) & (layout.continuous | (z == jnp.round(z)))
+            )
+            log = self.log_head(z, layout.width) - sum(
+                s.log_jacobian(c) for s, c in zip(free, columns)
+            )
+            same = [
+                jnp.allclose(s.to_value(c), x, atol=1e-4) for s, c, x in zip(free, columns, row)
+            ]
+            allowed = inside.all() & jnp.array(same).all() & self.allows(layout.to_theta(z))
+            return jnp.where(allowed & jnp.isfinite(z).all(), log - self.log_mass, -jnp.inf)
+
+        rows = [
+            jnp.broadcast_to(x, batch + s.shape).reshape(-1, *s.shape) for s, x in zip(free, values)
+        ]
+        program = vars(self).setdefault(
+            "_program", jax.jit(lambda r: jax.lax.map(one, r, batch_size=4096))
+        )
+        return program(rows).reshape(batch)
+
+    @staticmethod
+    def fit(sample: Sample) -> "Density":
+        layout, rng = sample._layout, np.random.default_rng(0)
+        if mixed := [site.name for site in layout.sites if site.kind == "mixed"]:
+            raise ValueError(
+                f"{mixed[0]!r} has a point mass, and so no density; write its prior as a Bernoulli "
+                "switch times a real parameter"
+            )
+        z, weights = layout.to_z(sample.particles), sample.weights
+        inside_support(layout, sample._model, z[:1])
+        if len(z) > MAX_ROWS:
+            z, weights = z[resample(rng, weights, MAX_ROWS)], np.full(MAX_ROWS, 1 / MAX_ROWS)
+        size = max(min(sample.ess, MAX_ROWS), 2)
+        spread = z + ~layout.continuous * rng.uniform(-0.5, 0.5, z.shape)
+        half = 0.5 * layout.category
+        warps = tuple(
+            choose_warp(x, weights, float(low), float(high), size)
+            for x, low, high in zip(spread.T, layout.low - half, layout.high + half)
+        )
+        t = np.column_stack([warp.forward(x)[0] for warp, x in zip(warps, spread.T)])
+        most = int(np.clip(size / (20 + 2 * layout.width**2), 1, MAX_COMPONENTS))
+        mixtures = [fit_mixture(rng, t, weights, limit) for limit in (1, most)]
+        starts = [
+            Density(layout, sample._model, warps, _parts(layout, mixture, t, z, weights))
+            for mixture in mixtures[: 1 + (len(mixtures[1].shares) > 1)]
+        ]
+        cut = None if layout.complete else starts[-1]._outline()
+        best = min((start._refined(z, weights, size, cut) for start in starts), key=lambda x: x[0])[
+            1
+        ]
+        if layout.complete:
+            return best
+        return replace(best, log_mass=math.log(best._samples(1, NUM_DRAWS)[2].mean() or 1))
+
+    def _outline(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Draws and their log densities, to estimate the mass that a constraint leaves."""
+        wide = self.parts._replace(log_sds=self.parts.log_sds + 0.7 / self.layout.width**0.5)
+        z, logs, inside = replace(self, parts=wide)._samples(0, NUM_DRAWS // 8)
+        return None if inside.all() else (z[inside], logs[inside] + math.log(len(z)))
+
+    def _samples(self, seed: int, count: int) -> tuple[np.ndarray, ...]:
+        """Draws, their log densities, and which of them the constraint allows."""
+
+        def one(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+            z = self.draw(
+                jax.random.wrap_key_data(key, impl="threefry2x32"),
+                self.origin(),
+                0,
+                self.layout.width,
+            )
+            return z, self.log_head(z, self.layout.width)
+
+        keys = np.random.default_rng(seed).integers(2**32, size=(count, 2), dtype=np.uint32)
+        z, logs = jax.device_get(for_host(jax.vmap(one))(keys))
+        return z, logs, inside_support(self.layout, self.model, z)
+
+    def _refined(
+        self,
+        z: np.ndarray,
+        weights: np.ndarray,
+        size: float,
+        cut: tuple[np.ndarray, np.ndarray] | None,
+    ) -> tuple[float, "Density"]:
+        """The most likely parts near these, and their penalised loss."""
+        width, (start, unravel) = (
+            self.layout.width,
+            ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), self.parts)),
+        )
+
+        def logs(density: Density, rows: Array) -> jax.Array:
+            return jax.vmap(lambda row: density.log_head(row, width))(jnp.asarray(rows, float))
+
+        @for_host
+        @jax.value_and_grad
+        def loss(
+            flat: jax.Array, z: jax.Array, weights: jax.Array, cut: Sequence[jax.Array] | None
+        ) -> jax.Array:
+            density = replace(self, parts=unravel(flat))
+            total = 0.1 * jnp.square(flat - start).sum() / size - (weights * logs(density, z)).sum()
+            return total + (jax.nn.logsumexp(logs(density, cut[0]) - cut[1]) if cut else 0)
+
+        best = minimize(
+            lambda x: tuple(
+                np.asarray(v, float) for v in loss(x.astype(start.dtype), z, weights, cut)
+            ),
+            np.asarray(start, float),
+            jac=True,
+            method="L-BFGS-B",
+            options={"maxiter": 80, "ftol": 1e-6},
+        )
+        found = replace(self, parts=jax.device_get(unravel(best.x.astype(start.dtype))))
+        count = len(self.parts.logits) * (1 + width * (width + 3) / 2)
+        return float(np.nan_to_num(best.fun, nan=np.inf)) + 1.5 * count / size, found
+
+
+def _parts(
+    layout: Layout, mixture: Mixture, t: np.ndarray, z: np.ndarray, weights: np.ndarray
+) -> Parts:
+    """A Gaussian mixture, as each column given those before it."""
+    sds = np.diagonal(mixture.factors, axis1=1, axis2=2)
+    unit = sds[:, :, None] * np.linalg.inv(mixture.factors)
+    members = np.exp(mixture.log_joint(t) - mixture.log_density(t)[:, None]) * weights[:, None]
+    values = np.arange(int(layout.high[layout.category].max(initial=0)) + 1)
+    counts = np.einsum("nk,ncv->kcv", members, z[:, layout.category, None] == values)
+    means = np.einsum("kij,kj->ki", unit, mixture.means)
+    return Parts(
+        np.log(mixture.shares),
+        means,
+        np.log(sds),
+        -np.tril(unit, -1),
+        np.log(counts + 0.1 / len(z)),
+    )

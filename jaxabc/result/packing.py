@@ -1,0 +1,25 @@
+"""Results and tables as the plain data that a file holds."""
+
+import dataclasses
+
+from jaxabc.model.layout import Layout
+from jaxabc.result import archive
+from jaxabc.result.records import Generation, Rows, Sample
+from jaxabc.types import PathLike
+
+
+def pack(item: Sample | Rows | Generation, layout: Layout) -> dict[str, object]:
+    names = [f.name for f in dataclasses.fields(item) if not f.name.startswith("_")]
+    packed = {name: getattr(item, name) for name in names}
+    packed["particles"] = list(layout.named(item.particles).values())
+    if isinstance(item, Sample):
+        packed["generations"] = [pack(generation, layout) for generation in item.generations]
+    if isinstance(item, Rows):
+        packed["_origin"] = item._origin
+    if not isinstance(item, Generation):
+        packed["layout"] = dataclasses.asdict(layout)
+    return packed
+
+
+def save(path: PathLike, item: Sample | Rows) -> None:
+    archive.write(path, {"table" if isinstance(item, Rows) else "result": pack(item, item._layout)})

@@ -1,0 +1,95 @@
+"""The fields of results and tables, which reports, exports and files are made from."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, cast
+
+import numpy as np
+
+from jaxabc.errors import as_count
+from jaxabc.model import Model
+from jaxabc.model.layout import Layout, columns_of, take
+from jaxabc.numerics import weights as stats
+from jaxabc.numerics.keys import as_seed
+from jaxabc.result.smoothing import Smoother, particles_at
+from jaxabc.types import Distances, Key, Observed, Particles, Summaries, Weights
+
+COLUMNS = ("mean", "sd", "mcse", "2.5%", "median", "97.5%")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Generation:
+    """One complete population. `num_simulations` counts this generation's alone."""
+
+    particles: Particles = field(repr=False)
+    weights: Weights = field(repr=False)
+    distances: Distances = field(repr=False)
+    epsilon: float
+    ess: float
+    num_simulations: int
+    acceptance_rate: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sample:
+    """A weighted sample. `Result` describes the fields."""
+
+    particles: Particles
+    weights: Weights
+    summaries: Summaries
+    distances: Distances
+    observed_summary: Observed
+    epsilon: float
+    ess: float
+    num_simulations: int
+    num_invalid: int
+    acceptance_rate: float
+    stop_reason: str
+    generations: tuple[Generation, ...]
+    method: str
+    r_hat: float | None = None
+    epsilons: np.ndarray | None = None
+    info: dict[str, Any] = field(default_factory=dict)
+    _layout: Layout
+    _model: Model | None = None
+    _cache: dict[str, object] = field(default_factory=dict, init=False)
+
+    def sample(self, key: Key, n: int, *, smooth: bool | None = None) -> Particles:
+        """Draw `n` equally weighted parameter sets.
+
+        With `smooth=True` they come from a cross-validated density estimate, so none repeats.
+        That is the default for the result of `infer` alone.
+        """
+        rng = as_seed(key).generator()
+        index = stats.resample(rng, self.weights, as_count("n", n, 0))
+        if not (self.method == "infer" if smooth is None else smooth):
+            return take(self.particles, index)
+        if "smoother" not in self._cache:
+            z = self._layout.to_z(self.particles)
+            self._cache["smoother"] = Smoother(self._layout, z, self.weights, self._model)
+        moved = cast(Smoother, self._cache["smoother"]).move(rng, index)
+        return particles_at(self._layout, self._model, moved)
+
+    def summary(self) -> dict[str, dict[str, float]]:
+        """By scalar parameter: mean, sd, mcse (of the mean), 2.5%, median and 97.5%."""
+        table, w = {}, self.weights
+        for label, values in columns_of(self.particles).items():
+            mean, sd = stats.mean_and_sd(values, w)
+            # The delta method for importance weights, widened by any autocorrelation.
+            variance = np.square(w * (values - mean)).sum() * stats.effective_size(w) / self.ess
+            quantiles = stats.quantile(values, w, (0.025, 0.5, 0.975)).tolist()
+            table[label] = dict(
+                zip(COLUMNS, [float(mean), float(sd), math.sqrt(variance), *quantiles])
+            )
+        return table
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Rows:
+    """The fields of a `Table`."""
+
+    particles: Particles
+    summaries: Summaries
+    num_simulations: int
+    _layout: Layout
+    _origin: dict[str, Any] | None = None  # what recognises the model that made it

@@ -1,0 +1,170 @@
+"""What a sampler returns."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, cast
+
+import jax
+import numpy as np
+
+from jaxabc.errors import as_tolerance
+from jaxabc.model import Model
+from jaxabc.model.definition import PriorForm
+from jaxabc.model.layout import Layout, take
+from jaxabc.numerics import weights as stats
+from jaxabc.result import export, importing, packing, report
+from jaxabc.result.density import Density
+from jaxabc.result.export import Derivation
+from jaxabc.result.records import Generation, Rows, Sample
+from jaxabc.result.sequential import as_prior
+from jaxabc.text import printable
+from jaxabc.types import Data, Key, Observed, PathLike, Summaries, Theta
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Sample):
+    """A weighted sample from an approximate posterior, as NumPy arrays.
+
+    Attributes:
+        particles: The prior's structure, with a leading axis.
+        weights: One for each particle. They sum to 1.
+        summaries: Each particle's simulated summary, flattened to a row.
+        distances: Each particle's distance to the observed summary.
+        observed_summary: The observed summary, flattened.
+        epsilon: The tolerance of this sample.
+        ess: Its effective size; for chains, the smallest over parameters.
+        num_simulations: Every simulation run, with pilots and the surplus of last batches.
+        num_invalid: How many of them were rejected for NaN or infinite output.
+        acceptance_rate: Of the last generation, or of the chains' moves.
+        stop_reason: `"<code>: <explanation>"`.
+        generations: The populations on the way here; one for samplers without any.
+        method: The sampler and any adjustment.
+        r_hat: For chains, the largest split R-hat over parameters.
+        epsilons: For tempered chains, each draw's own tolerance.
+        info: Further facts that depend on the method, such as what `infer` chose.
+    """
+
+    def derive(self, function: Derivation) -> "Result":
+        """The same sample as other quantities: `function(theta)` returns a dict of them."""
+        return export.derive(self, function)
+
+    def log_prob(self, theta: Theta) -> jax.Array:
+        """The log density of the smoothed posterior: normalised, and -inf outside the support.
+
+        `theta` has the prior's structure, with any leading axes. JAX can trace this function.
+        """
+        return self._density().log_prob(theta)
+
+    def as_prior(self) -> PriorForm:
+        """That density as a `Model`'s prior, for the next data set."""
+        return as_prior(self._density())
+
+    def _density(self) -> Density:
+        if "density" not in self._cache:
+            with jax.core.eval_context():  # also when a caller is being traced
+                self._cache["density"] = Density.fit(self)
+        return cast(Density, self._cache["density"])
+
+    def cut(self, epsilon: float) -> "Result":
+        """Keep the draws within a smaller tolerance; for tempered chains, by each draw's own."""
+        epsilon = as_tolerance("epsilon", epsilon)
+        level = self.distances if self.epsilons is None else self.epsilons
+        keep = (level <= epsilon) & (self.weights > 0)
+        if not keep.any():
+            raise ValueError(f"no draw lies within {epsilon:g}; the nearest is at {level.min():g}")
+        lowered = dataclasses.replace(self, epsilon=min(epsilon, self.epsilon))
+        return lowered._reweighted(self.weights * keep)
+
+    def save(self, path: PathLike) -> None:
+        """Write one file, atomically, for `jaxabc.load`."""
+        packing.save(path, self)
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """A pandas frame with a row for each particle: its parameters, weight and distance."""
+        return export.to_dataframe(self)
+
+    def to_arviz(self, key: Key = 0, *, num_draws: int | None = None) -> Any:
+        """Resampled draws as `posterior`, and the weighted sample as `weighted_particles`."""
+        return export.to_arviz(self, key, num_draws)
+
+    def _reweighted(self, weights: np.ndarray) -> "Result":
+        """A copy with new weights, without the draws that have none."""
+        keep, info = np.flatnonzero(weights > 0), {**self.info}
+        info.pop("evidence", None)
+        if len(keep) < len(weights):
+            info.pop("num_chains", None)
+        weights = weights[keep] / weights.sum()
+        return dataclasses.replace(
+            self,
+            particles=take(self.particles, keep),
+            weights=weights,
+            summaries=self.summaries[keep],
+            distances=self.distances[keep],
+            epsilons=None if self.epsilons is None else self.epsilons[keep],
+            ess=stats.effective_size(weights) * self.ess / stats.effective_size(self.weights),
+            info=info,
+        )
+
+    def __repr__(self) -> str:
+        return report.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self)
+
+
+def result_of(
+    model: Model | None,
+    layout: Layout,
+    generation: Generation,
+    summaries: Summaries,
+    observed: Observed,
+    *,
+    method: str,
+    stop_reason: str,
+    num_invalid: int,
+) -> Result:
+    """The result of a sampler whose sample is this one population."""
+    return Result(
+        **vars(generation),
+        summaries=summaries,
+        observed_summary=observed,
+        num_invalid=num_invalid,
+        stop_reason=stop_reason,
+        generations=(generation,),
+        method=method,
+        _layout=layout,
+        _model=model,
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Table(Rows):
+    """Simulations from the prior, which `rejection` can reuse for any observed data.
+
+    Those with NaN or infinite output have no row, but count in `num_simulations`.
+    """
+
+    @staticmethod
+    def from_arrays(
+        model: Model, theta: object, data: Data = None, *, summaries: Data = None
+    ) -> "Table":
+        """Prior simulations that were made elsewhere, with a row each. No simulator is called.
+
+        Args:
+            theta: An array, or a dict or data frame by parameter name.
+            data: The simulated data sets, noise included, as an array, a dict or a data frame.
+            summaries: Their summaries, in place of `data`.
+        """
+        return Table(**vars(importing.rows_from(model, theta, data, summaries)))
+
+    def save(self, path: PathLike) -> None:
+        """Write one file, atomically, for `jaxabc.load`."""
+        packing.save(path, self)
+
+    def __repr__(self) -> str:
+        names = ", ".join(printable(site.name) for site in self._layout.sites)
+        rows, width = self.summaries.shape
+        return f"Table of {rows:,} simulations: parameters {names}; {width} summaries"

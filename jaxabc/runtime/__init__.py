@@ -1,0 +1,1 @@
+"""The host side of any run: budgets, checkpoints and progress."""

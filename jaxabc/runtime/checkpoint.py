@@ -1,0 +1,219 @@
+"""Saving a run as it goes, and making sure that the same run resumes."""
+
+import os
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxabc.engine import devices as parallel
+from jaxabc.engine.fingerprint import (
+    PROBE_ROWS,
+    Fingerprint,
+    Probe,
+    outline,
+    probe_of,
+    same_outline,
+)
+from jaxabc.errors import warn
+from jaxabc.model.charts import Coordinates
+from jaxabc.numerics.blocks import polling
+from jaxabc.numerics.keys import Purpose, Seed, resolution
+from jaxabc.result import Result, archive, packing
+from jaxabc.runtime.driver import Driver
+from jaxabc.types import Array, Data, Observed, PathLike, Points, Summaries
+
+# Saves are at least this far apart, and take at most a tenth of the time.
+INTERVAL_SECONDS = 2.0
+RUNNING = "running: this is the checkpoint of an unfinished run"
+
+
+def describe(setting: object) -> object:
+    """A setting as plain data that is the same in every process."""
+    if isinstance(setting, dict):
+        return {str(key): describe(value) for key, value in setting.items()}
+    if isinstance(setting, list | tuple):
+        return [describe(value) for value in setting]
+    if setting is None or isinstance(setting, str | int | float):
+        return setting
+    if hasattr(setting, "tolist"):
+        return setting.tolist()
+    if hasattr(setting, "__qualname__"):
+        return "a function"  # its name says nothing; the probe checks what it does
+    return describe({"type": type(setting).__name__, **getattr(setting, "__dict__", {})})
+
+
+def _matches(stored: object, current: object) -> bool:
+    """Equal, but for options that did not exist when `stored` was written."""
+    if isinstance(stored, dict) and isinstance(current, dict) and "type" in stored:
+        return all(_matches(value, current.get(key)) for key, value in stored.items())
+    return bool(stored == current)
+
+
+def coordinates_of(path: PathLike | None, usual: Coordinates) -> Coordinates:
+    """A run goes on in the coordinates that it began in."""
+    try:
+        run = None if path is None else archive.read(path)["checkpoint"]
+    except (OSError, ValueError, KeyError):
+        return usual  # a new file, or one that Checkpoint will report
+    return usual if run is None or "fingerprint" in run else "natural"
+
+
+class Checkpoint:
+    """With `path=None`, it holds nothing and writes nothing."""
+
+    def __init__(
+        self,
+        path: PathLike | None,
+        driver: Driver,
+        seed: Seed,
+        observed: tuple[Data, Observed],
+        settings: Mapping[str, object],
+        *,
+        same_model: bool,
+    ) -> None:
+        """`observed` holds the data as they were given, and their summary."""
+        self._driver, self._observed, self._same_model = driver, observed[1], same_model
+        self.state: dict[str, Any] | None = None
+        self._fingerprint: Fingerprint | None = None
+        self._probes: list[Sequence[object]] = []
+        self._due, self._failed = 0.0, False
+        self.path = None if path is None else Path(path).expanduser()
+        if self.path is None:
+            return
+        problem = driver.problem
+        data = problem.read(observed[0])[0]
+        self._data = np.concatenate([np.ravel(x).real for x in jax.tree.leaves(data)], dtype=float)
+        driver.witness = self._remember
+        shared = {
+            "precision": problem.dtype.name,
+            "key": [seed.impl, seed.words],
+            "distance": problem.fitted and problem.model.distance,
+        }
+        self._settings = {name: describe(value) for name, value in {**shared, **settings}.items()}
+        if self.path.is_dir():
+            raise ValueError(f"checkpoint={path} is a folder; name a file")
+        found = self.path.exists()
+        if len(set(map(abs, parallel.agree(driver.devices, found, -found)))) > 1:
+            raise ValueError(f"only some machines see {path}; keep it on a shared file system")
+        if found:
+            self._open(seed)
+        elif parallel.is_leader(driver.devices):
+            try:
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+                if not os.access(self.path.parent, os.W_OK):
+                    raise PermissionError("its folder is read-only")
+            except OSError as error:
+                raise ValueError(f"checkpoint={path} cannot be written: {error}") from error
+
+    def refusal(self, what: str, remedy: str = "") -> ValueError:
+        return ValueError(
+            f"the checkpoint {self.path} belongs to another run: {what}. It was left untouched; "
+            f"repeat the original call, or choose another path{remedy}"
+        )
+
+    def _open(self, seed: Seed) -> None:
+        assert self.path is not None
+        run, problem = archive.read(self.path).get("checkpoint"), self._driver.problem
+        if run is None:
+            raise self.refusal("it is a saved result, without the state to resume from")
+        for name, value in run["settings"].items():
+            if name in self._settings and not _matches(value, self._settings[name]):
+                raise self.refusal(f"its {name} is {value}, not {self._settings.get(name)}")
+        if not self._same_data(run["observed"], run.get("data")):
+            raise self.refusal("its observed data differ")
+        if not same_outline(run["prior"], problem.layout):
+            raise self.refusal("its prior differs")
+        stored = Fingerprint(*run["fingerprint"]) if "fingerprint" in run else _upgrade(run, seed)
+        if stored is not None:
+            if stored.changed_prior(problem):
+                raise self.refusal("the model's prior or constraint gives other values")
+            if not self._same_model and (part := stored.changed_code(problem, run["observed"])):
+                raise self.refusal(
+                    f"the model's {part} gives other values",
+                    ". If it is the same model, and rounds or draws differently on this machine or "
+                    "version of JAX, pass same_model=True",
+                )
+            self._probes = [] if self._same_model else list(stored.probes)
+        self.state = run["state"]
+        self._driver.spent, self._driver.invalid = run["spent"], run["invalid"]
+
+    def _same_data(self, summary: Observed, data: np.ndarray | None) -> bool:
+        """The same data may round to another summary, and one near zero keeps no digit."""
+        if summary.shape != self._observed.shape:
+            return False
+        rounding = 8 * resolution() * np.nanmedian(abs(self._data))
+        if data is not None and _close(data, self._data, rounding):
+            return True
+        summarised = data is None and self._driver.problem.model.summary is not None
+        return _close(summary, self._observed, rounding * summarised)
+
+    def _remember(self, stream: Array, start: int, z: Points, summaries: Summaries) -> None:
+        """The first batch spans the prior, and the latest lies where a change would matter."""
+        with polling(None):
+            probe = probe_of(self._driver.problem, stream, start, z, summaries, self._observed)
+        self._probes[1:] = [probe]
+
+    def _identity(self) -> Fingerprint:
+        if self._fingerprint is None:
+            problem = self._driver.problem
+            z = problem.prior.draw_block(np.random.default_rng(0))[: 4 * PROBE_ROWS]
+            self._fingerprint = Fingerprint(problem.digests, z, problem.prior.log_densities(z), ())
+        return self._fingerprint._replace(probes=self._probes)
+
+    def save(
+        self,
+        snapshot: Callable[[], tuple[Result | None, Mapping[str, object]] | None],
+        *,
+        now: bool = False,
+    ) -> None:
+        driver, started = self._driver, time.monotonic()
+        if self.path is None or not parallel.is_leader(driver.devices):
+            return
+        if not driver.spent or (not now and started < self._due):
+            return
+        if (taken := snapshot()) is None:
+            return
+        result, state = taken
+        run = {
+            "settings": self._settings,
+            "observed": self._observed,
+            "data": self._data,
+            "prior": outline(driver.problem.layout),
+            "fingerprint": self._identity(),
+            "spent": driver.spent,
+            "invalid": driver.invalid,
+            "state": state,
+        }
+        packed = None if result is None else packing.pack(result, result._layout)
+        try:
+            archive.write(self.path, {"result": packed, "checkpoint": run})
+        except OSError as error:
+            if now:
+                warn(
+                    f"could not write the checkpoint ({error}), so it lacks the end of this run; "
+                    "keep the result with result.save(another_path)"
+                )
+            elif not self._failed:
+                warn(f"could not write the checkpoint ({error}); the run goes on, and will retry")
+            self._failed = True
+        finished = time.monotonic()
+        self._due = finished + max(INTERVAL_SECONDS, 9 * (finished - started))
+
+
+def _close(a: np.ndarray, b: np.ndarray, atol: float) -> bool:
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=atol, equal_nan=True)
+
+
+def _upgrade(run: Mapping[str, Any], seed: Seed) -> Fingerprint | None:
+    """Format 1 holds the head of the first batch, if the run got past its pilot."""
+    if run["probe"] is None:
+        return None
+    z, log_prior, summaries, distances = run["probe"]
+    purposes = {"pmc": Purpose.GENERATION, "prc": Purpose.GENERATION, "infer": Purpose.GIVEN}
+    stream = np.asarray(seed.stream(purposes.get(run["settings"]["sampler"], Purpose.TABLE)))
+    batch = np.resize(z, (max(min(run["batch_size"], run["spent"], 2**16), len(z)), z.shape[1]))
+    return Fingerprint({}, z, log_prior, [Probe(stream, 0, batch, summaries, distances)])

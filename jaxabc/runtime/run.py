@@ -1,0 +1,103 @@
+"""The life of a run, the same for every sampler: resume, sample, stop, save and report."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+from jaxabc.engine import hardware
+from jaxabc.errors import warn
+from jaxabc.model import Model
+from jaxabc.numerics.blocks import polling
+from jaxabc.numerics.keys import Seed
+from jaxabc.numerics.outliers import is_outside
+from jaxabc.result import Result
+from jaxabc.runtime.checkpoint import RUNNING, Checkpoint
+from jaxabc.runtime.driver import INTERRUPTED, Driver, Halt, fail
+from jaxabc.types import Observed, Summaries
+
+
+class Run(ABC):
+    """A sampler supplies the steps. It calls `save` whenever its state is whole."""
+
+    def __init__(self, seed: Seed, observed: Observed, driver: Driver, saved: Checkpoint) -> None:
+        self.seed, self.observed, self.driver, self.saved = seed, observed, driver, saved
+        self.problem, self.early = driver.problem, True
+
+    @abstractmethod
+    def sample(self) -> str:
+        """Go on to the planned end, and say which it was. The driver may `Halt` this earlier."""
+
+    @abstractmethod
+    def result(self, reason: str) -> Result | None:
+        """The latest complete sample, if there is one."""
+
+    @abstractmethod
+    def pack(self) -> Mapping[str, object] | None:
+        """What `resume` needs; None while nothing is worth keeping."""
+
+    @abstractmethod
+    def resume(self, state: dict[str, Any]) -> None: ...
+
+    @abstractmethod
+    def extent(self) -> str:
+        """What a run that ends early returns, in words."""
+
+    def check(self, result: Result) -> None:
+        """Warn of whatever makes the result doubtful."""
+        self.driver.report_invalid()
+        self.check_fit(result)
+
+    def check_fit(self, result: Result) -> None:
+        if result.r_hat is None or result.ess >= 60:  # a stuck chain is no cloud
+            warn_of_misfit(self.problem.model, result.summaries, self.observed)
+
+    def fell_short(self, reason: str) -> bool:
+        """Whether an end that `sample` gave is short of what was asked."""
+        return False
+
+    def unfinished(self) -> str:
+        """Added to the reason for a halt."""
+        return ""
+
+    def save(self, reason: str | None = None) -> None:
+        """When a save is due; at once, given the reason that the run ended."""
+
+        def snapshot() -> tuple[Result | None, Mapping[str, object]] | None:
+            state = self.pack()
+            return None if state is None else (self.result(reason or RUNNING), state)
+
+        with polling(None):
+            self.saved.save(snapshot, now=reason is not None)
+
+    def run(self) -> Result:
+        reason = RUNNING
+        with self.driver.session():
+            if self.saved.state is not None:
+                self.resume(self.saved.state)
+            try:
+                with polling(self.driver.poll):
+                    reason = self.sample()
+                self.early = self.fell_short(reason)
+            except Halt as halt:
+                reason = f"{halt}{self.unfinished()}"
+            except KeyboardInterrupt:
+                reason = INTERRUPTED
+            finally:
+                self.save(reason)
+        if (result := self.result(reason)) is None:
+            raise fail(reason)
+        if self.early:
+            warn(f"stopped early, on {reason}. Returning {self.extent()}")
+        result.info["device"] = hardware.describe(self.driver.devices)
+        self.check(result)
+        return result
+
+
+def warn_of_misfit(model: Model, summaries: Summaries, observed: Observed) -> None:
+    """If the model can produce the data, they are as ordinary as any accepted simulation."""
+    if is_outside(summaries, observed):
+        warn(
+            "the observed summaries lie outside the cloud of the simulations closest to them, so "
+            "the model seems unable to produce these data, and this posterior means little; widen "
+            f"the prior or change the model, and see checks.predictive{model._advice}"
+        )

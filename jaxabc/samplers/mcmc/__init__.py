@@ -1,0 +1,1 @@
+"""ABC-MCMC: its arguments, its host side and its compiled steps."""

@@ -1,0 +1,121 @@
+"""ABC-MCMC (Marjoram et al. 2003), and its tempered form (Bortot et al. 2007)."""
+
+from jaxabc.errors import as_positive, as_tolerance
+from jaxabc.model import Model
+from jaxabc.result import Result
+from jaxabc.samplers.mcmc.run import ChainRun
+from jaxabc.types import Data, DeviceChoice, Key, PathLike, Scale
+
+
+def mcmc(
+    key: Key,
+    model: Model,
+    observed: Data,
+    *,
+    epsilon: float,
+    scale: Scale | None = None,
+    num_steps: int = 10_000,
+    num_chains: int = 16,
+    burn_in: int | None = None,
+    thin: int = 1,
+    walk: str = "normal",
+    df: float = 3.0,
+    one_at_a_time: bool = False,
+    max_start_simulations: int = 10**7,
+    max_seconds: float | None = None,
+    devices: DeviceChoice = None,
+    checkpoint: PathLike | None = None,
+    same_model: bool = False,
+    progress: bool = True,
+) -> Result:
+    """Metropolis-Hastings chains that move only when a simulation falls within `epsilon`.
+
+    Each chain starts from its own rejection sample, so it is in equilibrium from the first step.
+    The result holds the chains one after another, with equal weights.
+
+    Args:
+        epsilon: The tolerance.
+        scale: The steps' scale: a number, or a dict by parameter, in the parameters' own units.
+            Default: the SD of the starting points, on the scale on which the prior is flat.
+        num_steps: Steps for each chain, `burn_in` included.
+        num_chains: Chains, which run side by side.
+        burn_in: Steps to discard. Default: none.
+        thin: Keep one step in this many.
+        walk: `"normal"`, `"student_t"` or, for positive parameters, `"log_normal"`.
+        df: The degrees of freedom of the Student-t walk.
+        one_at_a_time: Move one random parameter at each step, not all.
+        max_start_simulations: The budget for finding the starting points.
+
+    The other options are those of `pmc`.
+    """
+    return ChainRun(
+        key,
+        model,
+        observed,
+        tempered=False,
+        epsilon=as_tolerance("epsilon", epsilon),
+        scale=scale,
+        num_steps=num_steps,
+        num_chains=num_chains,
+        burn_in=burn_in,
+        thin=thin,
+        walk=walk,
+        df=df,
+        one_at_a_time=one_at_a_time,
+        max_start_simulations=max_start_simulations,
+        max_seconds=max_seconds,
+        devices=devices,
+        checkpoint=checkpoint,
+        same_model=same_model,
+        progress=progress,
+    ).run()
+
+
+def tempered_mcmc(
+    key: Key,
+    model: Model,
+    observed: Data,
+    *,
+    epsilon_mean: float | None = None,
+    scale: Scale | None = None,
+    num_steps: int = 10_000,
+    num_chains: int = 16,
+    burn_in: int | None = None,
+    thin: int = 1,
+    walk: str = "normal",
+    df: float = 3.0,
+    one_at_a_time: bool = False,
+    max_start_simulations: int = 10**7,
+    max_seconds: float | None = None,
+    devices: DeviceChoice = None,
+    checkpoint: PathLike | None = None,
+    same_model: bool = False,
+    progress: bool = True,
+) -> Result:
+    """`mcmc` on (θ, ε), each step drawing ε afresh from an exponential prior.
+
+    `epsilon_mean` is that prior's mean. It defaults to the paper's choice: the mean distance of
+    the 10 closest of 5,000 pilot simulations. `result.epsilons` holds each draw's ε, and
+    `result.cut(epsilon)` keeps the draws below one.
+    """
+    return ChainRun(
+        key,
+        model,
+        observed,
+        tempered=True,
+        epsilon=None if epsilon_mean is None else as_positive("epsilon_mean", epsilon_mean),
+        scale=scale,
+        num_steps=num_steps,
+        num_chains=num_chains,
+        burn_in=burn_in,
+        thin=thin,
+        walk=walk,
+        df=df,
+        one_at_a_time=one_at_a_time,
+        max_start_simulations=max_start_simulations,
+        max_seconds=max_seconds,
+        devices=devices,
+        checkpoint=checkpoint,
+        same_model=same_model,
+        progress=progress,
+    ).run()

@@ -1,0 +1,1 @@
+"""Population Monte Carlo. Start at `algorithm.py`."""

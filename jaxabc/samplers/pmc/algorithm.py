@@ -1,0 +1,41 @@
+"""Population Monte Carlo, as in Beaumont, Cornuet, Marin and Robert (2009)."""
+
+import jax
+import numpy as np
+
+from jaxabc.engine.core import Draws
+from jaxabc.engine.proposal import Proposal, log_density
+from jaxabc.model.priors import Prior
+from jaxabc.samplers.pmc.growing import grow
+from jaxabc.samplers.pmc.population import PopulationRun
+
+
+def log_weights(prior: Prior, proposal: Proposal, parents: jax.Array, draws: Draws) -> jax.Array:
+    """w_i ∝ π(θ_i) / Σ_j w_j K(θ_i | θ_j)."""
+    return draws.log_prior - log_density(prior.layout, proposal, parents, draws.z, draws.log_prior)
+
+
+class PMC(PopulationRun):
+    def sample(self) -> str:
+        while True:  # max_generations bounds this
+            # 1. Choose the tolerance ε_t, unless the run should stop.
+            tolerance = self.choose_tolerance()
+            if isinstance(tolerance, str):
+                grow(self)  # to `min_ess`, if there is one
+                return tolerance
+
+            # 2. Fit the kernel to the latest generation. The first draws from the prior.
+            parents = self.parents()
+            proposal = self.importance.from_prior
+            if parents is not None:
+                proposal = self.importance.fit_kernel(parents, tolerance.within)
+
+            # 3. Pick a parent by weight, move it and simulate, until N lie within ε_t.
+            accepted = self.propose_and_accept(proposal)
+
+            # 4. Weigh by `log_weights`. The first generation's weights are equal.
+            logs = np.zeros(self.plan.size)
+            if parents is not None:
+                logs = self.weigh(proposal, parents, accepted.draws)
+
+            self.record(accepted, logs)

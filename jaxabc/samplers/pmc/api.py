@@ -1,0 +1,115 @@
+"""The arguments of `pmc`."""
+
+from collections.abc import Sequence
+
+from jaxabc.kernels import FullCovariance, Kernel, OptimalLocal
+from jaxabc.model import Model
+from jaxabc.model.noise import Acceptance
+from jaxabc.numerics.keys import as_seed
+from jaxabc.result import Result
+from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
+from jaxabc.runtime.driver import Driver
+from jaxabc.samplers.pmc.algorithm import PMC, log_weights
+from jaxabc.samplers.pmc.plan import Plan, coordinates_for
+from jaxabc.samplers.pmc.tempering import Tempered
+from jaxabc.samplers.posing import pose, pose_exactly
+from jaxabc.schedules import Tolerances
+from jaxabc.stopping import Rule
+from jaxabc.types import Data, DeviceChoice, Key, PathLike
+
+
+def pmc(
+    key: Key,
+    model: Model,
+    observed: Data,
+    *,
+    num_particles: int = 1000,
+    epsilon: Tolerances | None = None,
+    min_epsilon: float | None = None,
+    min_ess: float | None = None,
+    kernel: Kernel | None = None,
+    stop: Rule | Sequence[Rule] | None = None,
+    max_simulations: int | None = None,
+    max_generations: int | None = None,
+    max_seconds: float | None = None,
+    recycle: bool = False,
+    batch_size: int | None = None,
+    devices: DeviceChoice = None,
+    checkpoint: PathLike | None = None,
+    same_model: bool = False,
+    progress: bool = True,
+) -> Result:
+    """Sample the ABC posterior by population Monte Carlo.
+
+    The run ends at the first stop that is met. With no tolerance and no stop given, it ends when
+    the acceptance rate falls below 1%, when the tolerance stalls, or after 30 generations.
+    If the model has `noise` and no tolerance is given, it tempers down to the exact posterior.
+
+    Args:
+        key: A JAX key or an integer seed. The simulator gets keys of the same kind.
+        model: The prior, simulator, summary and distance.
+        observed: Data like the simulator's output.
+        num_particles: The size of each generation.
+        epsilon: Tolerances that do not increase, or one of `jaxabc.schedules`.
+            Default: the median of the latest distances.
+        min_epsilon: The final tolerance.
+        min_ess: Grow the last generation until it is worth this many independent draws.
+        kernel: One of `jaxabc.kernels`. Default: `Componentwise()`, the paper's; for a
+            `python_simulator`, `OptimalLocal()`; with known noise, `FullCovariance()`.
+        stop: One or more of `jaxabc.stopping`.
+        max_simulations: A budget that is never exceeded, pilots included.
+        max_generations: The most generations to run.
+        max_seconds: Wall time for this call, with compilation.
+        recycle: Add the earlier generations' particles that meet the final tolerance.
+        batch_size: Simulations run at once. Default: from the simulator's cost and memory.
+        devices: A count or a sequence of devices. Default: all.
+        checkpoint: A file to save to as the run goes, and to resume from if it exists.
+        same_model: Resume although the stored simulations cannot be repeated here, as with a
+            chaotic simulator under another version of JAX.
+        progress: Show a progress bar.
+    """
+    seed = as_seed(key)
+    level, settings = coordinates_of(checkpoint, coordinates_for(kernel)), {}
+    if exact := bool(getattr(model, "noise", None)) and epsilon is None and min_epsilon is None:
+        if recycle:
+            raise ValueError("a run with known noise changes its target as it goes; do not recycle")
+        posed, settings["observed data"] = pose_exactly(
+            model, seed.impl, observed, level, Acceptance()
+        )
+        kernel, min_epsilon = kernel or FullCovariance(), 0.0
+    else:
+        posed = pose(model, seed.impl, observed, level)
+    problem, observed, summary, _ = posed
+    if kernel is None and problem.external:  # its calls are dear, and this kernel needs fewer
+        kernel = OptimalLocal()
+    plan = Plan(
+        problem,
+        "pmc",
+        log_weights,
+        num_particles=num_particles,
+        epsilon=epsilon,
+        min_epsilon=min_epsilon,
+        kernel=kernel,
+        stop=stop,
+        max_simulations=max_simulations,
+        max_generations=max_generations,
+        max_seconds=max_seconds,
+        recycle=recycle,
+        min_ess=min_ess,
+    )
+    driver = Driver(
+        problem,
+        devices=devices,
+        progress=progress,
+        max_simulations=max_simulations,
+        max_seconds=max_seconds,
+    )
+    saved = Checkpoint(
+        checkpoint,
+        driver,
+        seed,
+        (observed, summary),
+        plan.settings() | settings,
+        same_model=same_model,
+    )
+    return (Tempered if exact else PMC)(seed, summary, plan, driver, saved, batch_size).run()

@@ -1,0 +1,314 @@
+"""The steps of a generation, which PMC and PRC share. They differ only in their weights."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxabc.engine.core import Buffers, Draws, Stage, Tally
+from jaxabc.engine.proposal import Proposal
+from jaxabc.errors import X64_HINT, as_tolerance, warn
+from jaxabc.numerics.keys import Purpose, Seed
+from jaxabc.numerics.weights import effective_size, normalise
+from jaxabc.result import Generation, Result
+from jaxabc.runtime.buffers import tally_of, to_host
+from jaxabc.runtime.checkpoint import Checkpoint
+from jaxabc.runtime.driver import ALL_INVALID, Driver, Halt, check_resolution
+from jaxabc.runtime.pilot import Pilot, run_pilot
+from jaxabc.runtime.run import Run
+from jaxabc.samplers.pmc import recycling
+from jaxabc.samplers.pmc.importance import Importance, Population
+from jaxabc.samplers.pmc.plan import Plan
+from jaxabc.samplers.pmc.state import Accepted, Open, State
+from jaxabc.schedules import Outlook, Quantile
+from jaxabc.types import Distances, Tree
+
+# Without a budget, a generation is given up below one acceptance in this many simulations.
+HOPELESS = 1_000_000
+GROWTH_STREAMS = 2**14  # a generation's further streams lie this far apart
+
+
+class PopulationRun(Run):
+    def __init__(
+        self,
+        seed: Seed,
+        observed: np.ndarray,
+        plan: Plan,
+        driver: Driver,
+        saved: Checkpoint,
+        batch_size: int | None,
+    ) -> None:
+        check_resolution(driver.problem, observed, plan.listed[-1] if plan.listed else plan.floor)
+        super().__init__(seed, observed, driver, saved)
+        self.plan = plan
+        driver.build_engine(
+            # A last generation that spends the budget needs room to choose its closest.
+            capacity=plan.size * (3 if plan.spends_budget else 1),
+            batch_size=batch_size,
+            target=plan.size,
+            num_seen=self.problem.num_pilot * plan.refits,
+        )
+        self.importance = Importance(driver, plan.kernel, plan.log_weights, plan.size)
+        if plan.max_generations > 1 and len(plan.listed) != 1:
+            self.importance.compile_meanwhile()
+        self.state = State(metric=self.problem.neutral)
+        # Kept only where simulations are dear, since a pilot is otherwise soon repeated.
+        self._pilot_so_far = Pilot([]) if self.problem.external else None
+        self._live: Buffers | None = None  # the open generation, on the device
+
+    @property
+    def _open(self) -> Open:
+        assert self.state.open is not None
+        return self.state.open
+
+    @property
+    def label(self) -> str:
+        return f"generation {len(self.state.generations) + 1}"
+
+    def result(self, reason: str) -> Result | None:
+        if not self.state.generations:
+            return None
+        return self.state.result(self.driver, self.observed, self.plan.method, reason)
+
+    def fell_short(self, reason: str) -> bool:
+        return self.plan.has_target and reason.startswith(("stalled", "max_simulations"))
+
+    def extent(self) -> str:
+        ess = effective_size(self.state.sample()[1])
+        short = f", whose ESS of {ess:,.0f} is short of min_ess" * (ess < self.plan.min_ess)
+        return f"generation {len(self.state.generations)}{short}"
+
+    def check(self, result: Result) -> None:
+        super().check(result)
+        generations = result.generations
+        worst = min(generation.ess for generation in generations)
+        if worst < max(10, self.plan.size / 100):
+            warn(
+                f"the effective sample size (ESS) collapsed to {worst:.1f}, so the posterior is "
+                "unreliable; use more particles, gentler tolerances or kernels.Defensive"
+            )
+        if result.ess < self.plan.min_ess and not self.early:
+            warn(
+                f"the ESS is {result.ess:,.0f}, short of min_ess={self.plan.min_ess:,.0f}; raise "
+                "the budget, or give a final tolerance that leaves some of it unspent"
+            )
+        if not (self.plan.listed or self.plan.floor):
+            check_resolution(self.problem, self.observed, generations[-1].epsilon)
+
+    def resume(self, state: dict[str, Any]) -> None:
+        if (begun := state.pop("pilot so far", None)) and self._pilot_so_far:
+            self._pilot_so_far = Pilot([Draws(*begun[0])], Tally(*begun[1]))
+        self.state = State.unpack(state, self.problem)
+        done = [generation.epsilon for generation in self.state.generations]
+        if self.plan.listed and done != list(self.plan.listed[: len(done)]):
+            raise self.saved.refusal(f"epsilon must begin with its tolerances, {done}")
+
+    def _stage(self, purpose: Purpose, index: int, proposal: Proposal) -> Stage:
+        opened = self.state.open
+        epsilon, metric = (opened.epsilon, opened.metric) if opened else (np.inf, self.state.metric)
+        stream = self.seed.stream(purpose, index)
+        return self.driver.stage(stream, epsilon, self.observed, metric, proposal)
+
+    def choose_tolerance(self) -> Open | str:
+        """Choose the next distance and tolerance, or return the reason to stop."""
+        plan, generations, budget = self.plan, self.state.generations, self.driver.budget
+        out_of_budget = f"max_simulations: the budget of {budget:,} simulations is spent"
+        if generations:
+            self._check_spread()
+            if reason := plan.reason_to_stop(generations):
+                return reason
+        metric, distances = self._next_distance() if generations else self._pilot()
+        opened = self.state.open
+        # What an unfinished generation has spent is still that generation's to plan with.
+        remaining = budget - self.driver.spent + (opened.spent if opened else 0)
+        ceiling = generations[-1].epsilon if generations and not plan.refits else math.inf
+        outlook = Outlook(generations, distances, ceiling, remaining)
+        epsilon = plan.schedule.next_epsilon(outlook)
+        if epsilon is None:
+            if not generations:
+                raise ValueError("the schedule gave no first tolerance")
+            if isinstance(plan.schedule, Quantile):
+                return f"stalled: no simulation came closer to the data than {ceiling:g}"
+            return f"epsilon: the schedule reached its final tolerance, {generations[-1].epsilon:g}"
+        epsilon = max(as_tolerance("the schedule's tolerance", epsilon), plan.floor)
+        last = plan.is_last(outlook)
+        if last and generations and remaining < plan.size / generations[-1].acceptance_rate / 2:
+            return out_of_budget
+        if last:
+            widest = distances[np.isfinite(distances)].max() if generations else math.inf
+            epsilon = max(float(widest), plan.floor)
+        if not opened or (opened.planned, opened.last, opened.wanted) != (epsilon, last, 0):
+            opened = Open(epsilon, epsilon, last, metric, distances <= epsilon)
+            self.state = replace(self.state, open=opened)
+        return opened
+
+    def _check_spread(self) -> None:
+        layout = self.problem.layout
+        z = self.state.latest.z[:, layout.continuous]
+        coarse = np.ptp(z, axis=0) < 16 * np.spacing(np.abs(z).max(axis=0))
+        if coarse.any():
+            name = str(layout.owners[layout.continuous][coarse][0])
+            raise Halt(
+                f"resolution: {self.problem.dtype} cannot resolve the spread of {name!r}; "
+                f"{X64_HINT}"
+            )
+
+    def _pilot(self) -> tuple[Tree, Distances]:
+        if self.state.pilot is None:
+            fitted, metric, distances = self.problem.fitted, self.state.metric, np.zeros(0)
+            count = self.plan.schedule.pilot_size(self.plan.size)
+            if count := int(max(count, self.problem.num_pilot)):
+                stage = self._stage(Purpose.PILOT, 0, self.importance.from_prior)
+                draws = run_pilot(self.driver, stage, count, self._pilot_so_far)
+                distances = draws.distances
+                if fitted is not None:
+                    metric = self._fit_distance(draws.z, draws.summaries, None)
+                    distances = self.problem.measure(metric, draws.summaries, self.observed)
+            self.state = replace(self.state, metric=metric, pilot=distances)
+        assert self.state.pilot is not None
+        return self.state.metric, self.state.pilot
+
+    def _fit_distance(self, z: np.ndarray, summaries: np.ndarray, epsilon: float | None) -> Tree:
+        problem, finite = self.problem, np.isfinite(summaries).all(axis=1)
+        if finite.sum() < 2:
+            return self.state.metric
+        rng = self.seed.generator(len(self.state.generations))
+        rows = z[finite], summaries[finite]
+        return problem.fit_distance(self.state.metric, *rows, self.observed, rng, epsilon)
+
+    def _next_distance(self) -> tuple[Tree, Distances]:
+        state = self.state
+        if not self.plan.refits:
+            return state.metric, state.latest.distances
+        z, summaries = state.seen
+        epsilon = state.generations[-1].epsilon
+        metric = state.open.metric if state.open else self._fit_distance(z, summaries, epsilon)
+        return metric, self.problem.measure(metric, state.latest.summaries, self.observed)
+
+    def record(self, accepted: Accepted, log_weights: np.ndarray) -> None:
+        """Close the open generation."""
+        state, opened, size = self.state, self._open, self.plan.size
+        draws, tally, seen, surplus = accepted
+        top, needed = float(log_weights.max()), float(draws.simulations[-1])
+        if not math.isfinite(top):
+            raise Halt("weights: the importance weights are not finite; check the kernel's density")
+        weights = normalise(log_weights)
+        generation = Generation(
+            particles=self.problem.prior.particles(draws.z),
+            weights=weights,
+            distances=draws.distances,
+            epsilon=opened.epsilon,
+            ess=effective_size(weights),
+            num_simulations=tally.simulations + surplus,
+            acceptance_rate=size / needed,
+        )
+        survivors = state.survivors
+        if survivors is not None and self.plan.refits:
+            again = self.problem.measure(opened.metric, survivors.draws.summaries, self.observed)
+            survivors = survivors._replace(draws=survivors.draws._replace(distances=again))
+        if self.plan.recycle:
+            survivors = recycling.gather(survivors, draws, weights, opened.epsilon)
+        self.state = State(
+            metric=opened.metric,
+            generations=(*state.generations, generation),
+            population=draws,
+            seen=tuple(x[: min(int(needed), self.problem.num_pilot)] for x in seen)
+            if self.plan.refits
+            else (),
+            survivors=survivors,
+            first=state.first or (needed, float(draws.proposals[-1])),
+            log_total=top - math.log(weights.max()),
+        )
+        self._live = None
+        self._show(len(self.state.generations), opened.epsilon, size, needed)
+        self.save()
+
+    def propose_and_accept(self, proposal: Proposal) -> Accepted:
+        """Simulate until the open generation has its particles."""
+        driver, opened, index = self.driver, self._open, len(self.state.generations)
+        size, growth = opened.wanted or self.plan.size, self.state.growth
+        stream = index + bool(opened.wanted) * GROWTH_STREAMS * (
+            1 + (growth.rounds if growth else 0)
+        )
+        stage = self._stage(Purpose.GENERATION, stream, proposal)
+        self._live = buffers = driver.buffers(opened.tally, opened.draws, opened.seen)
+        tally, target = tally_of(buffers), driver.engine.capacity if opened.last else size
+        while True:  # bounded by the budget or, without one, by HOPELESS
+            broke = driver.spent + driver.smallest_batch > driver.budget
+            if opened.last and tally.accepted >= (size if broke else target):
+                opened, buffers = self._keep_closest(opened, buffers)
+                stage, tally = self._stage(Purpose.GENERATION, index, proposal), tally_of(buffers)
+                if broke or opened.epsilon <= self.plan.floor:
+                    break
+            elif tally.accepted >= target or (opened.wanted and broke and tally.accepted):
+                break
+            driver.check_valid(tally, 1 if broke else ALL_INVALID)
+            limit = HOPELESS * (int(tally.accepted) + 4) - tally.simulations
+            if limit <= 0 and driver.budget == math.inf:
+                raise Halt(
+                    "acceptance_rate: fewer than one simulation in a million is accepted; raise "
+                    "the tolerance, or give max_simulations to keep trying"
+                )
+            buffers, tally = driver.advance(
+                stage, buffers, target, limit if limit > 0 else math.inf
+            )
+            self._live = buffers
+            self._show(
+                index + (not opened.wanted), opened.epsilon, int(tally.accepted), tally.simulations
+            )
+            self.save()
+        tally, draws, seen = to_host(buffers)
+        return Accepted(draws.take(slice(size)), tally, seen, driver.settle())
+
+    def parents(self) -> Population | None:
+        return self.state.parents
+
+    def weigh(self, proposal: Proposal, parents: Population, draws: Draws) -> np.ndarray:
+        return self.importance.weigh(proposal, parents, draws, self.label)
+
+    def close(self, state: State) -> None:
+        """Go on from a state in which no generation is open."""
+        self.state, self._live = state, None
+        self.save()
+
+    def _keep_closest(self, opened: Open, buffers: Buffers) -> tuple[Open, Buffers]:
+        """Lower the tolerance as far as a full population allows, and drop what cannot be in it."""
+        size, (tally, draws, seen) = self.plan.size, to_host(buffers)
+        epsilon = max(float(np.sort(draws.distances)[size - 1]), self.plan.floor)
+        draws = draws.take(draws.distances <= epsilon)
+        wanted = (draws.distances < epsilon) | (np.arange(len(draws.z)) < size)
+        buffers = self.driver.buffers(tally, draws.take(wanted), seen)
+        opened = replace(opened, epsilon=epsilon)
+        self.state, self._live = replace(self.state, open=opened), buffers
+        return opened, buffers
+
+    def _show(self, number: int, epsilon: float, accepted: int, simulations: float) -> None:
+        detail = f"tolerance {epsilon:.3g}, acceptance {accepted / simulations:.2%}"
+        if self.state.generations:
+            detail += f", ESS {self.state.generations[-1].ess:,.0f}"
+        self.driver.show(f"generation {number}", accepted / self.plan.size, detail)
+
+    def unfinished(self) -> str:
+        if self._live is None or self.state.open is None or self.state.open.wanted:
+            return ""
+        tally = tally_of(self._live)
+        if not np.isfinite(tally.closest):
+            return ""
+        return (
+            f" (generation {len(self.state.generations) + 1} had {int(tally.accepted):,} of "
+            f"{self.plan.size:,} particles within {self.state.open.epsilon:g} after "
+            f"{tally.simulations:,} simulations; the smallest distance seen was "
+            f"{float(tally.closest):.6g})"
+        )
+
+    def pack(self) -> Mapping[str, object]:
+        state = self.state
+        if self._live is not None and state.open is not None:
+            tally, draws, seen = to_host(self._live)
+            state = replace(state, open=replace(state.open, tally=tally, draws=draws, seen=seen))
+        packed, begun = state.pack(self.problem), self._pilot_so_far
+        if begun and begun.parts and state.pilot is None:
+            packed["pilot so far"] = Draws.join(begun.parts), begun.tally
+        return packed

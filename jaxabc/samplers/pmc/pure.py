@@ -1,0 +1,171 @@
+"""PMC as two pure functions, for a loop of your own. Both work under `jit`, `scan` and `vmap`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxabc.engine import proposal as proposals
+from jaxabc.engine.batches import SMALL
+from jaxabc.engine.core import Engine, Stage
+from jaxabc.engine.cost import auto_batch_size
+from jaxabc.engine.devices import default_device
+from jaxabc.engine.problem import Problem, problem_of
+from jaxabc.errors import as_count, as_tolerance
+from jaxabc.kernels import Kernel
+from jaxabc.kernels.fitting import check_kernel
+from jaxabc.model import Model
+from jaxabc.model.audit import audit
+from jaxabc.model.priors import Prior, prior_of
+from jaxabc.numerics import alias
+from jaxabc.numerics.keys import Purpose, Seed, as_seed
+from jaxabc.samplers.pmc.algorithm import log_weights
+from jaxabc.samplers.pmc.importance import kernel_identity
+from jaxabc.samplers.pmc.plan import coordinates_for
+from jaxabc.types import Data, Key
+
+
+class State(NamedTuple):
+    """Enough to take the next step."""
+
+    particles: jax.Array | dict[str, jax.Array]
+    weights: jax.Array
+    distances: jax.Array
+    summaries: jax.Array
+    epsilon: jax.Array
+    generation: jax.Array  # how many are complete
+    key: jax.Array
+    observed_summary: jax.Array
+    coordinates: jax.Array  # the particles as the kernel sees them
+
+
+class Info(NamedTuple):
+    """What a step did."""
+
+    complete: jax.Array  # False if the budget ran out, or valid proposals were too rare
+    num_simulations: jax.Array
+    num_accepted: jax.Array
+    num_invalid: jax.Array
+    ess: jax.Array
+
+
+def init(
+    key: Key,
+    model: Model,
+    observed: Data,
+    *,
+    num_particles: int = 1000,
+    epsilon: float | jax.Array = jnp.inf,
+    max_simulations: int = 10**7,
+    batch_size: int | None = None,
+) -> tuple[State, Info]:
+    """The first generation: prior draws within `epsilon`.
+
+    If `info.complete` is false, the state's weights are NaN. For the same key and tolerances,
+    `init` and `step` give the particles of `pmc`.
+    """
+    seed = as_seed(key)
+    problem = problem_of(model, seed.impl)
+    audit(model, problem.prior, uses_density=True)
+    size = as_count("num_particles", num_particles, 2)
+    z, unknown = jnp.zeros((size, problem.layout.width)), jnp.full(size, jnp.nan, problem.dtype)
+    state = State(
+        particles=jax.vmap(problem.prior.to_theta)(z),
+        weights=unknown,
+        distances=unknown,
+        summaries=jnp.zeros((size, problem.num_summaries)),
+        epsilon=jnp.full((), jnp.inf, problem.dtype),
+        generation=jnp.int32(0),
+        key=jax.random.wrap_key_data(jnp.asarray(seed.words), impl=seed.impl),
+        observed_summary=jnp.asarray(problem.observe(observed)),
+        coordinates=z,
+    )
+    return _run(problem, None, state, epsilon, max_simulations, batch_size)
+
+
+def step(
+    model: Model,
+    state: State,
+    epsilon: float | jax.Array,
+    *,
+    kernel: Kernel | None = None,
+    max_simulations: int = 10**7,
+    batch_size: int | None = None,
+) -> tuple[State, Info]:
+    """The next generation. If `info.complete` is false, the state comes back unchanged."""
+    if not isinstance(state, State):
+        raise TypeError("state must be the first of the two values that init and step return")
+    problem = problem_of(model, str(jax.random.key_impl(state.key)), coordinates_for(kernel))
+
+    def recast(state: State, old: Prior, new: Prior) -> State:
+        if old is new:
+            return state
+        return state._replace(
+            coordinates=jax.vmap(lambda z: new.convert(z, old))(state.coordinates)
+        )
+
+    usual, own = prior_of(model), problem.prior
+    state = recast(state, usual, own)
+    state, info = _run(problem, check_kernel(kernel), state, epsilon, max_simulations, batch_size)
+    return recast(state, own, usual), info
+
+
+def _run(
+    problem: Problem,
+    kernel: Kernel | None,
+    state: State,
+    epsilon: float | jax.Array,
+    max_simulations: int,
+    batch_size: int | None,
+) -> tuple[State, Info]:
+    if problem.fitted is not None:
+        raise TypeError("init and step need a plain distance function; pmc fits the others")
+    if not isinstance(epsilon, jax.core.Tracer):
+        epsilon = as_tolerance("epsilon", epsilon)
+    budget = as_count("max_simulations", max_simulations)
+    if budget >= 2**31:
+        raise ValueError("max_simulations must be below 2**31 in one step; pmc has no such limit")
+    size, device = len(state.weights), (default_device(),)
+    if batch_size is None:
+        batch_size = auto_batch_size(problem.cost, problem.dtype.itemsize, device, size)
+        batch_size = min(batch_size, max(4 * size, SMALL))  # one size must serve the whole step
+    engine = Engine(problem, size, min(as_count("batch_size", batch_size), budget), device)
+    program = engine.program(
+        (engine, kernel_identity(kernel)),
+        lambda *args: _generation(engine, kernel, *args),
+        nested=True,
+    )
+    return program(state, jnp.asarray(epsilon, problem.dtype), budget // engine.batch_size)
+
+
+def _generation(
+    engine: Engine, kernel: Kernel | None, state: State, epsilon: jax.Array, num_batches: jax.Array
+) -> tuple[State, Info]:
+    problem, size, proposal = engine.problem, engine.capacity, None
+    if kernel is not None:
+        within = state.distances <= epsilon
+        parents = state.coordinates, state.weights, within
+        proposal = proposals.fit(problem.layout, kernel, *parents)
+        proposal = proposal._replace(table=alias.build(state.weights))
+    seed = Seed(jax.random.key_data(state.key), problem.impl)
+    stream = seed.stream(Purpose.GENERATION, state.generation)
+    stage = Stage(stream, epsilon, state.observed_summary, (), proposal)
+    usable = jnp.isfinite(state.weights).all() | (kernel is None)
+    tally, draws, _ = engine.advance(stage, engine.empty(jnp), size, num_batches * usable)
+    draws, weights = draws.take(slice(size)), jnp.full(size, 1 / size, problem.dtype)
+    if proposal is not None:
+        weights = jax.nn.softmax(log_weights(problem.prior, proposal, state.coordinates, draws))
+    new = state._replace(
+        particles=jax.vmap(problem.prior.to_theta)(draws.z),
+        weights=weights,
+        distances=draws.distances,
+        summaries=draws.summaries,
+        epsilon=epsilon,
+        generation=state.generation + 1,
+        coordinates=draws.z,
+    )
+    complete = tally.accepted >= size
+    state = jax.lax.cond(complete, lambda: new, lambda: state)
+    simulations, _, invalid = tally.counters[:, 1].astype(jnp.int32)
+    ess = 1 / jnp.square(state.weights).sum()
+    return state, Info(complete, simulations, jnp.minimum(tally.accepted, size), invalid, ess)

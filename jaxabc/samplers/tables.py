@@ -1,0 +1,158 @@
+"""Tables of prior simulations: making them, and checking that one belongs to a model."""
+
+import math
+
+import numpy as np
+from scipy.stats import rankdata
+
+from jaxabc.engine.cost import check_fits
+from jaxabc.engine.fingerprint import (
+    PROBE_ROWS,
+    Fingerprint,
+    Probe,
+    agree_but_for_rounding,
+    outline,
+    probe_of,
+    repeat,
+    same_outline,
+)
+from jaxabc.engine.problem import Problem, problem_of
+from jaxabc.errors import as_count, warn
+from jaxabc.model import Model
+from jaxabc.model.layout import take
+from jaxabc.numerics.keys import Purpose, as_seed
+from jaxabc.result import Table
+from jaxabc.result.importing import first_log_priors, unlike_prior
+from jaxabc.result.storage import check_same_parameters
+from jaxabc.runtime.buffers import tally_of
+from jaxabc.runtime.driver import INTERRUPTED, Driver, Halt, fail
+from jaxabc.types import DeviceChoice, Key
+
+
+def build_for_stream(
+    driver: Driver,
+    total: int,
+    kept: int,
+    batch_size: int | None,
+    *,
+    measures: bool = True,
+) -> None:
+    problem = driver.problem
+    row_bytes = (problem.layout.width + problem.num_summaries + 1) * problem.dtype.itemsize
+    check_fits(f"keeping {kept:,} simulations", kept, row_bytes, driver.devices)
+    capacity = max(16, min(2**16, 2**24 // row_bytes))
+    driver.build_engine(capacity, batch_size, min(total, 2**14), total=total, measures=measures)
+
+
+def simulate(
+    key: Key,
+    model: Model,
+    *,
+    num_simulations: int,
+    batch_size: int | None = None,
+    devices: DeviceChoice = None,
+    progress: bool = True,
+) -> Table:
+    """Simulate from the prior and keep every summary, for `rejection(..., table=...)`.
+
+    With the same key, these are the simulations that `rejection` runs.
+    """
+    seed, total = as_seed(key), as_count("num_simulations", num_simulations)
+    problem = problem_of(model, seed.impl)
+    driver = Driver(problem, devices=devices, progress=progress, uses_density=False)
+    probes: list[Probe] = []
+    driver.witness = lambda stream, start, z, summaries: probes.append(
+        probe_of(problem, stream, start, z, summaries, None)
+    )
+    build_for_stream(driver, total, total, batch_size, measures=False)
+    stage, parts = (
+        driver.stage(seed.stream(Purpose.TABLE), math.inf, np.zeros(0, problem.dtype), (), None),
+        [],
+    )
+    with driver.session():
+        try:
+            for draws, buffers in driver.stream(lambda: stage, total, "simulating", exact=True):
+                parts.append((draws.z, draws.summaries, draws.log_prior))
+                tally = tally_of(buffers)
+            driver.check_valid(tally, 1)
+        except Halt as halt:
+            raise fail(str(halt)) from None
+        except KeyboardInterrupt:
+            if not parts:
+                raise
+            warn(f"stopped early, on {INTERRUPTED}. Returning {driver.spent:,} simulations")
+    driver.report_invalid()
+    z, summaries, log_prior = map(np.concatenate, zip(*parts))
+    fingerprint = Fingerprint(problem.digests, z[:PROBE_ROWS], log_prior[:PROBE_ROWS], probes)
+    return Table(
+        particles=problem.prior.particles(z),
+        summaries=summaries,
+        num_simulations=min(driver.spent, total),
+        _layout=problem.prior.described,
+        _origin={
+            "prior": outline(problem.layout),
+            "fingerprint": fingerprint,
+            "impl": seed.impl,
+            "dtype": problem.dtype.name,
+        },
+    )
+
+
+def check_table(problem: Problem, table: Table, *, simulates: bool) -> None:
+    """Refuse a table made under another prior, and warn if the simulator seems to be another."""
+    if not isinstance(table, Table):
+        raise TypeError(f"table must be a jaxabc.Table, not a {type(table).__name__}")
+    check_same_parameters(table._layout, problem.model, "the table")
+    if table.summaries.shape[1] != problem.num_summaries:
+        raise ValueError(
+            f"the table has {table.summaries.shape[1]} summaries, but the model has "
+            f"{problem.num_summaries}; pass the model that made it"
+        )
+    origin, stored = table._origin, None
+    if origin and "imported" in origin:  # its prior was checked when it came in
+        simulates = simulates and not problem.cost.has_callback
+        if np.allclose(
+            origin["imported"]["log_prior"],
+            first_log_priors(problem.prior, table.particles),
+            1e-3,
+            1e-3,
+        ):
+            return _compare_simulator(simulates and _unlike_simulator(problem, table))
+    elif origin and same_outline(origin["prior"], problem.layout):
+        stored = Fingerprint(*origin["fingerprint"])
+    if stored is None or stored.differs(problem, "prior"):
+        changed = stored is not None and stored.changed_prior(problem)
+        if changed or unlike_prior(problem.prior, table.particles, table.num_simulations):
+            raise ValueError("the table was made under another prior; pass the model that made it")
+    if not simulates:
+        changed = False
+    elif stored is None or origin is None or origin["dtype"] != problem.dtype.name:
+        changed = _unlike_simulator(problem, table)
+    else:
+        changed = bool(stored.changed_code(problem_of(problem.model, origin["impl"])))
+    _compare_simulator(changed)
+
+
+def _compare_simulator(changed: bool) -> None:
+    if changed:
+        warn(
+            "the model's simulator or summary does not reproduce the table. Unless it only rounds "
+            "or draws differently here, this posterior belongs to another model; pass the model "
+            "that made the table, or simulate again"
+        )
+
+
+def _unlike_simulator(problem: Problem, table: Table) -> bool:
+    """Simulate twice more at some rows. For the same simulator, the three are exchangeable."""
+    seed, count = as_seed(0), min(len(table.summaries), 64 if problem.cost.has_callback else 1024)
+    z = problem.prior.points(take(table.particles, np.arange(count)), seed.generator())
+    again = (repeat(problem, seed.stream(Purpose.PILOT, i), 0, z) for i in (1, 2))
+    three = np.stack([table.summaries[:count], *again])
+    three = three[:, np.isfinite(three).all(axis=(0, 2)), :256]
+    if not three.size or agree_but_for_rounding(three[0], three[1]):
+        return not three.size
+    old, first, second = rankdata(three.reshape(-1, three.shape[2]), axis=0).reshape(three.shape)
+    shift = 2 * old - first - second
+    spread = abs(old - first) + abs(old - second) - 2 * abs(first - second)
+    changes = np.hstack([shift, spread, spread.sum(axis=1, keepdims=True)])
+    return bool((abs(changes.sum(axis=0)) > 5.5 * np.linalg.norm(changes, axis=0)).any())

@@ -1,0 +1,125 @@
+"""A GPU's sizes and failures, on a CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import jaxabc
+from jaxabc.engine import core, devices, hardware
+from jaxabc.engine.core import Engine
+from jaxabc.runtime import buffers, driver
+from tests.helpers import FLAT, NORMAL, assert_identical, finish, mcmc, noisy, pmc, start_python
+
+HUGE = 2**20
+
+
+@pytest.fixture
+def gpu_sizing(monkeypatch):
+    monkeypatch.setattr(driver, "auto_batch_size", lambda *_: HUGE)
+
+
+def test_surplus_and_traffic_follow_the_particles(monkeypatch):
+    options, moved = {"epsilon": [1, 0.1, 0.01], "num_particles": 500}, []
+    usual, put = pmc(0, FLAT, 0.0, **options), devices.put
+
+    class Counting:
+        def __getattr__(self, name):
+            return getattr(np, name)
+
+        def asarray(self, x, *rest):
+            moved.append(x.nbytes if isinstance(x, jax.Array) else 0)
+            return np.asarray(x, *rest)
+
+    def counted_put(place, tree):
+        moved.extend(np.asarray(x).nbytes for x in jax.tree.leaves(tree))
+        return put(place, tree)
+
+    monkeypatch.setattr(buffers, "np", Counting())
+    monkeypatch.setattr(devices, "put", counted_put)
+    large = pmc(0, FLAT, 0.0, batch_size=HUGE, **options)
+    np.testing.assert_allclose(large.particles, usual.particles, atol=1e-5)
+    assert large.num_simulations < 1.2 * usual.num_simulations
+    assert 3 * 500 * 28 < sum(moved) < HUGE // 2  # one copy of the buffers is 28 bytes a lane
+
+
+@pytest.mark.slow
+def test_a_budget_goes_as_far():
+    for budget in (100_000, 5_000_000):
+        options = {"max_simulations": budget, "num_particles": 300, "min_epsilon": 1e-9}
+        with pytest.warns(jaxabc.JaxabcWarning, match="max_simulations"):
+            usual, large = (pmc(0, FLAT, 0.0, batch_size=n, **options) for n in (512, HUGE))
+        assert len(large.generations) == len(usual.generations)
+        assert 0.95 * budget < large.num_simulations <= budget
+
+
+def test_the_chains_keep_their_starting_budget(gpu_sizing):
+    with pytest.raises(jaxabc.SamplingError, match=r"max_start_simulations: (4,9\d\d|5,000) "):
+        mcmc(0, NORMAL, 0.0, epsilon=1e-9, max_start_simulations=5000)
+
+
+@pytest.mark.slow
+def test_a_rare_constraint_at_any_batch_size():
+    model = jaxabc.Model(dist.Uniform(0.0, 1.0), noisy, constraint=lambda t: t < 1 / 1500)
+    table = jaxabc.simulate(0, model, num_simulations=HUGE, batch_size=HUGE, progress=False)
+    assert abs(table.particles.mean() * 3000 - 1) < 4.4 / (3 * HUGE) ** 0.5 + 1e-3
+
+
+def test_attempts_are_counted_past_two_to_the_32():
+    attempts = np.random.default_rng(0).integers(1, 10**5, 2**18)
+    exact = np.cumsum(attempts)
+    found = core._wraps(jnp.array(attempts, jnp.int32), jnp.array(exact.astype(np.uint32)))
+    np.testing.assert_array_equal(found, exact >> 32)
+
+
+@pytest.mark.slow
+def test_weights_and_chains_survive_a_lack_of_memory(monkeypatch):
+    model, program = jaxabc.Model(dist.Normal(), noisy), Engine.program
+    runs = [
+        lambda: pmc(0, model, 1.0, epsilon=[2, 1], num_particles=200),
+        lambda: mcmc(0, model, 1.0, epsilon=1, num_steps=1500),
+    ]
+    expected = [run() for run in runs]
+
+    def small_device(engine, name, function, **options):
+        compiled = program(engine, name, function, **options)
+
+        def call(*arguments):
+            too_many = function.__name__ == "weigh" and len(arguments[-1].z) > 100
+            if too_many or getattr(name, "lanes", 0) > 8:
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            return compiled(*arguments)
+
+        return call
+
+    monkeypatch.setattr(Engine, "program", small_device)
+    for run, before in zip(runs, expected):
+        with pytest.warns(jaxabc.JaxabcWarning, match="out of memory"):
+            after = run()
+        np.testing.assert_allclose(after.particles, before.particles, atol=1e-5)
+        np.testing.assert_allclose(after.weights, before.weights, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_requested_device_is_used_under_another_default():
+    code = """
+import jax
+from jaxabc.engine import devices
+first, second = jax.devices()
+with jax.default_device(second):
+    assert devices.choose(None, False) == (second,)
+    assert devices.compile_on((first,), lambda x: x + 1, None)(1).devices() == {first}
+print("placed")
+"""
+    assert finish(start_python("-c", code, JAX_NUM_CPU_DEVICES="2"))[0] == "placed\n"
+
+
+def test_a_run_names_its_device_and_warns_of_an_idle_gpu(monkeypatch):
+    monkeypatch.setattr(hardware, "has_nvidia_gpu", lambda: True)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    hardware.warn_of_idle_gpu.cache_clear()
+    with pytest.warns(jaxabc.JaxabcWarning, match="NVIDIA GPU"):
+        first = pmc(0, NORMAL, 1.0, epsilon=[2, 1])
+    assert "on CPU" in str(first)
+    assert_identical(first, pmc(0, NORMAL, 1.0, epsilon=[2, 1]))  # and no second warning
