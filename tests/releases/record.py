@@ -1,6 +1,7 @@
 """Pins the installed release: `python -m tests.releases.record tests/releases/COMMIT`.
 
-It writes the public signatures, a result, a table, and an unfinished checkpoint of each sampler.
+It writes the public signatures, a result, a table, an unfinished checkpoint of each sampler and,
+under `learned/`, estimators with their answers and checkpoints of `infer` on raw data.
 The files are never made again, so the models and calls below may be added to but not changed.
 """
 
@@ -40,6 +41,57 @@ CALLS = {
     "tempered_mcmc": ({"epsilon_mean": 0.7, **CHAINS}, 1500),
     "infer": ({"max_simulations": 4000}, 130),
 }
+
+
+def raw_model(shape):
+    def simulator(key, theta):
+        return theta[0] + theta[1] * jax.random.normal(key, shape)
+
+    return jaxabc.Model(dist.Uniform(np.array([-2, 0.5]), np.array([2, 2.0])), simulator)
+
+
+def raw_data(shape):
+    return 0.5 + np.random.default_rng(0).normal(size=shape)
+
+
+SHAPES = {"set": (40,), "series": (40,), "grid": (8, 6)}
+
+
+def run_raw(name, **options):
+    """`infer` on a set of draws, read by its features or by a network."""
+    network = jaxabc.summaries.Neural(jaxabc.summaries.DeepSet(width=8), num_steps=300)
+    return jaxabc.infer(
+        0,
+        raw_model(SHAPES["set"]),
+        raw_data(SHAPES["set"]),
+        max_simulations=2000,
+        structure={"features": "set", "network": network}[name],
+        progress=False,
+        **options,
+    )
+
+
+def answers(estimator, shape):
+    draws = estimator(0, raw_data(shape), num_draws=40_000).particles
+    return {
+        "quantiles": np.quantile(draws, [0.1, 0.5, 0.9], axis=0).tolist(),
+        "summary": np.asarray(estimator.summary(jnp.asarray(raw_data(shape)))).tolist(),
+    }
+
+
+def record_learned(folder):
+    folder.mkdir()
+    found = {}
+    for kind, shape in SHAPES.items():
+        model = raw_model(shape)
+        estimator = jaxabc.train(0, model, max_simulations=500, structure=kind, progress=False)
+        estimator.save(folder / f"{kind}.abc")
+        found[kind] = answers(estimator, shape)
+    (folder / "answers.json").write_text(json.dumps(found) + "\n")
+    for name in ("features", "network"):
+        with mock.patch("time.monotonic", map(float, itertools.count()).__next__):
+            stopped = run_raw(name, checkpoint=folder / f"infer_{name}.abc", max_seconds=260)
+        assert stopped.stop_reason.startswith("max_seconds"), name
 
 
 def run(name, **options):
@@ -106,6 +158,7 @@ def record(folder):
         with mock.patch("time.monotonic", map(float, itertools.count()).__next__):
             stopped = run(name, checkpoint=folder / f"{name}.abc", max_seconds=ticks)
         assert stopped.stop_reason.startswith("max_seconds"), name
+    record_learned(folder / "learned")
     stored = {path.stem: contents(jaxabc.load(path)) for path in sorted(folder.glob("*.abc"))}
     for name, table in {"names": public_names(), "contents": stored}.items():
         rows = (f"{json.dumps(key)}: {json.dumps(table[key])}" for key in sorted(table))

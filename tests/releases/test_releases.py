@@ -96,3 +96,34 @@ def test_every_checkpoint_resumes(folder, name, tmp_path, reference):
     ):
         cdf = stats.ecdf(column).cdf.evaluate
         assert_cdf(result, cdf, values, slack=0.03 * (name == "infer"))
+
+
+LEARNED = [folder / "learned" for folder in FOLDERS if (folder / "learned").exists()]
+with_learned = pytest.mark.parametrize("folder", LEARNED, ids=lambda folder: folder.parent.name)
+
+
+@with_learned
+@pytest.mark.parametrize("kind", record.SHAPES)
+def test_every_estimator_gives_its_old_answers(folder, kind, tmp_path):
+    old, shape = json.loads((folder / "answers.json").read_text())[kind], record.SHAPES[kind]
+    jaxabc.load(folder / f"{kind}.abc", model=record.raw_model(shape)).save(tmp_path / "again")
+    for path in (folder / f"{kind}.abc", tmp_path / "again"):
+        new = record.answers(jaxabc.load(path), shape)
+        np.testing.assert_allclose(new["summary"], old["summary"], atol=2e-3)
+        # A normal's 10% quantile has an error of 1.71 SD / sqrt(n), and lies 1.28 SD out.
+        error = 1.71 * np.ptp(old["quantiles"], axis=0) / 2.56 * (2 / 40_000) ** 0.5
+        assert (abs(np.subtract(new["quantiles"], old["quantiles"])) < 4.4 * error).all()
+
+
+@pytest.mark.slow
+@with_learned
+@pytest.mark.parametrize("name", ["features", "network"])
+def test_every_checkpoint_on_raw_data_resumes(folder, name, tmp_path):
+    path = shutil.copy(folder / f"infer_{name}.abc", tmp_path)
+    before, result = jaxabc.load(path), record.run_raw(name, checkpoint=path)
+    assert before.num_simulations < result.num_simulations == 2000
+    np.testing.assert_array_equal(before.generations[0].particles, result.generations[0].particles)
+    x = record.raw_data(record.SHAPES["set"])
+    # Under flat priors, the mean's posterior is Student's t with n - 2 degrees of freedom.
+    exact = stats.t(len(x) - 2, x.mean(), x.std() / (len(x) - 2) ** 0.5)
+    assert_cdf(result, exact.cdf, result.particles[:, 0], slack=0.08)
