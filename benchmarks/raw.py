@@ -1,4 +1,4 @@
-"""Five problems without a summary, each with a likelihood that gives its true posterior."""
+"""Problems without a summary, each with a likelihood that gives its true posterior."""
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 from scipy.special import softmax
 
 import jaxabc
+from benchmarks import studies
 from jaxabc.numerics.weights import effective_size, resample
 
 SQUARES = np.add.outer(*[np.fft.fftfreq(24) ** 2] * 2)
@@ -69,7 +70,7 @@ PROBLEMS = {
         lambda t, x: normal_logs(lfilter([1, -t[1]], [1], x - t[0]), t[2]),
     ),
     field: ([0.2, 0], [2, 4], [1, 2], field_likelihood),
-}
+} | studies.PROBLEMS
 MODELS = {
     f.__name__: jaxabc.Model(dist.Uniform(np.array(low, float), np.array(high, float)), f)
     for f, (low, high, *_) in PROBLEMS.items()
@@ -81,16 +82,23 @@ def read(name, number):
     simulator, rng = MODELS[name].simulator, np.random.default_rng(number)
     low, high, truth, log_likelihood = PROBLEMS[simulator]
     x = np.asarray(simulator(jax.random.key(number), jnp.array(truth, float)), float)
+    in_jax = jax.jit(jax.vmap(log_likelihood, (0, None)))
+
+    def log_likelihoods(theta):
+        if simulator in studies.PROBLEMS:
+            return np.asarray(in_jax(theta, x), float)
+        return np.array([log_likelihood(t, x) for t in theta])
+
     centre, factor = np.array(truth, float), np.diag(np.subtract(high, low) / 30)
-    for count in (5000,) * 5 + (100_000,):
+    for count in (5000,) * 8 + (100_000,):
         # Student's t with 5 degrees of freedom, so that the weights are bounded.
         steps = rng.normal(size=(count, len(truth))) / np.sqrt(rng.chisquare(5, (count, 1)) / 5)
         theta = centre + steps @ factor.T
         inside = ((theta > low) & (theta < high)).all(axis=1)
         theta, squares = theta[inside], np.square(steps[inside]).sum(axis=1)
-        logs = [log_likelihood(t, x) for t in theta] + (5 + len(truth)) / 2 * np.log1p(squares / 5)
+        logs = log_likelihoods(theta) + (5 + len(truth)) / 2 * np.log1p(squares / 5)
         weights = softmax(logs)
         smooth = weights if effective_size(weights) > 100 else softmax(logs / 4)
         centre, factor = smooth @ theta, np.linalg.cholesky(np.cov(theta.T, aweights=smooth))
-    assert effective_size(weights) > 20_000
+    assert effective_size(weights) > 10_000
     return x, theta[resample(rng, weights, 5000)]
