@@ -109,7 +109,7 @@ def divergence_model(
     if mutation is None:
         vars(simulator)["misfit_advice"] = ADVICE
         return Model(_prior(prior or {}), simulator, summary, Scaled("sd"))
-    general = Design(design, [mutation], ["NAL_1_1"]).simulator(SPLIT, [["mu", "P", "indels"]])
+    general = Design(design, {1: mutation}, ["NAL_1_1"]).simulator(SPLIT, [["mu", "P", "indels"]])
     rate, p, indels = mutation.priors()
     laws = _prior({"mu": rate, **(prior or {})}) | {"P": p, "indels": indels}
     return Model(laws, general, summary, Scaled("sd"))

@@ -76,6 +76,12 @@ class Mutation:
                     f"states must be one number up to {MAX_STATES}, or one for each locus"
                 )
             states = np.broadcast_to(given, len(motif))
+        for name, span, step, count in zip(own.loci, most - least, motif, states):
+            if span > (count - 1) * step:
+                raise ValueError(
+                    f"the alleles observed at {name[:40]!r} span {span} base pairs, more than its "
+                    f"range of {count} states of {step}; give it at least {-(-span // step) + 1}"
+                )
         # The statistics depend on differences alone, and a size of 0 would mean missing.
         return np.maximum((least + most) // 2 - (states // 2 - 1) * motif, 1), (states - 1) * motif
 

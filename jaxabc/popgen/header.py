@@ -50,7 +50,7 @@ class Header(NamedTuple):
     priors: dict[str, dist.Distribution]
     draws_until: bool  # a draw that breaks a condition is repeated within its scenario
     loci: list[Locus]
-    groups: list[Group]
+    groups: dict[int, Group]  # by number; only those that have loci
     statistics: list[Line]
 
 
@@ -182,15 +182,20 @@ def _locus(line: Line) -> Locus:
     return Locus(line[0], name, group, int(sizes[1]), int(sizes[2]))
 
 
-def _groups(section: list[Line]) -> list[Group]:
-    groups: list[Group] = []
+def _groups(section: list[Line], used: set[int]) -> tuple[dict[int, Group], set[int]]:
+    """Those of the `used` groups, and the numbers of the others."""
+    groups: dict[int, Group] = {}
+    empty: set[int] = set()
     for found, (number, _), body in _blocks(
         section, r"group\s+G([0-9]+)\s*\[([MS])\]", "group G1 [M]"
     ):
+        if int(found[1]) != (due := len(groups) + len(empty) + 1):
+            raise Malformed(number, f"group G{due} should come next")
+        if due not in used:
+            empty.add(due)
+            continue
         if found[2].upper() == "S":
             raise Malformed(number, f"sequence loci {_SUPPORTED}")
-        if int(found[1]) != len(groups) + 1:
-            raise Malformed(number, f"group G{len(groups) + 1} should come next")
         lines = {line[1].split()[0].upper(): line for line in body}
         if sorted(lines) != sorted(_MEANS + _SPREADS) or len(body) != len(lines):
             raise Malformed(
@@ -206,11 +211,11 @@ def _groups(section: list[Line]) -> list[Group]:
                     raise ValueError("loci draw their values from GA[low,high,mean,shape]")
                 else:
                     group.spreads.append((spread, low, high))
-        groups.append(group)
-    return groups
+        groups[due] = group
+    return groups, empty
 
 
-def _statistics(section: list[Line]) -> list[Line]:
+def _statistics(section: list[Line], empty: set[int]) -> list[Line]:
     """The line that closes a header repeats the names, and is not needed."""
     end = next(
         (i for i, (_, text) in enumerate(section) if text.lower().startswith("scenario")),
@@ -220,8 +225,10 @@ def _statistics(section: list[Line]) -> list[Line]:
     for found, (number, _), body in _blocks(
         section[:end], r"group\s+G([0-9]+)\s*(?:\[.\])?\s*(?:\(([0-9]+)\))?", "group G1 (4)"
     ):
+        if int(found[1]) in empty:
+            continue
         own = [
-            (n, f"{text.split()[0]}_{found[1]}_{samples}")
+            (n, f"{text.split()[0]}_{int(found[1])}_{samples}")
             for n, text in body
             for samples in text.split()[1:]
         ]
@@ -239,12 +246,10 @@ def parse_header(text: list[str]) -> Header:
         raise Malformed(1, "the file is empty")
     scenarios, priors, loci, groups, statistics = _sections(lines)
     laws, conditions, until = _priors(priors)
+    histories, all_loci = _scenarios(scenarios, conditions), list(map(_locus, loci[1:]))
+    if not (used := {locus.group for locus in all_loci} - {0}):
+        raise Malformed(loci[0][0], "no locus is in a group other than G0, so none is left to use")
+    kept, empty = _groups(groups, used)
     return Header(
-        lines[0][1],
-        _scenarios(scenarios, conditions),
-        laws,
-        until,
-        list(map(_locus, loci[1:])),
-        _groups(groups),
-        _statistics(statistics),
+        lines[0][1], histories, laws, until, all_loci, kept, _statistics(statistics, empty)
     )

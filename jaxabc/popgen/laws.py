@@ -70,6 +70,8 @@ def diyabc_law(kind: str, low: float, high: float, mean: float, spread: float) -
         if not low:
             raise ValueError("a log-uniform prior needs a lower bound above 0")
         return dist.LogUniform(low, high)
+    if spread == 0 and 0 <= mean < math.inf:  # without a shape or an SD, nothing is drawn
+        return as_law(kind, mean)
     if (
         not (0 < spread < math.inf and math.isfinite(mean))
         or (kind != "NO" and mean <= 0)

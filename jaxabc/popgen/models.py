@@ -29,22 +29,26 @@ class Design:
     def __init__(
         self,
         genotypes: Genotypes,
-        groups: Sequence[Mutation],
+        groups: Mapping[int, Mutation],
         statistics: Sequence[str] | None,
         sex_ratio: float = 1.0,
     ) -> None:
-        if not groups or not all(isinstance(group, Mutation) for group in groups):
+        """`groups` are by number, from one. A number may be left out."""
+        if not groups or not all(isinstance(group, Mutation) for group in groups.values()):
             raise TypeError("mutation must be a popgen.Mutation, or a list of them")
         self.genotypes, self.groups = design_of(genotypes), groups
         loci = self.genotypes.loci
-        self.members = [find("locus", group.loci, loci) for group in groups]
+        self.members = [
+            find("locus", groups[number].loci, loci) if number in groups else []
+            for number in range(1, max(groups) + 1)
+        ]
         if sorted(sum(self.members, [])) != list(range(len(loci))):
             raise ValueError(
                 "each locus must be in one group; leave loci out with genotypes.select"
             )
-        counts = len(self.genotypes.sizes), len(groups)
+        counts = len(self.genotypes.sizes), max(groups)
         self.statistics = (
-            every_statistic(*counts)
+            [s for s in every_statistic(*counts) if s.group in groups]
             if statistics is None
             else [Statistic.parse(s, *counts) for s in statistics]
         )
@@ -54,9 +58,10 @@ class Design:
         self.copies = 8 * males * (1 - males)
         self.low, self.span, self.group = np.zeros((3, len(loci)), np.int32)
         self.spreads = np.zeros((len(loci), 3, 3))
-        for number, (group, own) in enumerate(zip(groups, self.members)):
+        for index, (number, group) in enumerate(groups.items()):
+            own = self.members[number - 1]
             self.low[own], self.span[own] = group.ranges(self.genotypes.select(loci=own))
-            self.group[own], self.spreads[own] = number, group.spreads if len(own) > 1 else 0
+            self.group[own], self.spreads[own] = index, group.spreads if len(own) > 1 else 0
         self.width = max(int(self.span.max()) + 1, width_of(self.genotypes))
         self.summary = self._summary  # one object, as models that are compared must share it
 
@@ -113,10 +118,8 @@ class Design:
         laws: dict[str, dist.Distribution] = {
             n: as_law(n, law) for n, law in prior.items() if n in history.parameters
         }
-        names = [
-            [f"{kind}mic_{n + 1}" for kind in ("mu", "p", "sni")] for n in range(len(self.groups))
-        ]
-        for group, own in zip(self.groups, names):
+        names = [[f"{kind}mic_{n}" for kind in ("mu", "p", "sni")] for n in self.groups]
+        for group, own in zip(self.groups.values(), names):
             if taken := set(own) & set(laws):
                 raise ValueError(
                     f"{sorted(taken)} name the mutation model's parameters; rename them"
@@ -169,4 +172,5 @@ def history_model(
     if not isinstance(history, History):
         raise TypeError(f"history must be a popgen.History, not a {type(history).__name__}")
     groups = mutation if isinstance(mutation, Sequence) else [mutation or Mutation()]
-    return Design(genotypes, groups, statistics, sex_ratio).model(history, prior)[0]
+    design = Design(genotypes, dict(enumerate(groups, 1)), statistics, sex_ratio)
+    return design.model(history, prior)[0]

@@ -93,11 +93,27 @@ def _genotypes(header: Header, path: Path, lines: list[str]) -> Genotypes:
             raise Malformed(
                 locus.line, f"{locus.name[:40]!r} is {kind} in {path.name}, which is not supported"
             )
-        if locus.group > len(header.groups):
+        if locus.group and locus.group not in header.groups:
             raise Malformed(locus.line, f"there are no priors for group G{locus.group}")
     data = dataclasses.replace(data, motif=tuple(locus.motif for locus in loci))
     with at_line(loci[0].line):
         return data.select(loci=[index for index, locus in enumerate(loci) if locus.group])
+
+
+def _statistics(header: Header, num_samples: int) -> list[str] | None:
+    """None for all of them."""
+    for line, name in header.statistics:
+        with at_line(line):
+            if Statistic.parse(name, num_samples, max(header.groups)).group not in header.groups:
+                raise ValueError(f"{name} names a group that has no loci")
+    names = [name for _, name in header.statistics]
+    if [name.upper() for name in names] != [f"NAL_{number}_1" for number in header.groups]:
+        return names
+    warn(
+        "the header's only statistic is NAL 1, the placeholder that DIYABC's GUI writes before it "
+        "runs with all of them; so every statistic is used. List others in the header to choose"
+    )
+    return None
 
 
 def _project(header: Header, path: Path, data: Path) -> Project:
@@ -106,12 +122,13 @@ def _project(header: Header, path: Path, data: Path) -> Project:
         _genotypes(header, data, lines),
         [locus for locus in header.loci if locus.group],
     )
-    for number, name in header.statistics:
-        with at_line(number):
-            Statistic.parse(name, len(genotypes.sizes), len(header.groups))
+    names = _statistics(header, len(genotypes.sizes))
+    for index, locus in enumerate(used):
+        with at_line(locus.line):
+            Mutation(states=locus.states).ranges(genotypes.select(loci=[index]))
     with at_line(used[0].line):
-        groups = [
-            Mutation(
+        groups = {
+            number: Mutation(
                 rate=means[0],
                 p=means[1],
                 indels=means[2],
@@ -121,24 +138,20 @@ def _project(header: Header, path: Path, data: Path) -> Project:
                 loci=[index for index, locus in enumerate(used) if locus.group == number],
                 states=[locus.states for locus in used if locus.group == number],
             )
-            for number, (means, spreads) in enumerate(header.groups, 1)
-        ]
+            for number, (means, spreads) in header.groups.items()
+        }
         ratio = re.search(
             r"<\s*NM\s*=\s*([0-9]+\.?[0-9]*|\.[0-9]+)\s*NF\s*>", lines[0], re.IGNORECASE
         )
-        design = Design(
-            genotypes,
-            groups,
-            [name for _, name in header.statistics],
-            float(ratio[1]) if ratio else 1,
-        )
+        design = Design(genotypes, groups, names, float(ratio[1]) if ratio else 1)
     models, histories, weights = {}, {}, []
     for number, (line, weight, history) in enumerate(header.scenarios, 1):
         with at_line(line):
             models[f"scenario {number}"], draws = design.model(history, header.priors)
         histories[f"scenario {number}"] = history
         # Without DRAW UNTIL, DIYABC drops a draw that breaks a condition, scenario and all.
-        weights.append(weight * (1 if header.draws_until else len(draws["mumic_1"]) / ROWS))
+        kept = len(next(iter(draws.values()))) / ROWS
+        weights.append(weight * (1 if header.draws_until else kept))
     return Project(
         genotypes=design.genotypes,
         statistics=tuple(map(str, design.statistics)),

@@ -1,4 +1,5 @@
 import json
+import re
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from jaxabc import popgen
 from jaxabc.popgen.files import Malformed
 from jaxabc.popgen.header import parse_header
 from jaxabc.popgen.laws import diyabc_law
+from jaxabc.popgen.panel import every_statistic
 from tests.helpers import KS, shared
 from tests.popgen import reference
 from tests.popgen.example import HEADER, write_project
@@ -105,3 +107,54 @@ def test_observed_statistics_match_diyabc(name):
     assert list(project.statistics) == theirs["statistics"]
     found = jax.jit(project.models["scenario 1"].summary)(project.genotypes)
     np.testing.assert_allclose(found, theirs["observed"], rtol=1e-5)
+
+
+def test_the_guis_placeholder_stands_for_every_statistic(tmp_path):
+    header = HEADER[: HEADER.index("group G1 [M] (7)")] + "group G1 (1)\nNAL 1\n"
+    with pytest.warns(UserWarning, match="placeholder.*every statistic"):
+        project = popgen.read_project(write_project(tmp_path, header))
+    assert project.statistics == tuple(map(str, every_statistic(2, 1)))
+
+
+def test_a_range_that_the_observed_alleles_exceed(tmp_path):
+    def read(states):
+        return popgen.read_project(
+            write_project(tmp_path, HEADER.replace("2 <A> [M] G1 2 40", states))
+        )
+
+    with pytest.raises(ValueError, match="line 26: .*'µ2' span 6 base pairs.*at least 4"):
+        read("2 <A> [M] G1 2 3")
+    project = read("2 <A> [M] G1 2 4")
+    with pytest.raises(ValueError, match="span 6 base pairs"):
+        popgen.history_model(
+            project.histories["scenario 1"],
+            project.genotypes,
+            prior={"N": 100, "t": (1, 9)},
+            mutation=popgen.Mutation(states=3),
+        )
+
+
+def test_groups_that_g0_has_emptied_are_left_out(tmp_path):
+    """The microsatellites keep their group's number, and simulate as they would alone."""
+    others = "group G1 [S]\nMEANMU UN[1e-9,1e-7,5e-9,2]\nMODEL K2P 10 2.00\ngroup G2 [M]\nMEANMU"
+    mixed = (
+        HEADER.replace("G1", "G2")
+        .replace("group G2 [M]\nMEANMU", others)
+        .replace("40\n\ngroup", "40\nmt <M> [S] G0 4\nsex <X> [M] G0 2 40\n\ngroup")
+        .replace("group G2 [M] (7)", "group G1 [S] (3)\nNHA 1 2\nHST 1&2\ngroup G2 [M] (7)")
+    )
+    alone = popgen.read_project(write_project(tmp_path))
+    path, data = write_project(tmp_path, mixed), tmp_path / "a&b.gen"
+    text = data.read_text("utf-8").replace("=cmd", "=cmd\nmt <M>\nsex <X>")
+    data.write_text(re.sub(r"(?m)(\d{6})$", r"\1 <[ACGT]> 120", text), "utf-8")
+    project = popgen.read_project(path)
+    assert project.statistics == tuple(name.replace("_1_", "_2_") for name in alone.statistics)
+    ours, theirs = (p.models["scenario 1"] for p in (project, alone))
+    assert list(ours.prior)[2:] == ["mumic_2", "pmic_2", "snimic_2"]
+    np.testing.assert_allclose(
+        jax.jit(ours.summary)(project.genotypes), jax.jit(theirs.summary)(alone.genotypes), 1e-5
+    )
+
+
+def test_a_gamma_without_a_shape_is_its_mean():
+    assert diyabc_law("GA", 1e-4, 1e-3, 5e-4, 0).v == 5e-4
