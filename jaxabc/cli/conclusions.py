@@ -11,6 +11,7 @@ from jaxabc.model.layout import columns_of
 MISFIT = 0.01
 VAGUE = 0.2  # a posterior whose CDF stays this close to the prior's has learned little
 PRESSED = 0.3  # of the posterior, in the prior's outermost tenth
+PILED = 0.09  # of the posterior, next to the bound
 _MEANINGS = {
     "mumic": "mean mutation rate",
     "pmic": "mean multi-step parameter P",
@@ -37,8 +38,16 @@ class Estimate(NamedTuple):
 
     @property
     def is_pressed(self) -> bool:
-        low, high = np.quantile(self.prior, [0.1, 0.9])
-        return bool(max(np.mean(self.draws < low), np.mean(self.draws > high)) > PRESSED)
+        """Whether the posterior has moved to an end of the prior, and piles up at its bound."""
+        scale = np.log if self.spans_decades else np.asarray
+        for side in (1, -1):
+            prior, draws = side * scale(self.prior), side * scale(self.draws)
+            gaps = draws - prior.min()
+            # A density that is flat from the bound on has 9% of its mass within this distance.
+            piled = np.mean(gaps < np.quantile(gaps, 0.9) / 10) > PILED
+            if piled and np.mean(draws < np.quantile(prior, 0.1)) > PRESSED:
+                return True
+        return False
 
 
 def number(value: float) -> str:
