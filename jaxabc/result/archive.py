@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import functools
-import io
 import json
 import math
 import os
@@ -11,9 +10,9 @@ import stat
 import time
 import uuid
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -89,13 +88,23 @@ def _replace(source: Path, target: Path) -> None:
 
 def read(path: PathLike) -> dict[str, Any]:
     with open(os.path.expanduser(path), "rb") as file:
+        size = os.fstat(file.fileno()).st_size
         try:
             with zipfile.ZipFile(file) as bundle:
-                header = json.loads(_member(bundle, "header.json"))
+                with _member(bundle, "header.json") as member:
+                    header = json.load(member)
+                if sum(info.file_size for info in bundle.infolist()) > size:
+                    raise ValueError("its members are larger than itself")
                 if header["format"] != FORMAT or header["version"] < 1:
                     raise ValueError("unknown format")
                 if header["version"] <= VERSION:
-                    return {k: _decode(v, bundle) for k, v in header["content"].items()}
+                    array = functools.cache(functools.partial(_array, bundle))
+                    return {k: _decode(v, array) for k, v in header["content"].items()}
+        except MemoryError:
+            raise MemoryError(
+                f"opening {path} needs {size / 2**20:,.0f} MiB of free memory; nothing suggests "
+                "that the file is at fault"
+            ) from None
         except Exception as error:  # zipfile and NumPy raise many kinds on damaged input
             raise damaged(path, error) from error
     raise ValueError(
@@ -108,20 +117,32 @@ def damaged(path: PathLike, error: Exception) -> ValueError:
     return ValueError(f"{path} is damaged or is not a jaxabc file ({error}); use another copy")
 
 
-def _member(bundle: zipfile.ZipFile, name: str) -> bytes:
+def _member(bundle: zipfile.ZipFile, name: str) -> IO[bytes]:
+    """Reading it to its end checks the CRC."""
     if bundle.getinfo(name).compress_type != zipfile.ZIP_STORED:
         raise ValueError(f"{name} is compressed")  # so a small file cannot fill the memory
-    return bundle.read(name)  # checks the CRC
+    return bundle.open(name)
 
 
-def _decode(value: object, bundle: zipfile.ZipFile) -> object:
+def _array(bundle: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Read in pieces, straight into its place, once its stated size is known to be its own."""
+    with _member(bundle, name) as member:
+        old = np.lib.format.read_magic(member) == (1, 0)
+        header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, _, dtype = header(member)
+        if member.tell() + math.prod(shape) * dtype.itemsize != bundle.getinfo(name).file_size:
+            raise ValueError(f"{name} does not have the size that it states")
+    with _member(bundle, name) as member:
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _decode(value: object, array: Callable[[str], np.ndarray]) -> object:
     if isinstance(value, list):
-        return [_decode(item, bundle) for item in value]
+        return [_decode(item, array) for item in value]
     if not isinstance(value, dict):
         return value
     if "$array" in value:
-        data = io.BytesIO(_member(bundle, value["$array"]))
-        return np.lib.format.read_array(data, allow_pickle=False)
+        return array(value["$array"])
     if "$float" in value:
         return float(value["$float"])
-    return {key: _decode(item, bundle) for key, item in value.items()}
+    return {key: _decode(item, array) for key, item in value.items()}
