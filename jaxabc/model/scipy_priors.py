@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import AffineTransform
@@ -14,6 +15,39 @@ def _shifted(fn: dist.Distribution, loc: _Value, scale: _Value | float = 1.0) ->
     if not np.any(loc) and np.all(scale == 1):
         return fn
     return dist.TransformedDistribution(fn, AffineTransform(loc, scale, domain=fn.support))
+
+
+class _ShiftedCount(dist.Distribution):
+    """A count plus a whole number. NumPyro's transforms would make it continuous."""
+
+    pytree_data_fields = ("count", "loc")
+
+    def __init__(self, count: dist.Distribution, loc: _Value) -> None:
+        self.count, self.loc = count, loc
+        super().__init__(count.batch_shape, validate_args=False)
+
+    @property
+    def support(self) -> dist.constraints.Constraint:  # type: ignore[override]
+        low = self.loc + getattr(self.count.support, "lower_bound", 0)
+        if (high := getattr(self.count.support, "upper_bound", None)) is None:
+            return dist.constraints.integer_greater_than(low)
+        return dist.constraints.integer_interval(low, self.loc + high)
+
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:  # type: ignore[override]
+        return jax.numpy.asarray(self.count.sample(key, sample_shape)) + self.loc
+
+    def log_prob(self, value: jax.Array) -> jax.Array:  # type: ignore[override]
+        return jax.numpy.asarray(self.count.log_prob(value - self.loc))
+
+
+def _discrete(name: str, kind: str, shapes: list[_Value], loc: _Value) -> dist.Distribution:
+    if (loc != np.round(loc)).any():
+        raise ValueError(f"the prior of {name!r} is a count, so its loc must be a whole number")
+    if not loc.any():
+        return _DISCRETE[kind](*shapes)
+    if kind == "bernoulli":  # whose support has no bounds to shift
+        kind, shapes = "binom", [np.ones_like(loc), *shapes]
+    return _ShiftedCount(_DISCRETE[kind](*shapes), loc.astype(int))
 
 
 def _truncated_normal(a: _Value, b: _Value, loc: _Value, scale: _Value) -> dist.Distribution:
@@ -76,21 +110,28 @@ def _convert(name: str, frozen: Any) -> dist.Distribution:
         return dist.MultivariateNormal(frozen.mean, frozen.cov)
     if kind == "dirichlet_frozen":
         return dist.Dirichlet(np.asarray(frozen.alpha, float))
+    if kind.endswith("_gen"):
+        raise TypeError(f"the prior of {name!r} lacks its parameters; call it, as in norm(0, 1)")
+    with np.errstate(invalid="ignore"):
+        if hasattr(frozen, "support") and any(np.isnan(end).any() for end in frozen.support()):
+            raise ValueError(
+                f"the prior of {name!r} has parameters that SciPy does not allow, such as a scale "
+                "that is not above 0"
+            )
     if kind in ("Normal", "StandardNormal"):
         return dist.Normal(frozen.mean(), frozen.standard_deviation())
     if kind == "Uniform":
         return dist.Uniform(*frozen.support())
-    if kind.endswith("_gen"):
-        raise TypeError(f"the prior of {name!r} lacks its parameters; call it, as in norm(0, 1)")
     if hasattr(frozen, "dist"):
         kind = frozen.dist.name
         names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         given = {"loc": 0, "scale": 1, **dict(zip(names, frozen.args)), **frozen.kwds}
-        *shapes, loc, scale = (np.asarray(given[n], float) for n in names)
+        arrays = np.broadcast_arrays(*(np.asarray(given[n], float) for n in names))
+        *shapes, loc, scale = map(np.array, arrays)
         if kind in _CONTINUOUS:
             return _CONTINUOUS[kind](*shapes, loc, scale)
-        if kind in _DISCRETE and not loc.any():
-            return _DISCRETE[kind](*shapes)
+        if kind in _DISCRETE:
+            return _discrete(name, kind, shapes, loc)
     form = (
         f"write it as numpyro.distributions.{_BY_HAND[kind]}"
         if kind in _BY_HAND

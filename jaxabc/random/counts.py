@@ -144,9 +144,8 @@ def multinomial(
     shape = result_shape("multinomial", shape, n[..., None], p)
     p = jnp.moveaxis(jnp.broadcast_to(p, shape), -1, 0)
     left = jax.lax.cumsum(p, axis=0, reverse=True)
-    shares = jnp.where(
-        (p >= 0).all(axis=0) & (left[0] > 0), p / jnp.where(left > 0, left, 1), jnp.nan
-    )
+    possible = (p >= 0).all(axis=0) & ((left[0] > 0) | (n == 0))
+    shares = jnp.where(possible, p / jnp.where(left > 0, left, 1), jnp.nan)
 
     def take(
         remaining: jax.Array, step: tuple[jax.Array, jax.Array]

@@ -268,3 +268,36 @@ def test_scipy_priors_are_converted():
         assert abs((values[:, None] <= points).mean(axis=0) - fn.cdf(points)).max() < 4.4 * 0.5 / 64
     with pytest.raises(TypeError, match="numpyro.distributions.VonMises"):
         blind(stats.vonmises(1))
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        stats.expon(np.zeros(3)),
+        stats.gamma(2, np.zeros((2, 1)), np.ones(3)),
+        stats.beta(2, 3, scale=np.ones(3)),
+        stats.poisson(3, np.zeros(3, int)),
+        stats.poisson(3, 1),
+        stats.binom(5, 0.3, loc=-2),
+        stats.bernoulli(0.3, [0, 4]),
+        stats.randint(0, 4, 10),
+    ],
+    ids=lambda given: given.dist.name,
+)
+def test_scipys_loc_and_scale_shape_and_shift_a_prior(given):
+    prior = prior_of(jaxabc.Model(given))
+    draws = prior.particles(prior.draw(np.random.default_rng(0), 4000)[0])
+    assert draws.shape[1:] == np.shape(given.mean())
+    assert (abs(draws.mean(axis=0) - given.mean()) < 4.4 * given.std() / 4000**0.5).all()
+    exact = getattr(given, "logpmf", None) or given.logpdf
+    expected = exact(draws).reshape(4000, -1).sum(axis=1)
+    np.testing.assert_allclose(prior.log_probs(draws), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [stats.norm(0, -1), stats.uniform(2, -1), stats.expon(0, [1, 0]), stats.poisson(3, 0.5)],
+)
+def test_parameters_that_scipy_does_not_allow(given):
+    with pytest.raises(ValueError, match="'a'.*(scale|whole number)"):
+        jaxabc.Model({"a": given})

@@ -87,6 +87,8 @@ def test_multinomial_counts():
     covariance = 50 * (np.diag(p) - np.outer(p, p))
     assert (abs(x.mean(0) - 50 * p) <= Z * np.sqrt(np.diag(covariance) / len(x))).all()
     assert abs(np.cov(x.T) - covariance).max() < Z * covariance.max() * (2 / len(x)) ** 0.5
+    assert not random.multinomial(KEY, 0, np.zeros(3)).any()
+    assert np.isnan(random.multinomial(KEY, 2, np.zeros(3))).all()
 
 
 def test_types_keys_and_bad_parameters():
