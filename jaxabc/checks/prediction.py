@@ -58,7 +58,7 @@ def predictive(
     one that the fit has not seen is a sterner test.
     """
     seed, total = as_seed(key), as_count("num_simulations", num_simulations, 2)
-    problem = pose(model, seed.impl, observed).problem
+    problem, observed, _, _ = pose(model, seed.impl, observed)
     model, gaps = problem.model, problem.gaps
 
     def named(data: Data) -> dict[str, Data]:
@@ -73,7 +73,7 @@ def predictive(
             else {"s": flatten(value)}
         )
 
-    own = named(problem.read(observed)[0])
+    own = named(observed)
     seen = {
         k: float(v[0])
         for k, v in scalar_columns({k: np.asarray(v)[None] for k, v in own.items()}).items()

@@ -3,14 +3,24 @@
 import hashlib
 import re
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend import core
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr
+else:  # newer versions of JAX have one class for both
+    ClosedJaxpr = vars(core).get("ClosedJaxpr", Jaxpr)
 Program: TypeAlias = Jaxpr | ClosedJaxpr
+
+
+def opened(program: Program) -> Jaxpr:
+    """The part that has the variables."""
+    return program if isinstance(program, Jaxpr) else program.jaxpr
 
 
 def inner_programs(eqn: JaxprEqn) -> list[Program]:
@@ -32,7 +42,7 @@ def digest(program: Program) -> str | None:
     for part in all_programs(program):
         if any(eqn.primitive.name in ("pure_callback", "io_callback") for eqn in part.eqns):
             return None
-        atoms = [x for eqn in part.eqns for x in eqn.invars] + getattr(part, "jaxpr", part).outvars
+        atoms = [x for eqn in part.eqns for x in eqn.invars] + opened(part).outvars
         for value in [
             *getattr(part, "consts", ()),
             *(x.val for x in atoms if isinstance(x, Literal)),

@@ -9,12 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.dtypes import canonicalize_dtype as canonical
-from jax.extend.core import ClosedJaxpr
 from jax.typing import ArrayLike
 
 from jaxabc.distances import FittedDistance, Simulations, Unbound, euclidean, flatten
 from jaxabc.engine.cost import estimate
-from jaxabc.engine.jaxprs import digest
+from jaxabc.engine.jaxprs import Program, digest, opened
 from jaxabc.engine.rewriting import faster
 from jaxabc.engine.tracing import WRAP, host_randomness, program_text, trace
 from jaxabc.errors import as_count, warn
@@ -27,6 +26,7 @@ from jaxabc.model.observed import as_data
 from jaxabc.model.output import as_arrays, data_set
 from jaxabc.model.priors import Prior, prior_of
 from jaxabc.numerics.blocks import in_blocks
+from jaxabc.numerics.keys import BATCH_KEYS
 from jaxabc.types import A, Array, Data, Observed, Theta, Tree
 
 T = TypeVar("T")
@@ -200,7 +200,10 @@ class Problem:
 
     def observe(self, observed: Data) -> Observed:
         """The observed data's flattened summary: a NumPy array, unless it is being traced."""
-        data, doubts = self.read(observed)
+        return self.summary_of_observed(*self.read(observed))
+
+    def summary_of_observed(self, data: Data, doubts: list[str]) -> Observed:
+        """The same, from what `read` returned."""
         if not self.gaps and any(map(np.any, gaps_in(data))):
             raise ValueError(NO_GAPS)
         try:
@@ -253,9 +256,9 @@ def _shapes(tree: Data) -> Data:
     return jax.tree.map(lambda x: () if math.prod(x.shape) == 1 else x.shape, tree)
 
 
-def _uses_first_input(closed: ClosedJaxpr) -> bool:
-    first = closed.jaxpr.invars[0]
-    return any(first is var for eqn in closed.jaxpr.eqns for var in eqn.invars)
+def _uses_first_input(program: Program) -> bool:
+    first = opened(program).invars[0]
+    return any(first is var for eqn in program.eqns for var in eqn.invars)
 
 
 def check_model(model: object) -> None:
@@ -268,5 +271,5 @@ def check_model(model: object) -> None:
 
 def problem_of(model: Model, impl: str, level: Coordinates = "flat") -> Problem:
     check_model(model)
-    prior = prior_of(model, level)
+    prior, impl = prior_of(model, level), "threefry2x32" if impl in BATCH_KEYS else impl
     return model._cached((impl, prior), lambda: Problem(model, impl, prior))

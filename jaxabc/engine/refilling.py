@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from jaxabc.engine.jaxprs import all_programs, inner_programs
+from jaxabc.engine.jaxprs import all_programs, inner_programs, opened
 
 MIN_POOL = 256  # fewer lanes do not repay the fixed cost of a turn
 Flat: TypeAlias = Callable[..., list[jax.Array]]
@@ -22,13 +22,15 @@ Flat: TypeAlias = Callable[..., list[jax.Array]]
 def is_uneven(loop: JaxprEqn) -> bool:
     """Whether lanes may take different numbers of turns, and may safely be moved about."""
     parts = [part for program in inner_programs(loop) for part in all_programs(program)]
+    if set(loop.params) != {"cond_jaxpr", "body_jaxpr", "cond_nconsts", "body_nconsts"}:
+        return False  # a kind of loop from a later JAX
     # Callbacks, and Equinox's primitives that look across lanes, depend on the batch as it is.
     if loop.effects or any(
         re.search("callback|vmap|batchable", e.primitive.name) for p in parts for e in p.eqns
     ):
         return False
-    test, body = loop.params["cond_jaxpr"].jaxpr, loop.params["body_jaxpr"].jaxpr
-    if test.outvars[0].aval.shape:  # the user has vmapped it already
+    test, body = opened(loop.params["cond_jaxpr"]), opened(loop.params["body_jaxpr"])
+    if getattr(test.outvars[0].aval, "shape", ()):  # the user has vmapped it already
         return False
     varies = [not isinstance(atom, Literal) for atom in loop.invars]
     first, second = (

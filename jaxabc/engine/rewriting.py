@@ -3,18 +3,23 @@
 Two things change. On a CPU, JAX compiles its Threefry as a loop that nothing fuses with; here it is
 written out where that was measured to pay: inside loops, and in simulators of a few scalar draws.
 And a `while_loop` whose length differs between lanes refills the finished ones.
+
+Whatever is not known here runs as the user wrote it, so a later JAX can only cost speed.
 """
 
+import functools
+import logging
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal, Var, jaxpr_as_fun
 
 from jaxabc.engine.cost import SLOW_DRAWS, estimate
-from jaxabc.engine.jaxprs import all_programs, inner_programs
+from jaxabc.engine.jaxprs import ClosedJaxpr, all_programs, inner_programs, opened
 from jaxabc.engine.refilling import is_uneven, refilling_loop
 from jaxabc.numerics.keys import threefry
 
@@ -23,6 +28,8 @@ _NESTING = ("jit", "pjit", "scan", "while", "cond")
 
 
 _RANDOM = ("random_bits", "random_split", "random_fold_in")
+# A draw is written out only if its other parameters have these values.
+_PLAIN_DRAW = {"num_streams": 1, "out_sharding": None}
 
 
 class _Changes(NamedTuple):
@@ -39,22 +46,34 @@ def faster(program: ClosedJaxpr) -> Callable[..., list[jax.Array]]:
     on_cpu = jax.default_backend() == "cpu" and _known_threefry()
     has_loop = any(eqn.primitive.name in ("scan", "while") for eqn in eqns)
     scalar = on_cpu and not has_loop and max(sizes, default=0) <= MAX_APART and sum(sizes) <= 8
-    return _rewritten(program, _Changes(True, on_cpu, scalar, _RANDOM if scalar else ()))
+    rewritten = _rewritten(program, _Changes(True, on_cpu, scalar, _RANDOM if scalar else ()))
+
+    def run(*arguments: jax.Array) -> list[jax.Array]:
+        try:
+            return rewritten(*arguments)
+        except Exception:
+            if not any(isinstance(x, jax.core.Tracer) for x in arguments):
+                raise  # it ran, so the error may be the simulator's own
+            logging.getLogger("jaxabc").info("the simulator runs as written", exc_info=True)
+            return jaxpr_as_fun(program)(*arguments)
+
+    return run
 
 
 def _rewritten(program: ClosedJaxpr, changes: _Changes) -> Callable[..., list[jax.Array]]:
     def run(*arguments: jax.Array) -> list[jax.Array]:
-        values = dict(
-            zip([*program.jaxpr.constvars, *program.jaxpr.invars], [*program.consts, *arguments])
-        )
+        variables = opened(program)
+        names = [*variables.constvars, *variables.invars]
+        values = dict(zip(names, [*program.consts, *arguments], strict=True))
 
         def read(atom: Var | Literal) -> jax.Array:
             return atom.val if isinstance(atom, Literal) else values[atom]
 
         for eqn in program.eqns:
             with eqn.ctx.manager:
-                values.update(zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars)), changes)))
-        return list(map(read, program.jaxpr.outvars))
+                outputs = _apply(eqn, list(map(read, eqn.invars)), changes)
+            values.update(zip(eqn.outvars, outputs, strict=True))
+        return list(map(read, variables.outvars))
 
     return run
 
@@ -103,7 +122,15 @@ def _is_affected(eqn: JaxprEqn, changes: _Changes) -> bool:
 def _can_write_out(eqn: JaxprEqn, key: jax.Array) -> bool:
     wide = eqn.params.get("bit_width", 32) >= 32
     few = math.prod(eqn.params.get("shape", ())) < 2**32
-    return wide and few and str(jax.random.key_impl(key)) == "threefry2x32"
+    others = {k: v for k, v in eqn.params.items() if k not in ("shape", "bit_width")}
+    known = all(k in _PLAIN_DRAW and v == _PLAIN_DRAW[k] for k, v in others.items())
+    return (
+        known
+        and len(eqn.outvars) == 1
+        and wide
+        and few
+        and str(jax.random.key_impl(key)) == "threefry2x32"
+    )
 
 
 def _threefry_draw(eqn: JaxprEqn, inputs: Sequence[jax.Array], apart: bool) -> jax.Array:
@@ -133,5 +160,19 @@ def _threefry_draw(eqn: JaxprEqn, inputs: Sequence[jax.Array], apart: bool) -> j
 
 
 def _known_threefry() -> bool:
-    """The layout of counters that JAX has used by default since 0.5."""
-    return bool(getattr(jax.config, "jax_threefry_partitionable", True))
+    """Whether JAX's keys give the bits that the written-out hash does."""
+    return _same_bits(bool(getattr(jax.config, "jax_threefry_partitionable", True)))
+
+
+@functools.cache
+def _same_bits(partitionable: bool) -> bool:
+    def draws() -> tuple[jax.Array, ...]:
+        key = jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+        keys = jax.random.split(key, 3), jax.random.fold_in(key, 2)
+        return jax.random.bits(key, (3,), "uint32"), *map(jax.random.key_data, keys)
+
+    words, counter = np.array([1, 2], np.uint32), np.arange(3, dtype=np.uint32)
+    a, b = threefry(words[:1], words[1:], 0 * counter, counter)
+    found = jax.jit(draws).lower().compile()()  # at once, even while a trace is under way
+    expected = a ^ b, np.c_[a, b], np.c_[a, b][2]
+    return all(map(np.array_equal, found, expected))

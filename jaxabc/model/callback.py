@@ -9,12 +9,14 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxabc.errors import PADDING
+from jaxabc.errors import PADDING, warn
 from jaxabc.model.definition import Simulator
+from jaxabc.numerics.rounding import lost_spread
 from jaxabc.types import Array, Data, Theta
 
 # JAX turns a callback's exception into text; the original waits here for the driver.
 _failures: list[BaseException] = []
+_doubts: list[str] = []  # and so does a warning
 _RAGGED = re.compile("inhomogeneous shape|must have the same shape|must match exactly")
 
 
@@ -99,6 +101,9 @@ def _checked(output: np.ndarray, spec: jax.ShapeDtypeStruct, size: int) -> np.nd
 
 
 def to_dtype(output: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Of data sets along the first axis."""
+    if not _doubts and (lost := lost_spread("the simulator's data", output, dtype)):
+        _doubts.append(lost)
     with np.errstate(over="ignore", invalid="ignore"):
         cast = output.astype(dtype)
     if dtype.kind != "f" and not np.array_equal(cast, output):
@@ -112,6 +117,7 @@ def to_dtype(output: np.ndarray, dtype: np.dtype) -> np.ndarray:
 def original_errors() -> Iterator[None]:
     """Raise a NumPy simulator's own exception in place of JAX's report of it."""
     _failures.clear()
+    _doubts.clear()
     try:
         yield
     except Exception:
@@ -120,3 +126,5 @@ def original_errors() -> Iterator[None]:
             jax.jit(lambda x: jax.pure_callback(np.asarray, x, x))(np.int32(0)).block_until_ready()
             raise _failures.pop() from None
         raise
+    if _doubts:
+        warn(_doubts.pop())

@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import math
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
 
@@ -13,7 +14,7 @@ import numpy as np
 from jaxabc.errors import PADDING, as_choice, as_positive
 from jaxabc.model.callback import examples_of, reported, to_dtype
 from jaxabc.model.definition import Simulator
-from jaxabc.model.workers import Borrowed, Function, Outcome, Processes, WorkerLost
+from jaxabc.model.workers import Borrowed, Call, Function, Outcome, Processes, WorkerLost
 from jaxabc.types import Array, Data, Theta
 
 POLL_SECONDS = 0.1
@@ -65,7 +66,7 @@ class External:
         self.rejects, self._like = rejects, like
         self._examples = examples_of(like)[0]
         self._pool: Borrowed | Processes | None = None
-        self._calls: dict[bytes, tuple[Theta, Future[Outcome]]] = {}  # by key
+        self._calls: dict[bytes, tuple[Call, Future[Outcome]]] = {}  # by name
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_pool": None, "_calls": {}}
@@ -110,27 +111,29 @@ class External:
             pool.close()
 
     def start(self, words: np.ndarray, theta: Theta) -> list[bytes]:
-        """Begin a call for each row that has none yet, and return their names."""
+        """Begin a run's calls ahead of need. Their keys are distinct, and so serve as names."""
+        return self._submit([row.tobytes() for row in words], words, theta)
+
+    def _submit(self, names: list[bytes], words: np.ndarray, theta: Theta) -> list[bytes]:
         if self._pool is None:
             given = self._function, self._timeout
             self._pool = Borrowed(*given, self._executor) if self._executor else Processes(*given)
-        names = [row.tobytes() for row in words]
         for index, name in enumerate(names):
             if name not in self._calls:
-                own = _row(theta, index)
-                self._calls[name] = own, self._pool.submit((words[index].tolist(), own))
+                call = words[index].tolist(), _row(theta, index)
+                self._calls[name] = call, self._pool.submit(call)
         return names
 
     def wait(self, names: Sequence[bytes], poll: Callable[[], None]) -> None:
         """Until these calls have ended. `poll` is the way out."""
         for name in names:
-            theta, future = self._calls[name]
+            call, future = self._calls[name]
             _await(future, poll)
             for _ in range(REPEATS):
                 if not (isinstance(self._pool, Borrowed) and _mislaid(future)):
                     break
-                future = self._pool.submit((np.frombuffer(name, np.uint32).tolist(), theta))
-                self._calls[name] = theta, future
+                future = self._pool.submit(call)
+                self._calls[name] = call, future
                 _await(future, poll)
 
     def forget(self, names: Sequence[bytes]) -> None:
@@ -142,18 +145,24 @@ class External:
     ) -> list[np.ndarray]:
         batch, size = words.shape[:-1], math.prod(words.shape[:-1])
         rows = jax.tree.map(lambda x: np.asarray(x).reshape(size, *x.shape[len(batch) :]), theta)
-        names = self.start(np.asarray(words).reshape(size, -1), rows)
+        words = np.asarray(words).reshape(size, -1)
+        # Calls that no run has started may share a key, as for common random numbers.
+        keys = (row.tobytes() for row in words)
+        names = [key if key in self._calls else uuid.uuid4().bytes for key in keys]
+        self._submit(names, words, rows)
         try:
             with reported():
                 self.wait(names, lambda: None)
                 outputs = [self._output(specs, *self._calls[name]) for name in names]
+                stacks = (to_dtype(np.stack(x), s.dtype) for x, s in zip(zip(*outputs), specs))
+                return [x.reshape(batch + s.shape) for x, s in zip(stacks, specs)]
         finally:
             self.forget(names)
-        return [np.stack(x).reshape(batch + s.shape) for x, s in zip(zip(*outputs), specs)]
 
     def _output(
-        self, specs: list[jax.ShapeDtypeStruct], theta: Theta, future: Future[Outcome]
+        self, specs: list[jax.ShapeDtypeStruct], call: Call, future: Future[Outcome]
     ) -> list[np.ndarray]:
+        theta = call[1]
         try:
             try:
                 data, failure = future.result()
@@ -216,7 +225,9 @@ def _shaped(output: object, spec: jax.ShapeDtypeStruct) -> np.ndarray:
             f"the simulator returned {found}, but `like` has shape {spec.shape}. If its length "
             f"varies: {PADDING}"
         )
-    return to_dtype(array.reshape(spec.shape), spec.dtype)
+    if array.dtype.kind == spec.dtype.kind == "f":  # rounded later, with the rest of its batch
+        return array.reshape(spec.shape)
+    return to_dtype(array.reshape(1, *spec.shape), spec.dtype)[0]
 
 
 def external_of(simulator: object) -> External | None:

@@ -1,37 +1,80 @@
 """Observed data in any everyday container, as arrays like the simulator's."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.numerics.rounding import lost_spread
 from jaxabc.types import Array, Data
 
 
-def as_data(observed: Any, simulated: Data, *, flattened: bool) -> tuple[Data, list[str]]:
-    """The data, and what to warn of if the summary takes them.
-
-    `simulated` gives the shapes of a data set. With `flattened`, there is no summary.
-    """
-    doubts: list[str] = []
+def _arranged(observed: Any, simulated: Any) -> Data:
+    """In the simulator's containers, at every depth. Whatever has names is matched by them."""
     names = list(simulated) if isinstance(simulated, dict) else getattr(simulated, "_fields", None)
+    if names and set(names) <= set(getattr(observed, "_fields", ())):
+        observed = observed._asdict()
     if names and hasattr(observed, "keys"):  # also a frame or a series
         if missing := [name for name in names if name not in observed]:
             raise ValueError(f"the observed data lack {missing}, which the simulator returns")
-        columns = [observed[name] for name in names]
-        observed = dict(zip(names, columns)) if isinstance(simulated, dict) else columns
-    if isinstance(simulated, tuple | list) and hasattr(observed, "shape"):
+        if isinstance(simulated, dict):
+            return {name: _arranged(observed[name], simulated[name]) for name in names}
+        observed = [observed[name] for name in names]
+    if not isinstance(simulated, tuple | list):
+        return observed
+    if hasattr(observed, "shape"):
         table = as_array(observed)
         by_column = table.ndim == 2 and (
             hasattr(observed, "columns") or len(table) != len(simulated)
         )
         table = table.T if by_column and table.shape[1] == len(simulated) else table
         observed = list(table) if table.shape[:1] == (len(simulated),) else observed
-    if isinstance(simulated, tuple | list) and type(observed) in (tuple, list):
-        whole = hasattr(simulated, "_fields") and len(observed) == len(simulated)
-        observed = type(simulated)(*observed) if whole else observed
-        observed = type(simulated)(observed) if type(simulated) in (tuple, list) else observed
+    if type(observed) not in (tuple, list) or len(observed) != len(simulated):
+        return observed
+    parts: list[Data] = list(map(_arranged, observed, simulated))
+    return type(simulated)(*parts) if names else type(simulated)(parts)
+
+
+def data_sets(observed: Data, simulated: Data) -> list[Data] | None:
+    """Those of a batch, each fit for `as_data`; None if this is a single data set.
+
+    A batch is a list of data sets, or one with an extra leading axis on every array.
+    """
+    structure: Any  # jaxlib's stubs hide a tree structure's methods
+    examples, structure = jax.tree.flatten(simulated)
+
+    def arrays(data: Data) -> list[Array] | None:
+        try:
+            return list(map(as_array, structure.flatten_up_to(_arranged(data, simulated))))
+        except (ValueError, TypeError):
+            return None
+
+    def fits(leaves: list[Array] | None) -> bool:
+        return leaves is not None and all(x.size == y.size for x, y in zip(leaves, examples))
+
+    leaves, listed = arrays(observed), isinstance(observed, list) and len(observed) > 0
+    if listed and not jax.tree_util.treedef_is_leaf(structure):
+        # A list may also stand for the simulator's own tuple.
+        of_data_sets = all(fits(arrays(item)) for item in cast(list[Data], observed))
+        if of_data_sets or not isinstance(simulated, tuple | list):
+            return cast(list[Data], observed)
+    if leaves is None or len(counts := {x.shape[:1] for x in leaves}) > 1:
+        return None
+    if not all(x.ndim and x.shape[1:] == example.shape for x, example in zip(leaves, examples)):
+        return None
+    if counts == {(0,)}:
+        raise ValueError("the batch holds no data set")
+    return [structure.unflatten(row) for row in zip(*leaves)]
+
+
+def as_data(observed: Data, simulated: Data, *, flattened: bool) -> tuple[Data, list[str]]:
+    """The data, and what to warn of if the summary takes them.
+
+    `simulated` gives the shapes of a data set. With `flattened`, there is no summary.
+    """
+    doubts: list[str] = []
+    observed = _arranged(observed, simulated)
     structure: Any  # jaxlib's stubs hide a tree structure's methods
     examples, structure = jax.tree.flatten(simulated)
     try:
@@ -94,8 +137,10 @@ def _like(
         )
     if isinstance(array, jax.core.Tracer):
         return array
+    if lost := lost_spread("the observed data", np.asarray(array)[None], example.dtype):
+        doubts.append(lost)
     with np.errstate(invalid="ignore", over="ignore"):
-        cast = array.astype(example.dtype)
+        converted = array.astype(example.dtype)
         # Observed 1.5 stays 1.5, even if the simulator returns integers.
-        exact = example.dtype.kind in "fc" or np.array_equal(cast, array)
-        return cast if exact else array.astype(jnp.result_type(float))
+        exact = example.dtype.kind in "fc" or np.array_equal(converted, array)
+        return converted if exact else array.astype(jnp.result_type(float))

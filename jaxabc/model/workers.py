@@ -3,6 +3,7 @@
 from __future__ import annotations  # evaluated, they would make a worker import JAX
 
 import contextlib
+import math
 import os
 import queue
 import random
@@ -18,6 +19,7 @@ from typing import Any, TypeAlias
 import cloudpickle
 import loky
 import numpy as np
+import psutil
 
 from jaxabc.types import Data, Theta
 
@@ -29,6 +31,7 @@ _Job: TypeAlias = tuple[Call, Future[Outcome]]
 IDLE_SECONDS = 5.0  # after which a worker outside any run ends
 GROUP_SECONDS = 0.01  # quick calls travel together, up to about this much work
 START_SECONDS = 600.0
+LEAK_BYTES = 2**30  # a worker is replaced once it has grown by this much, and has doubled
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -101,6 +104,31 @@ class Borrowed:
         """Nothing here is ours to end."""
 
 
+def _installer() -> Callable[[bytes], None]:
+    """What a new worker runs first. A closure, like `_guarded`."""
+
+    def leave(*_: object) -> None:
+        for child in psutil.Process().children(recursive=True):
+            with contextlib.suppress(psutil.Error):
+                child.kill()
+        os._exit(1)
+
+    def outlive_no(parent: int) -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        leave()
+
+    def install(payload: bytes) -> None:
+        threading.Thread(target=outlive_no, args=[os.getppid()], daemon=True).start()
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+        signal.signal(signal.SIGTERM, leave)
+        # loky would take a simulator's data for a leak, and start a worker that loads them again.
+        vars(loky.process_executor)["_MAX_MEMORY_LEAK_SIZE"] = math.inf
+        vars(sys.modules["__main__"])["_jaxabc_task"] = cloudpickle.loads(payload)
+
+    return install
+
+
 class Processes:
     """A process for each core, each with a thread here: a death or a timeout has one cause."""
 
@@ -145,16 +173,6 @@ class Processes:
             worker.shutdown(kill_workers=True)
 
     def _worker(self) -> loky.ProcessPoolExecutor:
-        def outlive_no(parent: int) -> None:
-            while os.getppid() == parent:
-                time.sleep(1)
-            os._exit(1)
-
-        def install(payload: bytes) -> None:
-            threading.Thread(target=outlive_no, args=[os.getppid()], daemon=True).start()
-            signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-            vars(sys.modules["__main__"])["_jaxabc_task"] = cloudpickle.loads(payload)
-
         with self._lock:
             if self._closed:
                 raise RuntimeError("the run has ended")
@@ -163,7 +181,7 @@ class Processes:
             limits = {name: "1" for name in _THREADS if name not in os.environ}
             worker = loky.ProcessPoolExecutor(1, env=limits)
             self._workers[threading.current_thread()] = worker
-            started = worker.submit(install, self._payload)
+            started = worker.submit(_installer(), self._payload)
         started.result(START_SECONDS)
         return worker
 
@@ -198,18 +216,35 @@ class Processes:
             )
 
     def _run(self, calls: Sequence[Call]) -> list[Outcome]:
-        def work(calls: Sequence[Call]) -> list[Outcome]:
-            return list(map(vars(sys.modules["__main__"])["_jaxabc_task"], calls))
+        limit = LEAK_BYTES
+
+        def work(calls: Sequence[Call]) -> tuple[list[Outcome], bool] | None:
+            """Also whether it leaks. None from a worker that loky has put in the place of ours."""
+            if "_jaxabc_task" not in (shelf := vars(sys.modules["__main__"])):
+                return None
+            outcomes = list(map(shelf["_jaxabc_task"], calls))
+            size = psutil.Process().memory_info().rss
+            first = shelf.setdefault("_jaxabc_size", size)
+            return outcomes, size > first + max(first, limit)
 
         if not calls:
             return []
-        worker = self._worker()
-        error: BaseException
-        try:
-            return worker.submit(work, calls).result(self._timeout)
-        except TimeoutError:
-            error = TimeoutError(f"the simulator took over {self._timeout:g} s, and was killed")
-        except loky.process_executor.TerminatedWorkerError:
-            error = WorkerLost("the worker died in the simulator: it crashed, or ran out of memory")
+        error: BaseException = WorkerLost("the worker was replaced before it could simulate")
+        for _ in range(2):
+            worker = self._worker()
+            try:
+                found = worker.submit(work, calls).result(self._timeout)
+            except TimeoutError:
+                error = TimeoutError(f"the simulator took over {self._timeout:g} s, and was killed")
+                break
+            except loky.process_executor.TerminatedWorkerError:
+                error = WorkerLost(
+                    "the worker died in the simulator: it crashed, or ran out of memory"
+                )
+                break
+            if found is None or found[1]:
+                self._kill(threading.current_thread())
+            if found is not None:
+                return found[0]
         self._kill(threading.current_thread())
         return [(None, error)] if len(calls) == 1 else [self._run([call])[0] for call in calls]

@@ -22,6 +22,9 @@ from jaxabc.types import A, Array
 
 # Two 32-bit words, or two arrays of them.
 Pair: TypeAlias = Array | tuple[ArrayLike, ArrayLike]
+# Under vmap these draw a whole batch from its first key, and so repeat their draws once that lane's
+# loop has ended. They may seed a run, but each simulation then gets a Threefry key.
+BATCH_KEYS = ("rbg", "unsafe_rbg")
 
 
 def is_x64() -> bool:

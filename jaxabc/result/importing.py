@@ -15,6 +15,7 @@ from jaxabc.model.layout import Layout, Site, columns_of, scalar_columns, take
 from jaxabc.model.output import as_arrays, simulated_shapes
 from jaxabc.model.priors import Prior, prior_of
 from jaxabc.numerics.blocks import in_blocks
+from jaxabc.numerics.rounding import lost_spread
 from jaxabc.result.records import Rows
 from jaxabc.types import Data, Particles, Summaries
 
@@ -105,14 +106,16 @@ def rows_from(model: Model, theta: object, data: Data, summaries: Data) -> Rows:
             f"theta and {what} must have the same number of rows, not {sorted(counts)}"
         )
     count, leaves = counts.pop(), jax.tree.leaves(arrays)
-    rows = _flat(arrays)
+    rows, dtype = _flat(arrays), jax.numpy.result_type(float)
+    if lost := next(filter(None, (lost_spread(what, x, dtype) for x in leaves)), None):
+        warn(lost)
     if raw and summary is not None:
         one = jax.jit(
             jax.vmap(lambda *x: flatten(summary(jax.tree.unflatten(jax.tree.structure(arrays), x))))
         )
         rows = in_blocks(one, min(count, max(2**20 // rows.shape[1], 1)), *leaves)
     with np.errstate(over="ignore"):
-        rows = rows.astype(jax.numpy.result_type(float))
+        rows = rows.astype(dtype)
     particles = _in_support(prior, named, count)
     if unlike := unlike_prior(prior, particles, count):
         warn(

@@ -21,7 +21,7 @@ from jaxabc.engine.fingerprint import (
 from jaxabc.errors import warn
 from jaxabc.model.charts import Coordinates
 from jaxabc.numerics.blocks import polling
-from jaxabc.numerics.keys import Purpose, Seed, resolution
+from jaxabc.numerics.keys import BATCH_KEYS, Purpose, Seed, resolution
 from jaxabc.result import Result, archive, packing
 from jaxabc.runtime.driver import Driver
 from jaxabc.types import Array, Data, Observed, PathLike, Points, Summaries
@@ -75,7 +75,7 @@ class Checkpoint:
         *,
         same_model: bool,
     ) -> None:
-        """`observed` holds the data as they were given, and their summary."""
+        """`observed` holds the data as `pose` read them, and their summary."""
         self._driver, self._observed, self._same_model = driver, observed[1], same_model
         self.state: dict[str, Any] | None = None
         self._fingerprint: Fingerprint | None = None
@@ -84,8 +84,7 @@ class Checkpoint:
         self.path = None if path is None else Path(path).expanduser()
         if self.path is None:
             return
-        problem = driver.problem
-        data = problem.read(observed[0])[0]
+        problem, data = driver.problem, observed[0]
         self._data = np.concatenate([np.ravel(x).real for x in jax.tree.leaves(data)], dtype=float)
         driver.witness = self._remember
         shared = {
@@ -128,6 +127,12 @@ class Checkpoint:
         if not same_outline(run["prior"], problem.layout):
             raise self.refusal("its prior differs")
         stored = Fingerprint(*run["fingerprint"]) if "fingerprint" in run else _upgrade(run, seed)
+        if stored is not None and seed.impl in BATCH_KEYS and "impl" not in run:
+            stored = stored._replace(probes=())  # they were drawn a batch at a time
+            warn(
+                f"the checkpoint's simulations came from {seed.impl} keys, which are wrong in a "
+                "simulator with a while_loop, a count or a gamma draw; if it has one, start afresh"
+            )
         if stored is not None:
             if stored.changed_prior(problem):
                 raise self.refusal("the model's prior or constraint gives other values")
@@ -184,6 +189,7 @@ class Checkpoint:
             "data": self._data,
             "prior": outline(driver.problem.layout),
             "fingerprint": self._identity(),
+            "impl": driver.problem.impl,
             "spent": driver.spent,
             "invalid": driver.invalid,
             "state": state,

@@ -41,13 +41,13 @@ def predictive_pairs(
 
     def one(words: jax.Array, *leaves: jax.Array) -> tuple[jax.Array, ...]:
         data = problem.data(
-            jax.random.wrap_key_data(words, impl=seed.impl),
+            jax.random.wrap_key_data(words, impl=problem.impl),
             jax.tree.unflatten(jax.tree.structure(theta), leaves),
         )
         return cast(jax.Array, data), jax.numpy.isfinite(problem.summary_of(data)).all()
 
     program = model._cached((problem, "data"), lambda: jax.jit(jax.vmap(one)))
-    words = rng.integers(2**32, size=(count, key_width(seed.impl)), dtype=np.uint32)
+    words = rng.integers(2**32, size=(count, key_width(problem.impl)), dtype=np.uint32)
     size = min(auto_batch_size(problem.cost, problem.dtype.itemsize, device, 256), 256)
     with original_errors():
         data, valid = in_blocks(program, size, words, *jax.tree.leaves(theta))

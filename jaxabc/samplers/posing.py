@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxabc.distances import Distance
 from jaxabc.engine.problem import NO_SIMULATOR, Problem, check_model, gaps_in, problem_of
+from jaxabc.errors import warn
 from jaxabc.model import Model, shapes
 from jaxabc.model.charts import Coordinates
 from jaxabc.model.gaps import Gaps
@@ -28,7 +29,7 @@ from jaxabc.types import Data, Observed, Theta
 
 class Posed(NamedTuple):
     problem: Problem
-    data: Data
+    data: Data  # as arrays like a simulated data set
     summary: Observed
     table: Table | None = None
 
@@ -86,7 +87,7 @@ def pose(
     model = for_table(model, impl, table, observed, simulates=simulates)
     observed = in_columns(observed, frame_columns(table))
     problem = problem_of(model, impl, level)
-    data = problem.read(observed)[0]
+    data, doubts = problem.read(observed)
     if any(map(np.any, masks := gaps_in(data))):
         if [m.shape for m in masks] != [x.shape for x in jax.tree.leaves(problem.data_shape)]:
             raise ValueError(
@@ -105,7 +106,7 @@ def pose(
                     "gaps; make the table from a model without a summary, or simulate afresh"
                 )
             table = dataclasses.replace(table, summaries=table.summaries[:, gaps.kept])
-    return Posed(problem, observed, problem.observe(observed), table)
+    return Posed(problem, data, problem.summary_of_observed(data, doubts), table)
 
 
 def frame_columns(table: Table | None) -> list[str] | None:
@@ -129,7 +130,10 @@ def pose_exactly(
         "unsummarised", lambda: dataclasses.replace(model, summary=None, distance=None)
     )
     problem = problem_of(noisy, impl, level)
-    values = [np.asarray(x, problem.dtype) for x in jax.tree.leaves(problem.read(observed)[0])]
+    data, doubts = problem.read(observed)
+    for doubt in doubts:
+        warn(doubt)
+    values = [np.asarray(x, problem.dtype) for x in jax.tree.leaves(data)]
     Gaps(gaps_in(values), None)  # refuses data that are all gaps
     values = [x.reshape(s.shape) for x, s in zip(values, jax.tree.leaves(problem.data_shape))]
     name = _digest(values)

@@ -20,7 +20,8 @@ from jaxabc.engine.problem import Problem, problem_of
 from jaxabc.errors import as_count, warn
 from jaxabc.model import Model
 from jaxabc.model.layout import take
-from jaxabc.numerics.keys import Purpose, as_seed
+from jaxabc.numerics.keys import BATCH_KEYS, Purpose, as_seed
+from jaxabc.numerics.rounding import lost_spread
 from jaxabc.result import Table
 from jaxabc.result.importing import first_log_priors, unlike_prior
 from jaxabc.result.storage import check_same_parameters
@@ -92,7 +93,7 @@ def simulate(
         _origin={
             "prior": outline(problem.layout),
             "fingerprint": fingerprint,
-            "impl": seed.impl,
+            "impl": problem.impl,
             "dtype": problem.dtype.name,
         },
     )
@@ -108,6 +109,8 @@ def check_table(problem: Problem, table: Table, *, simulates: bool) -> None:
             f"the table has {table.summaries.shape[1]} summaries, but the model has "
             f"{problem.num_summaries}; pass the model that made it"
         )
+    if lost := lost_spread("the table's summaries", table.summaries, problem.dtype):
+        warn(lost)
     origin, stored = table._origin, None
     if origin and "imported" in origin:  # its prior was checked when it came in
         simulates = simulates and not problem.cost.has_callback
@@ -126,7 +129,12 @@ def check_table(problem: Problem, table: Table, *, simulates: bool) -> None:
             raise ValueError("the table was made under another prior; pass the model that made it")
     if not simulates:
         changed = False
-    elif stored is None or origin is None or origin["dtype"] != problem.dtype.name:
+    elif (
+        stored is None
+        or origin is None
+        or origin["dtype"] != problem.dtype.name
+        or origin["impl"] in BATCH_KEYS
+    ):
         changed = _unlike_simulator(problem, table)
     else:
         changed = bool(stored.changed_code(problem_of(problem.model, origin["impl"])))

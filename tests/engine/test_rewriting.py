@@ -1,5 +1,6 @@
 """A rewritten simulator gives what the user's own gives."""
 
+import inspect
 import logging
 
 import jax
@@ -10,7 +11,7 @@ import pytest
 
 import jaxabc
 from jaxabc.engine import cost
-from jaxabc.engine.rewriting import faster
+from jaxabc.engine.rewriting import _known_threefry, faster
 from tests.helpers import simulate
 
 
@@ -64,3 +65,46 @@ def test_slow_draws_are_mentioned_once(caplog):
             for key in (0, 1):
                 simulate(key, model, num_simulations=2048)
         assert caplog.text.count("jaxabc.random") == expected
+
+
+def test_what_the_rewriter_does_not_know_runs_as_written(monkeypatch):
+    def broken(*arguments):
+        raise NotImplementedError
+
+    keys, lengths = jax.random.split(jax.random.key(0), 600), np.arange(600, dtype=np.int32) % 7
+    program, expected = jax.make_jaxpr(walk)(keys[0], lengths[0]), jax.vmap(walk)(keys, lengths)
+    for place in ("rewriting._threefry_draw", "refilling._choose"):
+        with monkeypatch.context() as patch:
+            patch.setattr(f"jaxabc.engine.{place}", broken)
+            found = jax.jit(jax.vmap(faster(program)))(keys, lengths)[0]
+        np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.skipif(
+    "num_streams" not in inspect.signature(jax.random.bits).parameters, reason="from JAX 0.12"
+)
+def test_several_streams_of_bits():
+    def streams(key):
+        return jnp.stack(jax.random.bits(key, (2,), num_streams=2))
+
+    keys = jax.random.split(jax.random.key(0), 5)
+    found = jax.vmap(faster(jax.make_jaxpr(streams)(keys[0])))(keys)[0]
+    np.testing.assert_array_equal(found, jax.vmap(streams)(keys))
+
+
+def test_this_jax_has_the_threefry_that_is_written_out():
+    assert _known_threefry()
+
+
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_keys_that_draw_by_the_batch_give_each_simulation_its_own(impl):
+    def tosses(key, p):
+        def toss(state):
+            key, own = jax.random.split(state[0])
+            return key, state[1] + 1, jax.random.bernoulli(own, p)
+
+        return jax.lax.while_loop(lambda s: ~s[2] & (s[1] < 500), toss, (key, 0, False))[1]
+
+    model = jaxabc.Model(dist.Uniform(0.249, 0.251), tosses)
+    counts = simulate(jax.random.key(0, impl=impl), model, num_simulations=4000).summaries
+    assert abs(counts.mean() - 4) < 4.4 * (12 / 4000) ** 0.5

@@ -7,6 +7,8 @@ import threading
 import time
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
+import jax
+import numpy as np
 import numpyro.distributions as dist
 import psutil
 import pytest
@@ -132,7 +134,8 @@ def test_deaths_timeouts_and_exceptions_can_be_rejected():
 
 
 @pytest.mark.slow
-def test_ctrl_c_leaves_no_process(tmp_path):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_leaves_no_process(tmp_path, number):
     code = f"""
 import signal, subprocess, jaxabc, numpyro.distributions as dist
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -149,8 +152,9 @@ jaxabc.pmc(0, jaxabc.Model(dist.Normal(), jaxabc.python_simulator(simulator, lik
     time.sleep(1)
     family = psutil.Process(process.pid).children(True)
     assert any(child.name() == "sleep" for child in family)
-    process.send_signal(signal.SIGINT)
-    assert "KeyboardInterrupt" in finish(process, -signal.SIGINT, timeout=30)[1]
+    process.send_signal(number)
+    errors = finish(process, -number, timeout=30)[1]
+    assert ("KeyboardInterrupt" in errors) == (number == signal.SIGINT)
     assert all(p.status() == psutil.STATUS_ZOMBIE for p in psutil.wait_procs(family, 10)[1])
 
 
@@ -239,3 +243,27 @@ def test_bad_arguments_and_outputs(threads):
             0.0,
             num_simulations=8,
         )
+
+
+def test_calls_that_share_a_key_keep_their_own_theta(threads):
+    wrapped = jaxabc.python_simulator(lambda rng, t: t + rng.normal(), like=0.0, executor=threads)
+    thetas = np.arange(5, dtype="f")
+    found = jax.vmap(wrapped, (None, 0))(jax.random.key(0), thetas)
+    np.testing.assert_allclose(found, wrapped(jax.random.key(0), thetas[0]) + thetas, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("leaks", [False, True])
+def test_a_worker_keeps_its_data_but_not_a_leak(tmp_path, monkeypatch, leaks):
+    def simulator(rng, theta, held=[]):  # noqa: B006
+        if not held:
+            (tmp_path / str(os.getpid())).touch()
+        if leaks or not held:
+            held.append(np.ones(2**21 if leaks else 45_000_000))
+        time.sleep(0.03)  # loky looks at a worker's size once a second
+        return theta["mu"] + rng.normal()
+
+    monkeypatch.setattr("jaxabc.model.workers.LEAK_BYTES", 2**28)
+    monkeypatch.setattr("loky.cpu_count", lambda: 1)
+    assert len(jaxabc.simulate(0, model_of(simulator), num_simulations=80).summaries) == 80
+    assert (len(list(tmp_path.iterdir())) > 1) == leaks
