@@ -7,7 +7,10 @@ PINS ?=
 # The libraries that the benchmarks run beside jaxabc: bench, or bayesflow.
 PEERS ?= bench
 
-.PHONY: demo test slow notebooks lint bench
+# A plain path in the environment. The import hook that setuptools prefers comes with a warning.
+EDITABLE = $(BIN)/pip install -q --config-settings editable_mode=compat -e
+
+.PHONY: demo test slow test-jax notebooks lint bench
 
 demo: $(VENV)/.demo
 	$(BIN)/jaxabc mixture --out out
@@ -18,6 +21,12 @@ test: $(VENV)/.test
 # The slow tests: the notebooks, the wheel, the experiments, and whatever trains or takes long.
 slow: $(VENV)/.test
 	$(BIN)/pytest -n auto -m slow
+
+# The quick tests of whatever leans on JAX's internals or on stored files, for other versions of JAX.
+test-jax: $(VENV)/.test
+	$(BIN)/pytest -n auto --dist loadfile -m "not slow" tests/engine tests/random tests/kernels \
+		tests/learning tests/releases tests/inference/test_infer.py tests/model/test_callback.py \
+		tests/samplers/test_bad_input.py tests/runtime/test_checkpoint.py
 
 # Runs the notebooks, and stores them with their outputs.
 notebooks: $(VENV)/.test
@@ -39,13 +48,13 @@ $(VENV)/.pip:
 	touch $@
 
 $(VENV)/.demo: $(VENV)/.pip pyproject.toml
-	$(BIN)/pip install -q -e ".[plot]"
+	$(EDITABLE) ".[plot]"
 	touch $@
 
 $(VENV)/.test: $(VENV)/.pip pyproject.toml
-	$(BIN)/pip install -q -e ".[plot,arviz,learn,pandas]" $(PINS) --group test
+	$(EDITABLE) ".[plot,arviz,learn,pandas]" $(PINS) --group test
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.pip pyproject.toml
-	$(BIN)/pip install -q -e ".[learn]" --group $(PEERS)
+	$(EDITABLE) ".[learn]" --group $(PEERS)
 	touch $@

@@ -1,4 +1,4 @@
-"""C2ST, time and coverage on six tasks of the sbibm benchmark, and on five of raw data."""
+"""C2ST, time and coverage on six tasks of the sbibm benchmark, and on raw data."""
 
 import itertools
 import time

@@ -14,9 +14,9 @@ from jaxabc import (
 )
 from jaxabc.checks.choice import model_choice
 from jaxabc.errors import JaxabcWarning, SamplingError
-from jaxabc.inference.amortised import train
-from jaxabc.inference.api import infer
-from jaxabc.inference.estimator import Estimator, load
+from jaxabc.inference.api import infer, train
+from jaxabc.inference.estimator import Estimator
+from jaxabc.inference.files import load
 from jaxabc.model import Model
 from jaxabc.model.callback import numpy_simulator
 from jaxabc.model.external import python_simulator

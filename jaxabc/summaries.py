@@ -16,15 +16,19 @@ from jaxabc.distances import Simulations, flatten, norm
 from jaxabc.engine.problem import problem_of
 from jaxabc.errors import as_choice, as_count, as_positive, require
 from jaxabc.learning.embedding import Embedding
-from jaxabc.learning.features import robust_scale
-from jaxabc.learning.networks import MLP, Apply, DeepSet, Given
+from jaxabc.learning.networks.convolution import Conv
+from jaxabc.learning.networks.mlp import MLP
+from jaxabc.learning.networks.protocol import Apply, Given, Network
+from jaxabc.learning.networks.recurrence import Recurrent
+from jaxabc.learning.networks.sets import DeepSet
+from jaxabc.learning.scaling import robust_scale
 from jaxabc.model import Model
 from jaxabc.numerics.keys import as_seed
 from jaxabc.numerics.regression import regress
 from jaxabc.samplers.tables import simulate
 from jaxabc.types import Data, Key, Tree
 
-__all__ = ["MLP", "DeepSet", "Linear", "Neural", "learn"]
+__all__ = ["MLP", "Conv", "DeepSet", "Linear", "Neural", "Recurrent", "learn"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,8 +69,8 @@ class Neural:
     """A network's output as the summary. Needs optax.
 
     Attributes:
-        network: `MLP()`, `DeepSet()`, or your own `apply(params, data)`. It gets the output of the
-            model's summary or, without one, of its simulator.
+        network: `MLP()`, `DeepSet()`, `Conv()`, `Recurrent()`, or your own `apply(params, data)`.
+            It gets the output of the model's summary or, without one, of its simulator.
         params: The initial parameters of your own network.
         objective: `"density"` trains the output to predict the whole posterior, with its scale and
             its modes. `"mean"` trains it to be the posterior mean.
@@ -77,7 +81,7 @@ class Neural:
         learning_rate: Adam's, at its peak.
     """
 
-    network: MLP | Given | Apply = MLP()
+    network: Network | Apply = MLP()
     params: Tree | None = field(default=None, repr=False, kw_only=True)
     objective: str = field(default="density", kw_only=True)
     num_outputs: int | None = field(default=None, kw_only=True)
@@ -93,18 +97,19 @@ class Neural:
         as_count("num_pilot", self.num_pilot, 16)
         as_count("num_steps", self.num_steps)
         as_positive("learning_rate", self.learning_rate)
-        built_in = isinstance(self.network, MLP | Given)
+        built_in = isinstance(self.network, Network) and not isinstance(self.network, type)
         if not built_in and callable(self.network) and self.params is not None:
             object.__setattr__(self, "network", Given(self.network, self.params))
             object.__setattr__(self, "params", None)
         elif not built_in or self.params is not None:
             raise TypeError(
-                "Neural takes MLP(), DeepSet(), or a function apply(params, data) with params=..."
+                "Neural takes MLP(), DeepSet(), Conv(), Recurrent(), or a function "
+                "apply(params, data) with params=..."
             )
 
     def bind(self, restore: Callable[[jax.Array], Data]) -> Embedding:
         """The fitted distance, once the shape of the data is known."""
-        assert isinstance(self.network, MLP | Given)
+        assert isinstance(self.network, Network)
         return Embedding(self, self.network, restore)
 
 

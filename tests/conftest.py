@@ -34,3 +34,16 @@ def share_compilations(tmp_path_factory):
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("cache")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.fixture
+def compilations():
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    getattr(jax.monitoring, "unregister_event_duration_listener", id)(listen)  # not in JAX 0.7

@@ -10,7 +10,8 @@ from scipy.special import logsumexp, softmax
 from jaxabc.engine.problem import Problem
 from jaxabc.errors import SamplingError, warn
 from jaxabc.learning.classifier import FOLDS, classify
-from jaxabc.learning.structure import MAX_FLAT, read_in_blocks, views_of
+from jaxabc.learning.features import read_in_blocks
+from jaxabc.learning.structure import MAX_FLAT, structures_of
 from jaxabc.numerics.outliers import is_outside
 from jaxabc.result import Table
 from jaxabc.types import Observed, Summaries
@@ -30,10 +31,10 @@ def _features(problem: Problem, rows: Summaries) -> Summaries:
     """Raw samples, series and grids are read by their structure."""
     if not problem.is_raw:
         return rows
-    views = [views_of(leaf.shape)[-1] for leaf in jax.tree.leaves(problem.data_shape)]
-    if all(view.kind == "flat" for view in views):
+    structures = [structures_of(leaf.shape)[-1] for leaf in jax.tree.leaves(problem.data_shape)]
+    if all(structure.kind == "flat" for structure in structures):
         return rows
-    found = read_in_blocks(views, problem.filled(rows))
+    found = read_in_blocks(structures, problem.filled(rows))
     return np.hstack([found, rows]) if rows.shape[1] <= MAX_FLAT // 16 else found
 
 

@@ -1,134 +1,234 @@
-"""`train`: one posterior network, learned from prior simulations."""
+"""`train`: the first round of `infer` alone, on the whole budget.
 
+A large budget has stages, each ending in an estimator that an early end can return. If the data do
+not fit in memory, the summary is learned from those that do, and reduces the rest as they come.
+"""
+
+import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from jaxabc.distances import Unbound
-from jaxabc.engine.problem import problem_of
-from jaxabc.errors import SamplingError, require, warn
-from jaxabc.inference.api import budget_of
-from jaxabc.inference.estimator import Estimator, Learned
-from jaxabc.inference.held_out import Trial, ranks_among, with_rivals
-from jaxabc.inference.pool import Pool
-from jaxabc.inference.reading import Reader, Structure
+from jaxabc.errors import warn
+from jaxabc.inference import settings
+from jaxabc.inference.architecture import sample_features
+from jaxabc.inference.diagnostics import Ranks, miscalibration
+from jaxabc.inference.estimator import Estimator
+from jaxabc.inference.learner import Learner
+from jaxabc.inference.pool import Pool, piece_size, simulate
+from jaxabc.inference.posteriors import npe
 from jaxabc.inference.space import Unbounded
-from jaxabc.inference.verdict import miscalibration, self_check
-from jaxabc.learning.conditional import Conditional, Effort, Examples
-from jaxabc.learning.structure import read_in_blocks
-from jaxabc.model import Model, shapes
+from jaxabc.inference.trained import Novelty, Trained, prior_probe
+from jaxabc.learning.packing import CodeError
+from jaxabc.learning.summary import summarise
+from jaxabc.model import shapes
 from jaxabc.model.layout import take
-from jaxabc.numerics.keys import Purpose, Seed, as_seed
-from jaxabc.numerics.outliers import Cloud
+from jaxabc.numerics.blocks import polling
+from jaxabc.numerics.keys import Purpose, Seed
+from jaxabc.numerics.rows import gather, map_rows, power_of_two
 from jaxabc.result import Table
-from jaxabc.runtime.driver import FAILED, Driver
-from jaxabc.samplers.posing import for_table, frame_columns
-from jaxabc.types import DeviceChoice, Key, Particles, Summaries
+from jaxabc.runtime.checkpoint import Checkpoint
+from jaxabc.runtime.driver import INTERRUPTED, Halt, fail
+from jaxabc.samplers.posing import frame_columns
 
-PIECE = 2**23  # numbers of raw data held at a time
+JUDGES = 2000  # held-out simulations that test an estimator
 
 
-def train(
-    key: Key,
-    model: Model,
-    *,
-    max_simulations: int | None = None,
-    table: Table | None = None,
-    structure: Structure = None,
-    batch_size: int | None = None,
-    devices: DeviceChoice = None,
-    progress: bool = True,
-) -> Estimator:
-    """Learn the posterior for all data sets at once. Needs optax.
+@dataclasses.dataclass(frozen=True)
+class _Stage:
+    """Replaced whole at each step, so that an interrupt finds it consistent."""
 
-    For a single data set `infer` is more accurate, since it spends its budget near that one.
+    pool: Pool
+    done: int = 0  # rows of the table, and then simulations
+    trained: Trained | None = None
+    fitted: int = 0  # what `done` was then
+    reduced: bool = False  # the pool's data are the rows' summaries
 
-    Args:
-        max_simulations: New prior simulations. Default: 100,000, or none with a `table`.
-        table: Prior simulations that are at hand.
-        structure: As for `infer`. For a network of your own, make the model's summary with
-            `summaries.learn`.
-    """
-    require("optax", "learn")
-    seed = as_seed(key)
-    budget = budget_of(max_simulations, table)
-    model = for_table(model, seed.impl, table, None, simulates=budget > 0)
-    problem = problem_of(model, seed.impl)
-    layout, rng = problem.prior.described, seed.generator()
-    if isinstance(structure, Unbound):
-        raise TypeError("a saved estimator cannot hold a network's code; use summaries.learn")
-    if mixed := [site.name for site in layout.sites if site.kind == "mixed"]:
-        raise ValueError(
-            f"the prior of {mixed[0]!r} has a point mass, which a learned density lacks; write it "
-            "as a Bernoulli switch times a real parameter, or use infer"
+
+class Amortised:
+    def __init__(
+        self, seed: Seed, learner: Learner, saved: Checkpoint, table: Table | None
+    ) -> None:
+        self.seed, self.learner, self.saved, self.table = seed, learner, saved, table
+        self.driver, self.problem = learner.driver, learner.driver.problem
+        self.space = Unbounded(self.problem.prior.described, self.problem.dtype)
+        self.given = len(table.summaries) if table else 0
+        self.total = self.given + int(self.driver.budget)
+        self.limit = min(settings.pool_limit(self.problem.num_summaries), self.total)
+        self.piece = piece_size(self.driver, self.limit)
+        u, data = (np.zeros((0, n)) for n in (self.space.layout.width, self.problem.num_summaries))
+        self.state = _Stage(Pool.of(u, data, power_of_two(self.limit)))
+
+    def run(self) -> Estimator:
+        reason = None
+        with self.driver.session():
+            if self.saved.state is not None:
+                self._resume(self.saved.state)
+            try:
+                with polling(self.driver.poll):
+                    self._stages()
+            except Halt as halt:
+                reason = str(halt)
+            except KeyboardInterrupt:
+                reason = INTERRUPTED
+            finally:
+                self._save(now=True)
+        if (trained := self.state.trained) is None:
+            raise fail(str(reason))
+        if reason:
+            warn(
+                f"stopped early, on {reason}. Returning the estimator from "
+                f"{trained.num_simulations:,} simulations"
+            )
+        self.driver.report_invalid()
+        for doubt in miscalibration(trained.check):
+            warn(f"the estimator is unreliable: {doubt}; raise max_simulations")
+        return Estimator(trained, self.problem.model)
+
+    def _stages(self) -> None:
+        first = int(settings.TRAIN_FIRST * self.total) * (self.total > settings.SMALL_BUDGET)
+        size = self.driver.engine.batch_size
+        ends = {
+            end - max(end - self.given, 0) % size
+            for end in (min(first, self.limit), self.limit)
+            if end < self.total
+        }
+        for end in sorted(ends | {self.total}):
+            if end <= self.state.fitted or end < self.state.done:
+                continue
+            if end > self.limit and not self.state.reduced:
+                self._reduce()
+            while self.state.done < end:
+                self._add_piece(end)
+                self._save()
+            self._fit(last=end == self.total)
+            self._save()
+
+    def _next_rows(self, end: int) -> tuple[Pool, int]:
+        """The valid ones among the next rows of the table, or simulations; and how many in all."""
+        done, problem, layout = self.state.done, self.problem, self.space.layout
+        stream = self.seed.stream(Purpose.GIVEN)
+        rng = np.random.default_rng([*stream.ravel().tolist(), done])
+        if self.table and done < self.given:
+            count = min(end, self.given, done + self.limit) - done
+            rows = self.seed.generator(1).permutation(self.given)[done : done + count]
+            u = self.space.to_u(rng, layout.to_z(take(self.table.particles, rows)))
+            data = self.table.summaries[rows].astype(problem.dtype)
+            return Pool.of(u, data, power_of_two(self.limit), done), count
+        z = problem.prior.draw(rng, min(self.piece, end - done))[0]
+        u = self.space.to_u(rng, layout.to_z(problem.prior.particles(z)))
+        return simulate(self.driver, stream, done, u, z, self.piece), len(z)
+
+    def _add_piece(self, end: int) -> None:
+        state, driver = self.state, self.driver
+        new, count = self._next_rows(end)
+        if state.trained:
+            new = _without_numbers(state.trained.feature_map.of_pool(new))
+            new = _summarised(state.trained, new) if state.reduced else new
+        pool = state.pool.extended(new, len(state.pool.data))
+        self.state = replace(state, pool=pool, done=state.done + count)
+        if state.done >= self.given:
+            driver.spent, driver.invalid = driver.spent + count, driver.invalid + count - len(new.u)
+        driver.show("simulating", self.state.done / self.total)
+        if not len(pool.u) and driver.spent >= settings.SMALL_BUDGET:
+            self.learner.check_enough(pool)
+
+    def _reduce(self) -> None:
+        assert self.state.trained is not None
+        packed = _summarised(self.state.trained, self.state.pool).pack()
+        self.state = replace(
+            self.state, pool=Pool.unpack(packed, self._capacity(True)), reduced=True
         )
-    reader = Reader(problem, structure)
-    driver = Driver(problem, devices=devices, progress=progress, uses_density=False)
-    driver.build_engine(
-        1, batch_size and min(batch_size, max(budget, 1)), max(budget // 64, 1), total=budget
-    )
-    space, reading, parts = Unbounded(layout, problem.dtype), None, []
-    with driver.session():
-        for particles, summaries in _pieces(driver, seed, budget, table):
-            count, u = len(summaries), space.to_u(rng, layout.to_z(particles))
-            pool = Pool(u, summaries, np.arange(count) % 10 == 0, np.zeros(count))
-            if reading is None:
-                if count < 100:
-                    raise SamplingError(f"almost all of the first simulations {FAILED}")
-                reading = reader.choose(
-                    rng, pool, functools.partial(driver.show, "reading the data")
-                )
-            parts.append(pool._replace(summaries=read_in_blocks(reading.views, summaries)))
-        assert reading is not None
-        pool = Pool(*map(np.concatenate, zip(*parts)))
-        small, parts = len(pool.u) <= 30_000, []
-        effort = Effort(
-            steps=int(np.clip(len(pool.u) * 0.3, 2000, 100_000)),
-            members=3 if small else 1,
-            depth=2 if small else 3,
-            batch=128 if small else 256,
-            components=8 if small else 16,
+
+    def _capacity(self, reduced: bool) -> int:
+        return power_of_two(min(self.total, settings.MAX_REDUCED) if reduced else self.limit)
+
+    def _fit(self, *, last: bool) -> None:
+        state, learner, pool, before = self.state, self.learner, self.state.pool, self.state.trained
+        learner.check_enough(pool)
+        rng, weights = self.seed.generator(2 + state.done), np.ones(len(pool.u))
+        show = functools.partial(functools.partial, self.driver.show)
+        if before and state.reduced:
+            feature_map, summary, novelty, summaries = (
+                before.feature_map,
+                before.summary,
+                before.novelty,
+                pool.data,
+            )
+        else:
+            feature_map = before.feature_map if before else learner.selector.choose(rng, pool)
+            pool = pool if before else _without_numbers(feature_map.of_pool(raw := pool))
+            steps = len(pool.u) * settings.NETWORK_EPOCHS[True] / settings.NETWORK_BATCH
+            steps = np.clip(steps, *settings.TRAIN_NETWORK_STEPS)
+            summary, summaries = learner.summary(
+                rng,
+                feature_map,
+                before and before.summary,
+                pool,
+                weights,
+                steps,
+                show("learning the summary"),
+                last=last or len(pool.u) > self.limit / 2,
+            )
+            seen = before.novelty if before else Novelty.of_raw(raw)
+            novelty = seen.with_cloud(summary.features(sample_features(pool, settings.CLOUD_ROWS)))
+        members = settings.MEMBERS if last and self.total <= settings.SMALL_BUDGET else 1
+        steps = int(np.clip(len(pool.u) * settings.TRAIN_PACE, *settings.TRAIN_STEPS))
+        training = learner.training(steps, show("learning the posterior"))
+        posterior = learner.posterior(rng, pool, summaries, weights, training, (members, members))
+
+        held = np.flatnonzero(pool.held)[:JUDGES]
+        own = np.asarray(gather(summaries, np.resize(held, JUDGES).astype(np.int32)))[: len(held)]
+        ranks = Ranks.of(rng, npe.rivals(rng, posterior, own, pool.u[held]).points, weights[held])
+        problem, layout = self.problem, self.space.layout
+        # Failed simulations of a table have no row.
+        count = state.done + (self.table.num_simulations - self.given if self.table else 0)
+        template = shapes.encode(problem.data_shape)
+        trained = Trained(
+            layout=layout,
+            feature_map=feature_map,
+            summary=summary,
+            posterior=posterior,
+            novelty=novelty,
+            template=template,
+            num_simulations=count,
+            num_invalid=count - state.done + self.driver.invalid,
+            check=ranks.check(),
+            alone=bool(template) and problem.model.summary is None and layout.complete,
+            columns=frame_columns(self.table),
+            prior=prior_probe(problem.prior),
         )
-        examples = Examples(pool.summaries, pool.u, pool.held, np.ones(len(pool.u)))
-        network = Conditional.fit(rng, examples, effort, functools.partial(driver.show, "training"))
-        driver.show("training", 1)
-    driver.report_invalid()
+        self.state = replace(state, pool=pool, trained=trained, fitted=state.done)
 
-    held = pool.take(np.flatnonzero(pool.held)[:2000])
-    ranks = ranks_among(rng, network.natural(with_rivals(rng, network, held, 127)[0]))
-    check = self_check(Trial(ranks, np.ones(len(ranks))))
-    for doubt in miscalibration(check):
-        warn(f"the estimator is unreliable: {doubt}; raise max_simulations")
-    rows = min(1500, 2**21 // pool.summaries.shape[1])
-    cloud = Cloud.of(network.scaling(pool.summaries[~pool.held][:rows]))
-    limit = 1.1 * float(np.quantile(cloud.isolation(network.scaling(held.summaries)), 0.999))
-    given = (
-        (0, 0)
-        if table is None
-        else (table.num_simulations, table.num_simulations - len(table.summaries))
-    )
-    counts = driver.spent + given[0], driver.invalid + given[1]
-    template, columns = shapes.encode(problem.data_shape), frame_columns(table)
-    alone = bool(template) and model.summary is None and layout.complete
-    return Estimator(
-        Learned(layout, reading, network, cloud, limit, template, *counts, check, alone, columns),
-        model,
-    )
+    def _save(self, *, now: bool = False) -> None:
+        def snapshot() -> tuple[None, Mapping[str, object]]:
+            state = self.state
+            trained = state.trained and state.trained.pack(self.problem)
+            return None, {**vars(state), "pool": state.pool.pack(), "trained": trained}
+
+        with polling(None):
+            self.saved.save(snapshot, now=now)
+
+    def _resume(self, state: dict[str, Any]) -> None:
+        if state["done"] > self.total:
+            raise self.saved.refusal(
+                f"its max_simulations is {state['done'] - self.given:,} or more"
+            )
+        try:
+            trained = state["trained"] and Trained.unpack(state["trained"], self.learner.code)
+        except CodeError as error:
+            raise self.saved.refusal(f"its {error} differs") from None
+        pool = Pool.unpack(state["pool"], self._capacity(state["reduced"]))
+        self.state = _Stage(**{**state, "pool": pool, "trained": trained})
 
 
-def _pieces(
-    driver: Driver, seed: Seed, budget: int, table: Table | None
-) -> Iterator[tuple[Particles, Summaries]]:
-    """The table and then valid new simulations, a part at a time."""
-    problem, rng, size = driver.problem, seed.generator(1), driver.engine.batch_size
-    if table is not None:
-        order = rng.permutation(len(table.summaries))
-        yield take(table.particles, order), table.summaries[order].astype(problem.dtype)
-    piece = size * -(-int(np.clip(PIECE // problem.num_summaries, 1000, 20_000)) // size)
-    for start in range(0, budget, piece):
-        z = problem.prior.draw(rng, min(piece, budget - start))[0]
-        summaries = driver.simulate_at(seed.stream(Purpose.GIVEN), start, z)
-        valid = np.isfinite(summaries).all(axis=1)
-        driver.show("simulating", driver.spent / budget)
-        yield problem.prior.particles(z[valid]), summaries[valid]
+def _without_numbers(pool: Pool) -> Pool:
+    return pool._replace(numbers=pool.numbers[:, :0])
+
+
+def _summarised(trained: Trained, pool: Pool) -> Pool:
+    found = map_rows(summarise, trained.summary, (pool.data, pool.features), len(pool.u))
+    return pool._replace(data=found, features=pool.numbers)

@@ -1,28 +1,25 @@
-"""The arguments of `infer`."""
+"""The arguments of `infer` and `train`."""
 
+import jax
+import numpy as np
+
+from jaxabc.engine.devices import default_device
+from jaxabc.engine.problem import Problem, problem_of
 from jaxabc.errors import as_count, require
-from jaxabc.inference.reading import Reader, Structure
-from jaxabc.inference.rounds import Rounds
+from jaxabc.inference import settings
+from jaxabc.inference.amortised import Amortised
+from jaxabc.inference.architecture import Selector, StructureChoice
+from jaxabc.inference.estimator import Estimator
+from jaxabc.inference.learner import Learner
+from jaxabc.inference.sequential import Sequential
+from jaxabc.learning.density import Density, GivenDensity
 from jaxabc.model import Model
 from jaxabc.numerics.keys import as_seed
 from jaxabc.result import Result, Table
 from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
 from jaxabc.runtime.driver import Driver
-from jaxabc.samplers.posing import pose
+from jaxabc.samplers.posing import for_table, pose
 from jaxabc.types import Data, DeviceChoice, Key, PathLike
-
-MIN_BUDGET = 500
-
-
-def budget_of(max_simulations: int | None, table: Table | None) -> int:
-    """The number of new simulations."""
-    if table is None:
-        return as_count(
-            "max_simulations", 100_000 if max_simulations is None else max_simulations, MIN_BUDGET
-        )
-    if isinstance(table, Table) and len(table.summaries) < 100:
-        raise ValueError(f"the table has {len(table.summaries)} rows, and at least 100 are needed")
-    return as_count("max_simulations", max_simulations or 0, 0)
 
 
 def infer(
@@ -31,7 +28,8 @@ def infer(
     observed: Data,
     *,
     max_simulations: int | None = None,
-    structure: Structure = None,
+    structure: StructureChoice = None,
+    density: Density | None = None,
     table: Table | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
@@ -42,27 +40,29 @@ def infer(
 ) -> Result:
     """The most accurate posterior that a budget allows, with nothing to tune. Needs optax.
 
-    Each round simulates where the posterior may be, and learns from the model's summary or, without
-    one, from the raw data. Held-out simulations choose how, and test the outcome. The model's
-    distance is not used. Printing the result shows the choices and the test.
+    Each round simulates where the posterior may be, and learns a summary of the data together with
+    a density over the parameters. Held-out simulations choose how to answer, and test the outcome.
+    The model's distance is not used. Printing the result shows the choices and the test.
 
     Args:
         max_simulations: New simulations. Default: 100,000, or none with a `table`. A larger budget
             goes on from a finished checkpoint.
         structure: How to read the data: `"flat"`, `"set"`, `"series"` or `"grid"`, with channels on
-            the last axis; one of those for each array; or a `summaries.Neural`. Default: whichever
-            predicts held-out simulations best.
+            the last axis; one of those for each array; or a `summaries.Neural`. Default: what the
+            shapes and the first simulations show.
+        density: Your own conditional density, with `init(key, size, context_size)`,
+            `log_prob(params, theta, context)` and `sample(params, key, size, context)`. Default: a
+            mixture density network.
         table: Prior simulations, to serve as the first round.
 
     The other options are those of `pmc`.
     """
     require("optax", "learn")
     seed = as_seed(key)
-    level, budget = coordinates_of(checkpoint, "standard"), budget_of(max_simulations, table)
+    level, budget = coordinates_of(checkpoint, "standard"), _budget(max_simulations, table)
     problem, observed, summary, table = pose(
         model, seed.impl, observed, level, table, simulates=budget > 0
     )
-    reader = Reader(problem, structure)
     driver = Driver(
         problem,
         devices=devices,
@@ -70,17 +70,101 @@ def infer(
         max_simulations=budget or None,
         max_seconds=max_seconds,
     )
-    settings = {
-        "sampler": "infer",
+    learner = _learner(problem, driver, structure, density, budget, table, sequential=True)
+    run = _identity("infer", structure, density, table)
+    saved = Checkpoint(checkpoint, driver, seed, (observed, summary), run, same_model=same_model)
+    _build_engine(driver, budget, batch_size)
+    with jax.default_device(_home(learner)):
+        return Sequential(seed, summary, learner, saved, table).run()
+
+
+def train(
+    key: Key,
+    model: Model,
+    *,
+    max_simulations: int | None = None,
+    table: Table | None = None,
+    structure: StructureChoice = None,
+    density: Density | None = None,
+    max_seconds: float | None = None,
+    batch_size: int | None = None,
+    devices: DeviceChoice = None,
+    checkpoint: PathLike | None = None,
+    same_model: bool = False,
+    progress: bool = True,
+) -> Estimator:
+    """Learn the posterior for all data sets at once, from prior simulations. Needs optax.
+
+    For a single data set `infer` is more accurate, since it spends its budget near that one.
+    The options are those of `infer`.
+    """
+    require("optax", "learn")
+    seed, budget = as_seed(key), _budget(max_simulations, table)
+    problem = problem_of(for_table(model, seed.impl, table, None, simulates=budget > 0), seed.impl)
+    if mixed := [site.name for site in problem.prior.described.sites if site.kind == "mixed"]:
+        raise ValueError(
+            f"the prior of {mixed[0]!r} has a point mass, which a learned density lacks; write it "
+            "as a Bernoulli switch times a real parameter, or use infer"
+        )
+    driver = Driver(
+        problem, devices=devices, progress=progress, max_seconds=max_seconds, uses_density=False
+    )
+    learner = _learner(problem, driver, structure, density, budget, table, sequential=False)
+    run = _identity("train", structure, density, table)
+    blank = np.zeros(problem.num_summaries, problem.dtype)  # in place of observed data
+    saved = Checkpoint(checkpoint, driver, seed, (blank, blank), run, same_model=same_model)
+    _build_engine(driver, budget, batch_size)
+    with jax.default_device(_home(learner)):
+        return Amortised(seed, learner, saved, table).run()
+
+
+def _budget(max_simulations: int | None, table: Table | None) -> int:
+    """The number of new simulations."""
+    if table is None:
+        given = settings.DEFAULT_BUDGET if max_simulations is None else max_simulations
+        return as_count("max_simulations", given, settings.MIN_BUDGET)
+    if isinstance(table, Table) and len(table.summaries) < settings.MIN_TABLE:
+        rows, least = len(table.summaries), settings.MIN_TABLE
+        raise ValueError(f"the table has {rows} rows, and at least {least} are needed")
+    return as_count("max_simulations", max_simulations or 0, 0)
+
+
+def _learner(
+    problem: Problem,
+    driver: Driver,
+    structure: StructureChoice,
+    density: Density | None,
+    budget: int,
+    table: Table | None,
+    *,
+    sequential: bool,
+) -> Learner:
+    total = budget + (table.num_simulations if table else 0)
+    given = None if density is None else GivenDensity(density, problem.layout.width)
+    return Learner(driver, Selector(problem, structure, total), given, total, sequential)
+
+
+def _identity(
+    sampler: str, structure: StructureChoice, density: Density | None, table: Table | None
+) -> dict[str, object]:
+    """What a checkpoint must agree in."""
+    return {
+        "sampler": sampler,
         "structure": structure,
+        "density": None if density is None else type(density).__name__,
         "table": table
         and [table.num_simulations, float(f"{table.summaries.sum(dtype=float):.6g}")],
     }
-    saved = Checkpoint(
-        checkpoint, driver, seed, (observed, summary), settings, same_model=same_model
-    )
+
+
+def _build_engine(driver: Driver, budget: int, batch_size: int | None) -> None:
     if batch_size is not None:  # rounds are whole batches, and there must be several
-        batch_size = min(as_count("batch_size", batch_size), max(budget // 32, 1))
-    driver.build_engine(1, batch_size, max(budget // 64, 1), total=budget)
+        batch_size = min(as_count("batch_size", batch_size), max(2 * budget // settings.BATCHES, 1))
+    driver.build_engine(1, batch_size, max(budget // settings.BATCHES, 1), total=budget)
     driver.budget = budget
-    return Rounds(seed, summary, driver, saved, reader, table).run()
+
+
+def _home(learner: Learner) -> jax.Device | None:
+    """Where the simulations are kept; None for JAX's own default."""
+    home = default_device() if default_device() in learner.devices else learner.devices[0]
+    return None if home == jax.local_devices()[0] else home

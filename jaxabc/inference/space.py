@@ -3,35 +3,52 @@
 A discrete value stands for the unit interval around it, over which its mass is spread evenly.
 """
 
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.model.layout import Layout, Site
-from jaxabc.model.priors import Prior
-from jaxabc.types import Points
+from jaxabc.model.priors import ROWS, Prior
+from jaxabc.numerics.arrays import namespace
+from jaxabc.numerics.blocks import in_blocks
+from jaxabc.types import A, Points
+
+R = TypeVar("R")
+FAR = 1e300
 
 
 class Unbounded:
     """Between the coordinates z of a layout and u."""
 
     def __init__(self, layout: Layout, dtype: np.dtype) -> None:
-        self.layout, half = layout, 0.5 * layout.category
-        self._low, self._high = layout.low - half, layout.high + half
-        site = Site("z", (layout.width,), dtype.name, "real", tuple(self._low), tuple(self._high))
+        self.layout, self.dtype, half = layout, dtype, 0.5 * layout.category
+        low, high = layout.low - half, layout.high + half
+        site = Site("z", (layout.width,), dtype.name, "real", tuple(low), tuple(high))
         self._relaxed = Layout((site,), bare=True, complete=False)
-        self._sides = np.isfinite(self._low).astype(int) + np.isfinite(self._high)
+        self._sides = np.isfinite(low).astype(int) + np.isfinite(high)
+        self._start = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0))
+        self._span = np.where(self._sides == 2, high - low, np.where(np.isfinite(low), 1, -1))
+        # The nearest values strictly inside the bounds.
+        self._inner = np.sort(self._relaxed.bound(np.outer([-FAR, FAR], np.ones(len(low)))), axis=0)
 
-    def to_z(self, u: np.ndarray) -> Points:
-        z = self._relaxed.bound(u)
-        return np.where(self.layout.category, np.round(z), z)
+    def to_z(self, u: A) -> A:
+        xp = namespace(u)
+        gap = xp.exp(xp.where(self._sides == 2, -xp.logaddexp(0, -u), xp.minimum(u, 700)))
+        z = xp.clip(xp.where(self._sides > 0, self._start + self._span * gap, u), *self._inner)
+        return xp.where(self.layout.category, xp.round(z), z)
 
     def to_u(self, rng: np.random.Generator, z: Points) -> np.ndarray:
         whole = (self.layout.category | self.layout.integer) & (z == np.round(z))
         return self._relaxed.unbound(z + whole * rng.uniform(-0.499999, 0.499999, z.shape))
 
-    def as_inputs(self, u: np.ndarray) -> np.ndarray:
+    def as_inputs(self, u: A) -> A:
         """For a likelihood, which is simplest in the values that the simulator gets."""
-        z = self.to_z(u)
-        return np.where(self.layout.continuous, np.where(self._sides == 2, z, u), np.round(z))
+        xp, z = namespace(u), self.to_z(u)
+        return xp.where(self.layout.continuous, xp.where(self._sides == 2, z, u), xp.round(z))
 
 
 class Space(Unbounded):
@@ -40,6 +57,13 @@ class Space(Unbounded):
     def __init__(self, prior: Prior, dtype: np.dtype) -> None:
         super().__init__(prior.layout, dtype)
         self.prior = prior
+        self._programs: dict[object, Callable[..., object]] = {}
+
+    def program(self, function: Callable[..., R]) -> Callable[..., R]:
+        """`function(space, ...)`, compiled once for this space."""
+        if function not in self._programs:
+            self._programs[function] = jax.jit(functools.partial(function, self))
+        return self._programs[function]  # type: ignore[return-value]
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, float]:
         """From the prior, with the number of draws that its constraint needed."""
@@ -50,9 +74,12 @@ class Space(Unbounded):
         """Before the constraint."""
         return self.to_u(rng, self.prior.draw_block(rng))
 
+    def log_density(self, u: jax.Array) -> jax.Array:
+        """The prior's, at rows u."""
+        logistic = np.log(abs(self._span)) - jnp.logaddexp(0, u) - jnp.logaddexp(0, -u)
+        jacobian = jnp.where(self._sides == 2, logistic, self._sides * u).sum(axis=1)
+        return jax.vmap(self.prior.log_density)(self.to_z(u)) + jacobian
+
     def log_prior(self, u: np.ndarray) -> np.ndarray:
-        width = np.where(self._sides == 2, self._high - self._low, 1)
-        logistic = np.log(width) - np.logaddexp(0, u) - np.logaddexp(0, -u)
-        jacobian = np.where(self._sides == 2, logistic, self._sides * u).sum(axis=1)
-        with np.errstate(over="ignore"):
-            return self.prior.log_densities(self.to_z(u)) + jacobian
+        """The same, for any number of rows on the host."""
+        return in_blocks(self.program(Space.log_density), ROWS, u.astype(self.dtype)).astype(float)

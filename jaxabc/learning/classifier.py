@@ -10,19 +10,20 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import log_softmax
 
-from jaxabc.learning.features import Scaling
-from jaxabc.learning.networks import Stack, apply_stack, init_stack
-from jaxabc.learning.training import Trainer
-from jaxabc.numerics.blocks import on_host
+from jaxabc.learning.networks.layers import Stack, apply_stack, init_stack
+from jaxabc.learning.scaling import Scaling
+from jaxabc.learning.training import Examples, Trainer, Training, on_device
+from jaxabc.numerics.blocks import in_blocks, on_host
 from jaxabc.types import Tree
 
 FOLDS = 5
+_logits = jax.jit(apply_stack)
 
 
 def _loss(weights: Stack, penalty: Tree, x: jax.Array, y: jax.Array) -> jax.Array:
     """A group lasso on the inputs lets the network drop those that say nothing."""
     used = jnp.sqrt(jnp.square(weights[0][0]).sum(axis=1) + 1e-8).sum()
-    return jnp.asarray(penalty) * used - (y * jax.nn.log_softmax(apply_stack(weights, x))).sum()
+    return jnp.asarray(penalty) * used - (y * jax.nn.log_softmax(apply_stack(weights, x))).sum(1)
 
 
 @functools.cache
@@ -49,22 +50,22 @@ def classify(
     x, asked = (on_host(lambda part: scaling(part).astype(dtype), r) for r in (rows, query[None]))
     order = rng.permutation(len(x))
     x, y, importance = x[order], np.eye(count)[labels[order]], importance[order]
+    columns, steps = on_device(x, y), int(np.clip(len(x) // 25, 800, 10_000))
     logits, answers = np.zeros(y.shape), []
     for fold in range(FOLDS):
         held, start = np.arange(len(x)) % FOLDS == fold, init_stack(rng, x.shape[1], 64, 2, count)
-        start[0][0][:] *= 0.3
+        start = (0.3 * start[0][0], start[0][1]), *start[1:]
         weights = _trainer().fit(
             rng,
             jax.tree.map(lambda w: w.astype(dtype), start),
             np.asarray(0.3 / len(x) ** 0.5, dtype),
-            (x, y),
-            held,
-            steps=int(np.clip(len(x) // 25, 800, 10_000)),
-            importance=importance,
-            report=lambda done, fold=fold: report((fold + done) / FOLDS),  # type: ignore[misc]
+            columns,
+            Examples(held, importance),
+            Training(steps, report=lambda done, fold=fold: report((fold + done) / FOLDS)),  # type: ignore[misc]
         )
-        logits[held] = on_host(functools.partial(apply_stack, weights), x[held])
-        answers.append(apply_stack(weights, asked)[0])
+        found = in_blocks(functools.partial(_logits, weights), 1024, np.vstack([asked, x[held]]))
+        logits[held] = found[1:]
+        answers.append(found[0])
 
     base = np.log(importance @ y)  # what is known without looking
 

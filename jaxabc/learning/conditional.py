@@ -1,206 +1,203 @@
-"""A mixture density network for y given x: a posterior or, the other way round, a likelihood.
+"""A fitted density of y given a context: a posterior or, the other way round, a likelihood.
 
-The network models what a linear regression leaves over, so it starts out right on a linear problem.
+Its networks model what a linear regression leaves over, so it starts out right on a linear problem.
 """
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.learning.density import Components, Predictions, initial_outputs, num_outputs
-from jaxabc.learning.features import Scaling, robust_scale
-from jaxabc.learning.networks import Stack, apply_stack, init_stack
-from jaxabc.learning.selection import shortlist, sparse_regression, whitener_of
-from jaxabc.learning.training import Trainer
+from jaxabc.learning.density import Density, MixtureDensity
+from jaxabc.learning.regression import covariances, sparse_slopes
+from jaxabc.learning.scaling import robust_scale
+from jaxabc.learning.training import WILD, Examples, Trainer, Training
 from jaxabc.numerics.arrays import matmul
-from jaxabc.numerics.blocks import on_host
-from jaxabc.numerics.gaussians import log_sum
-from jaxabc.numerics.regression import Linear, regress
-from jaxabc.types import A, Tree
+from jaxabc.numerics.keys import resolution
+from jaxabc.numerics.rows import gather, map_rows, mean_products, spread_out
+from jaxabc.numerics.weights import effective_size
+from jaxabc.types import Array, Tree
 
-WIDTH = 64
-MAX_LINEAR = 512  # with more features, only a selection has a linear part
-MANY = 20  # with more inputs, a network on a selection of them is tried too
-
-
-def _loss(weights: Stack, fixed: Tree, x: jax.Array, y: jax.Array) -> jax.Array:
-    return -Components.read(apply_stack(weights, x), len(y)).log_density(y)
+SAMPLE = 4096  # rows, for the centre and spread of y
+CLIP = 12  # in SDs; a target further out is trained on as if it lay there
+MOMENT_DRAWS = 256  # for the moments of a user's density, which have no closed form
 
 
-@functools.cache
-def _trainer() -> Trainer:
-    return Trainer(_loss)
+@jax.jit
+def _standard(y: jax.Array, origin: Array, spread: Array) -> jax.Array:
+    return jnp.clip((y - origin) / spread, -CLIP, CLIP)
 
 
-class Effort(NamedTuple):
-    steps: int
-    members: int = 1  # networks that are trained apart and then mixed
-    depth: int = 3
-    batch: int = 256
-    components: int = 16  # at most
+def standardised(y: jax.Array, count: int) -> tuple[jax.Array, np.ndarray, np.ndarray]:
+    """Also the origin and the spread that were taken out of the first `count` rows."""
+    origin, spread = robust_scale(np.asarray(gather(y, spread_out(count, SAMPLE)), np.float64))
+    spread = np.where(np.isfinite(spread), spread, np.maximum(resolution() * abs(origin), 1e-30))
+    origin = origin.astype(y.dtype)
+    return _standard(y, origin, spread.astype(y.dtype)), origin, spread
 
 
-class Examples(NamedTuple):
-    x: np.ndarray
-    y: np.ndarray
-    held: np.ndarray  # never trained on
-    importance: np.ndarray
+@jax.jit
+def _residuals(y: jax.Array, x: jax.Array, matrix: Array, slopes: Array, shift: Array) -> jax.Array:
+    return matmul(y, matrix) - matmul(x, slopes) - shift
 
 
-def gain_of(scores: np.ndarray, others: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """By how much `scores` exceed `others` on the same rows, and the standard error of that."""
-    shares, gains = weights / weights.sum(), scores - others
-    gain = float(shares @ gains)
-    return gain, float(np.linalg.norm(shares * (gains - gain)))
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ConditionalDensity:
+    """`(y - origin) @ whitener - context @ slopes - intercept` follows the members' mixture."""
 
+    origin: Array
+    whitener: Array
+    slopes: Array
+    intercept: Array
+    members: Tree  # the parameters of networks that were trained apart, stacked
+    density: Density = field(metadata={"static": True})
 
-class _Design(NamedTuple):
-    """The linear part, and how the network sees the features: all, or through a shortlist."""
+    @staticmethod
+    def linear(
+        density: Density, contexts: jax.Array, y: jax.Array, examples: Examples
+    ) -> tuple["ConditionalDensity", jax.Array]:
+        """The regression alone, and the white residuals that it leaves for the members."""
+        (y, origin, spread), inputs = standardised(y, len(examples.held)), contexts.shape[1]
 
-    line: Linear
-    view: Linear | None = None
+        def moments(y: jax.Array, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+            products = mean_products(lambda *block: block, (contexts, y), weights)
+            return covariances(np.asarray(products, np.float64), inputs)
 
-    def train(
-        self,
-        rng: np.random.Generator,
-        examples: Examples,
-        effort: Effort,
-        report: Callable[[float], None],
-    ) -> Stack:
-        """A network on all features, for targets from which the line has been taken."""
-        (x, y, held, importance), view, dtype = examples, self.view, jnp.result_type(float)
-        inputs, d = x if view is None else on_host(view.__call__, x), y.shape[1]
-        components = max(2, min(effort.components, 512 // num_outputs(1, d)))
-        first, blocks, last = init_stack(
-            rng, inputs.shape[1], WIDTH, effort.depth, num_outputs(components, d)
+        def residuals(matrix: np.ndarray) -> jax.Array:
+            parts = matrix, slopes @ matrix, intercept @ matrix
+            return _residuals(y, contexts, *(part.astype(y.dtype) for part in parts))
+
+        means, units, covariance = moments(y, examples.trained)
+        slopes = units[:, None] * sparse_slopes(
+            covariance, inputs, effective_size(examples.trained)
         )
-        if view is not None:  # from a small start, an input has to earn its effect
-            first = 0.1 * math.sqrt(inputs.shape[1] / max(view.rank, 1)) * first[0], first[1]
-        start = first, blocks, (last[0], initial_outputs(rng, components, d))
-        (matrix, bias), blocks, last = _trainer().fit(
-            rng,
-            jax.tree.map(lambda w: w.astype(dtype), start),
-            (),
-            (inputs, y),
-            held,
-            steps=effort.steps,
-            batch=effort.batch,
-            importance=importance,
-            report=report,
-        )
-        if view is not None:
-            matrix, bias = view.slopes @ matrix, bias + view.intercept @ matrix
-        return (matrix.astype(dtype), bias.astype(dtype)), blocks, last
-
-
-def _designs(examples: Examples) -> list[_Design]:
-    x, y, held, importance = examples
-    rows = np.flatnonzero(~held)[min(-(2**22) // x.shape[1], -4000) :]
-    sample = x[rows], y[rows], importance[rows]
-    none = Linear(np.zeros(y.shape[1]), np.zeros((x.shape[1], y.shape[1])), 0)
-    designs = [_Design(regress(*sample, "auto") if x.shape[1] <= MAX_LINEAR else none)]
-    if x.shape[1] > 2 * MANY:  # each input makes two features
-        line = sparse_regression(*sample)
-        designs.append(_Design(line, shortlist(*sample, line)))
-    return designs
-
-
-class Conditional(NamedTuple):
-    """`standard(y) - scaling(x) @ slopes - intercept` follows the networks' mixture."""
-
-    scaling: Scaling
-    origin: np.ndarray  # subtracted from y first, in float64
-    whitener: np.ndarray
-    slopes: np.ndarray
-    intercept: np.ndarray
-    members: list[Stack]
-
-    def standard(self, y: np.ndarray) -> np.ndarray:
-        return (y - self.origin) @ self.whitener
-
-    def natural(self, y: np.ndarray) -> np.ndarray:
-        return self.origin + y @ np.linalg.inv(self.whitener)
-
-    @property
-    def log_jacobian(self) -> float:
-        """Added to a density of `standard(y)`, it gives that of y."""
-        return float(np.linalg.slogdet(self.whitener)[1])
+        intercept, eye = means[inputs:] - means[:inputs] @ slopes, np.eye(len(origin))
+        # A second pass, since float32 cannot give a small residual as a difference of variances.
+        left = moments(residuals(eye), examples.weights)[2][inputs:, inputs:]
+        left += np.diag(10 * resolution() * np.diag(left) + 1e-12)
+        whitener = np.linalg.inv(np.linalg.cholesky(left)).T
+        parts = whitener / spread[:, None], slopes @ whitener, intercept @ whitener
+        matrix, line, shift = (x.astype(y.dtype) for x in parts)
+        return ConditionalDensity(origin, matrix, line, shift, (), density), residuals(whitener)
 
     @staticmethod
     def fit(
         rng: np.random.Generator,
+        density: Density,
+        contexts: jax.Array,
+        y: jax.Array,
         examples: Examples,
-        effort: Effort,
-        report: Callable[[float], None] = lambda fraction: None,
-        *,
-        logs: bool = True,
-    ) -> "Conditional":
-        """Without `logs`, x enters only as it is."""
-        inputs, targets, held, importance = examples
-        scaling, dtype = Scaling.fit(inputs), jnp.result_type(float)
-        scaling.inverse[inputs.shape[1] :] *= logs
-        x = on_host(lambda rows: scaling(rows).astype(dtype), inputs)
-        origin, spread = robust_scale(targets)
-        spread = np.where(np.isfinite(spread), spread, np.maximum(1e-7 * abs(origin), 1e-30))
-        y = np.clip((targets - origin) / spread, -12, 12)
-        designs = _designs(Examples(x, y, held, importance))
-        turns = iter(range(total := len(designs) + effort.members - 1))
+        training: Training,
+        members: tuple[int, int] = (1, 1),
+    ) -> "ConditionalDensity":
+        """`members`: how many to train, and how many to hold, so that fits share their programs."""
+        linear, residuals = ConditionalDensity.linear(density, contexts, y, examples)
+        (count, held), trained = members, []
+        for number in range(count):
 
-        def fitted(design: _Design) -> Conditional:
-            (intercept, slopes, _), turn = design.line, next(turns)
-            left = y - x @ slopes.astype(dtype) - intercept
-            whitener = whitener_of(left, importance)
-            own = Examples(x, left @ whitener, held, importance)
-            member = design.train(rng, own, effort, lambda done: report((turn + done) / total))
-            linear = slopes @ whitener, intercept @ whitener
-            return Conditional(scaling, origin, whitener / spread[:, None], *linear, [member])
+            def report(done: float, number: int = number) -> None:
+                training.report((number + done) / count)
 
-        rivals = [fitted(design) for design in designs]
-        best = 0
-        if len(rivals) > 1:
-            whole, selected = (rival.scores(examples) for rival in rivals)
-            gain, _ = gain_of(selected, whole, importance[held])
-            best = int(gain > 0)
-        more = [fitted(designs[best]).members[0] for _ in range(effort.members - 1)]
-        return rivals[best]._replace(members=rivals[best].members + more)
+            start = density.init(key_from(rng), y.shape[1], contexts.shape[1])
+            own = training._replace(report=report)
+            trained.append(
+                _trainer().fit(
+                    rng,
+                    start,
+                    Objective.of(density, examples),
+                    (residuals, contexts),
+                    examples,
+                    own,
+                )
+            )
+        stacked = jax.tree.map(lambda *x: np.stack(x), *(trained * held)[:held])
+        return dataclasses.replace(linear, members=stacked)
 
-    def scores(self, examples: Examples) -> np.ndarray:
-        """The log densities of the held-out rows, with a floor so that no wild one decides."""
-        x, y, held, _ = examples
-        logs = np.nan_to_num(self.log_density(x[held], y[held]), nan=-np.inf)
-        return np.maximum(logs, np.median(logs) - 10)
+    @property
+    def _count(self) -> int:
+        return len(jax.tree.leaves(self.members)[0])
+
+    def _shift(self, context: jax.Array) -> jax.Array:
+        return matmul(context, self.slopes) + self.intercept
+
+    def log_prob(self, y: jax.Array, context: jax.Array) -> jax.Array:
+        residual = matmul(y - self.origin, self.whitener) - self._shift(context)
+        logs = jax.vmap(self.density.log_prob, (0, None, None))(self.members, residual, context)
+        jacobian = jnp.log(jnp.diag(self.whitener)).sum()  # it is triangular
+        return jax.nn.logsumexp(logs) - math.log(self._count) + jacobian
+
+    def score(self, contexts: jax.Array, y: jax.Array, examples: Examples) -> float:
+        """The mean log density of the held-out rows, with a floor so that no wild one decides."""
+        held = np.flatnonzero(examples.held)
+        logs = np.asarray(map_rows(_log_probs, self, (y, contexts), held))[: len(held)]
+        logs = np.fmax(logs, np.nanmedian(logs) - WILD)
+        return float(np.average(logs, weights=examples.weights[held]))
+
+    def _standard_draws(self, words: jax.Array, context: jax.Array) -> jax.Array:
+        def draw(params: Tree, words: jax.Array) -> jax.Array:
+            key = jax.random.wrap_key_data(words, impl="threefry2x32")
+            return self.density.sample(params, key, len(self.origin), context)
+
+        count = len(words)
+        shares = jnp.resize(words, (-(-count // self._count), self._count, 2))
+        draws = jax.vmap(jax.vmap(draw), (None, 0))(self.members, shares)
+        return draws.reshape(-1, len(self.origin))[:count] + self._shift(context)
+
+    def sample(self, words: jax.Array, context: jax.Array) -> jax.Array:
+        """A draw for each pair of random words (n, 2). The members take turns."""
+        draws = self._standard_draws(words, context)
+        return jax.scipy.linalg.solve_triangular(self.whitener, draws.T, trans=1).T + self.origin
+
+    def moments(self, context: jax.Array) -> jax.Array:
+        """The means and log SDs of `(y - origin) @ whitener`. They can be differentiated."""
+        if not isinstance(density := self.density, MixtureDensity):
+            words = random_words(np.random.default_rng(0), MOMENT_DRAWS)
+            draws = self._standard_draws(jnp.asarray(words), context)
+            return jnp.concatenate([draws.mean(axis=0), jnp.log(draws.std(axis=0))])
+        each = jax.vmap(lambda w: density.components_at(w, len(self.origin), context))(self.members)
+        shares = jnp.exp(each.log_shares)[:, None] / self._count
+        mean = (shares * each.means).sum(axis=(0, 2))
+        squares = jnp.square(each.means - mean[:, None]) + jnp.exp(-2 * each.log_diagonals)
+        log_sd = 0.5 * jnp.log((shares * squares).sum(axis=(0, 2)))
+        return jnp.concatenate([mean + self._shift(context), log_sd])
+
+
+_log_probs = jax.jit(jax.vmap(ConditionalDensity.log_prob, (None, 0, 0)))
+
+
+def random_words(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
+
+
+def key_from(rng: np.random.Generator) -> jax.Array:
+    return jax.random.wrap_key_data(jax.device_put(random_words(rng)), impl="threefry2x32")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Objective:
+    """The negative log density of each row, with the built-in density's penalty."""
+
+    density: Density = field(metadata={"static": True})
+    strength: Array
 
     @staticmethod
-    def unpack(packed: Sequence[Any]) -> "Conditional":
-        return Conditional(Scaling(*packed[0]), *packed[1:])
+    def of(density: Density, examples: Examples) -> "Objective":
+        return Objective(density, np.asarray(effective_size(examples.trained) ** -0.5, "f"))
 
-    def _outputs(self, x: A) -> tuple[list[A], A]:
-        features = self.scaling(x).astype(self.members[0][0][0].dtype)
-        shift = matmul(features, self.slopes.astype(features.dtype)) + self.intercept
-        return [apply_stack(weights, features) for weights in self.members], shift
+    def __call__(self, params: Tree, y: jax.Array, contexts: jax.Array) -> jax.Array:
+        losses = -jax.vmap(self.density.log_prob, (None, 0, 0))(params, y, contexts)
+        if not isinstance(self.density, MixtureDensity):
+            return losses
+        penalty = self.strength * self.density.penalty(params)
+        return losses + penalty - jax.lax.stop_gradient(penalty)  # it steers, but does not score
 
-    def predict(self, x: np.ndarray) -> Predictions:
-        """The mixtures for `standard(y)` at rows x."""
-        outputs, shift = self._outputs(x)
-        parts = Predictions.read(outputs, len(self.origin))
-        return parts._replace(means=parts.means + shift[:, :, None].astype(parts.means.dtype))
 
-    def moments(self, x: jax.Array) -> jax.Array:
-        """At one x, the means and log SDs of `standard(y)`. It can be differentiated."""
-        outputs, shift = self._outputs(x)
-        each = [Components.read(output, len(self.origin)) for output in outputs]
-        log_shares, means, logs, _ = (jnp.concatenate(parts, axis=-1) for parts in zip(*each))
-        shares = jnp.exp(log_shares) / len(each)
-        mean = (shares * means).sum(axis=1)
-        variance = (shares * (jnp.square(means - mean[:, None]) + jnp.exp(-2 * logs))).sum(axis=1)
-        return jnp.concatenate([mean + shift, 0.5 * jnp.log(variance)])
-
-    def log_density(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """By row."""
-        logs = on_host(lambda x, y: log_sum(self.predict(x).log_joint(y)), x, self.standard(y))
-        return logs + self.log_jacobian
+@functools.cache
+def _trainer() -> Trainer:
+    return Trainer(lambda params, objective, *batch: objective(params, *batch))

@@ -1,28 +1,88 @@
-"""A Gaussian mixture whose shares, means and covariances are a network's output."""
+"""Conditional densities: what one supplies, and the built-in mixture density network."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import softmax
 
-from jaxabc.numerics.gaussians import Mixture, log_sum
+from jaxabc.learning.networks.layers import Stack, apply_stack, init_stack
+from jaxabc.numerics.keys import hash_words, to_normal, to_uniform
+from jaxabc.types import Tree
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+MAX_OUTPUTS = 512  # with many parameters there are fewer components, since each costs d² / 2
+MAX_LOG_SCALE = 9  # a component narrower than e^-9 would be lost in float32
+# With many inputs a network would learn their noise first. So each has to earn its effect, from a
+# small start and against a penalty.
+MANY, FIRST_GAIN, LASSO = 20, 0.1, 0.6
+SCATTER = 0.4, 0.2  # at the start, the SDs of the components' means and of their log scales
+
+
+class Density(Protocol):
+    """A density of a vector `theta`, given a vector `context`. Both come roughly standardised."""
+
+    def init(self, key: jax.Array, size: int, context_size: int) -> Tree:
+        """The initial parameters: a pytree of float arrays."""
+
+    def log_prob(self, params: Tree, theta: jax.Array, context: jax.Array) -> jax.Array:
+        """A scalar, normalised over `theta`."""
+
+    def sample(self, params: Tree, key: jax.Array, size: int, context: jax.Array) -> jax.Array:
+        """One draw, of shape (size,)."""
+
+
+class GivenDensity:
+    """The user's own, checked, and made fit to key a compiled program by."""
+
+    __slots__ = ("_density",)
+
+    def __init__(self, density: Density, size: int) -> None:
+        methods = [name for name in ("init", "log_prob", "sample") if not hasattr(density, name)]
+        if methods or isinstance(density, type):
+            raise TypeError(
+                f"density must be an object with init, log_prob and sample, not {density!r}"
+            )
+        self._density, key, context = density, jax.random.key(0), jnp.zeros(size + 1)
+        params = density.init(key, size, len(context))
+        leaves = jax.tree.leaves(params)
+        if not all(jnp.issubdtype(getattr(x, "dtype", int), jnp.floating) for x in leaves):
+            raise TypeError("density.init must return a pytree of float arrays, and nothing else")
+        draw = jax.eval_shape(lambda: density.sample(params, key, size, context))
+        value = jax.eval_shape(lambda: density.log_prob(params, jnp.zeros(size), context))
+        if (draw.shape, value.shape) != ((size,), ()):
+            raise ValueError(
+                f"density.sample must return shape ({size},) and density.log_prob a scalar, not "
+                f"{draw.shape} and {value.shape}"
+            )
+
+    def init(self, key: jax.Array, size: int, context_size: int) -> Tree:
+        return self._density.init(key, size, context_size)
+
+    def log_prob(self, params: Tree, theta: jax.Array, context: jax.Array) -> jax.Array:
+        return self._density.log_prob(params, theta, context)
+
+    def sample(self, params: Tree, key: jax.Array, size: int, context: jax.Array) -> jax.Array:
+        return self._density.sample(params, key, size, context)
+
+    def __hash__(self) -> int:
+        return id(self._density)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, GivenDensity) and other._density is self._density
 
 
 def num_outputs(components: int, width: int) -> int:
     return components * (1 + 2 * width + width * (width - 1) // 2)
 
 
-def initial_outputs(rng: np.random.Generator, components: int, width: int) -> np.ndarray:
+def _initial_outputs(rng: np.random.Generator, components: int, width: int) -> np.ndarray:
     """Scattered components that together resemble a standard normal."""
     outputs = np.zeros((num_outputs(1, width), components))
-    outputs[1 : 1 + width] = 0.4 * rng.normal(size=(width, components))
-    outputs[1 + width : 1 + 2 * width] = 0.1 + 0.2 * rng.normal(size=components)
+    outputs[1 : 1 + width] = SCATTER[0] * rng.normal(size=(width, components))
+    outputs[1 + width : 1 + 2 * width] = SCATTER[1] * (0.5 + rng.normal(size=components))
     return outputs.ravel()
 
 
@@ -38,69 +98,64 @@ class Components(NamedTuple):
     def read(outputs: jax.Array, width: int) -> "Components":
         rows = outputs.reshape(num_outputs(1, width), -1)
         logits, means, logs, shears = jnp.split(rows, [1, 1 + width, 1 + 2 * width])
-        return Components(jax.nn.log_softmax(logits[0]), means, 9 * jnp.tanh(logs / 9), shears)
+        logs = MAX_LOG_SCALE * jnp.tanh(logs / MAX_LOG_SCALE)
+        return Components(jax.nn.log_softmax(logits[0]), means, logs, shears)
 
-    def whiten(self, y: jax.Array) -> jax.Array:
-        """(d, K): y in each component's standard units."""
-        offsets = y[:, None] - self.means
-        rows, columns = np.tril_indices(len(y), -1)
+    def _lower(self) -> jax.Array:
+        """(d, d, K): the shears, below a diagonal of zeros."""
+        size = len(self.means)
         # Indexing would make the gradient a scatter-add, which a GPU does not repeat exactly.
-        eye = np.eye(len(y), dtype=offsets.dtype)
-        spread = jnp.matmul(eye[columns], offsets, precision="highest")
-        sheared = offsets + jnp.matmul(eye[:, rows], self.shears * spread, precision="highest")
-        return jnp.exp(self.log_diagonals) * sheared
-
-    def log_joint(self, y: jax.Array) -> jax.Array:
-        terms = self.log_diagonals - 0.5 * jnp.square(self.whiten(y)) - HALF_LOG_2PI
-        return self.log_shares + terms.sum(0)
+        rows = jnp.split(self.shears, np.cumsum(np.arange(size - 1)))
+        return jnp.stack([jnp.pad(row, ((0, size - len(row)), (0, 0))) for row in rows])
 
     def log_density(self, y: jax.Array) -> jax.Array:
-        return jax.nn.logsumexp(self.log_joint(y))
+        offsets = y[:, None] - self.means
+        white = jnp.exp(self.log_diagonals) * (offsets + (self._lower() * offsets).sum(axis=1))
+        terms = self.log_diagonals - 0.5 * jnp.square(white) - HALF_LOG_2PI
+        return jax.nn.logsumexp(self.log_shares + terms.sum(axis=0))
+
+    def draw(self, key: jax.Array) -> jax.Array:
+        size, words = len(self.means), jax.random.key_data(key)
+        uniforms = to_uniform(hash_words(words, (np.uint32(0), np.uint32(0)), size + 1))
+        k = (jnp.cumsum(jnp.exp(self.log_shares))[:-1] < uniforms[0]).sum()
+        sheared, lower = to_normal(uniforms[1:]) * jnp.exp(-self.log_diagonals[:, k]), self._lower()
+        # Each turn of this substitution settles one more coordinate.
+        offsets = jax.lax.fori_loop(
+            1, size, lambda _, x: sheared - (lower[..., k] * x).sum(1), sheared
+        )
+        return self.means[:, k] + offsets
 
 
-class Predictions(NamedTuple):
-    """`Components` for many rows, on the host, where nothing needs compiling."""
+@dataclass(frozen=True)
+class MixtureDensity:
+    """A mixture density network (Bishop 1994) with full covariances."""
 
-    log_shares: np.ndarray  # (n, K)
-    means: np.ndarray  # (n, d, K)
-    log_diagonals: np.ndarray
-    shears: np.ndarray
+    components: int = 8  # at most
+    depth: int = 2
+    width: int = 64
 
-    @staticmethod
-    def read(outputs: Sequence[np.ndarray], width: int) -> "Predictions":
-        """Several networks' outputs (n, ·), mixed in equal shares."""
-        each = [x.reshape(len(x), num_outputs(1, width), -1) for x in outputs]
-        logits = np.hstack([x[:, 0] - log_sum(x[:, 0])[:, None] for x in each])
-        rows = each[0] if len(each) == 1 else np.concatenate(each, axis=2)
-        _, means, logs, shears = np.split(rows, [1, 1 + width, 1 + 2 * width], axis=1)
-        return Predictions(logits - math.log(len(each)), means, 9 * np.tanh(logs / 9), shears)
+    def init(self, key: jax.Array, size: int, context_size: int) -> Tree:
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        return self.init_from(rng, size, context_size)
 
-    @property
-    def inverses(self) -> np.ndarray:
-        """(n, K, d, d): lower triangular matrices that whiten each component."""
-        n, d, count = self.means.shape
-        matrices = np.tile(np.eye(d), (n, count, 1, 1))
-        matrices[(..., *np.tril_indices(d, -1))] = self.shears.swapaxes(1, 2)
-        return np.exp(self.log_diagonals).swapaxes(1, 2)[..., None] * matrices
+    def init_from(self, rng: np.random.Generator, size: int, context_size: int) -> Tree:
+        count = max(2, min(self.components, MAX_OUTPUTS // num_outputs(1, size)))
+        first, blocks, last = init_stack(
+            rng, context_size, self.width, self.depth, num_outputs(count, size)
+        )
+        first = (FIRST_GAIN if context_size > MANY else 1) * first[0], first[1]
+        return first, blocks, (last[0], _initial_outputs(rng, count, size))
 
-    def whiten(self, y: np.ndarray) -> np.ndarray:
-        """(n, d, K), of one y (n, d) for each row."""
-        offsets = y.astype(self.means.dtype)[:, :, None] - self.means
-        sheared = offsets.copy()
-        for i in range(1, y.shape[1]):
-            own = self.shears[:, i * (i - 1) // 2 : i * (i + 1) // 2]
-            sheared[:, i] += np.einsum("njk,njk->nk", own, offsets[:, :i])
-        return np.exp(self.log_diagonals) * sheared
+    def penalty(self, params: Tree) -> jax.Array:
+        """A group lasso (Yuan and Lin 2006), to be divided by the root of the number of rows."""
+        matrix = cast(Stack, params)[0][0]
+        return LASSO * (len(matrix) > MANY) * jnp.sqrt(jnp.square(matrix).sum(axis=1) + 1e-8).sum()
 
-    def log_joint(self, y: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore", invalid="ignore"):
-            terms = self.log_diagonals - 0.5 * np.square(self.whiten(y))
-            return self.log_shares + np.einsum("ndk->nk", terms) - y.shape[1] * HALF_LOG_2PI
+    def components_at(self, params: Tree, size: int, context: jax.Array) -> Components:
+        return Components.read(apply_stack(cast(Stack, params), context), size)
 
-    def mean(self) -> np.ndarray:
-        return np.einsum("nk,ndk->nd", np.exp(self.log_shares), self.means)
+    def log_prob(self, params: Tree, theta: jax.Array, context: jax.Array) -> jax.Array:
+        return self.components_at(params, len(theta), context).log_density(theta)
 
-    def mixtures(self) -> list[Mixture]:
-        shares = np.maximum(softmax(self.log_shares.astype(np.float64), axis=1), 1e-300)
-        means = self.means.swapaxes(1, 2).astype(np.float64)
-        return list(map(Mixture, shares, means, np.linalg.inv(self.inverses)))
+    def sample(self, params: Tree, key: jax.Array, size: int, context: jax.Array) -> jax.Array:
+        return self.components_at(params, size, context).draw(key)

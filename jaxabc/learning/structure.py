@@ -1,296 +1,108 @@
-"""General features of raw data: of a set of rows, of a series and of a grid.
-
-They run on NumPy, with nothing to compile, and on JAX, where they can be differentiated.
-"""
+"""What the arrays of a data set are: plain numbers, sets of draws, series or grids."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.fft
-
-from jaxabc.numerics.arrays import matmul, namespace
-from jaxabc.numerics.blocks import heartbeat
-from jaxabc.types import A, Summaries
 
 KINDS = ("flat", "set", "series", "grid")
 MIN_LENGTH = 12  # a shorter axis is a list of channels
+MIN_SIDE = 6  # of a grid
 MAX_CHANNELS = 64
 MAX_FLAT = 2048
-LEVELS = (
-    np.array([0, 1, 2.5, 5, 10, 17, 25, 33, 42, 50, 58, 67, 75, 83, 90, 95, 97.5, 99, 100]) / 100
-)
+EVIDENCE = 5.5  # standard errors; among thousands of tests, chance gets there once in 10,000 runs
+LAGS = (1, 2, 3, 7)  # at which an order is looked for; the last is a week
+TESTED_CHANNELS = 8  # whose pairs are looked at
+CLIP = 3  # in SDs, so that heavy tails leave the tests' statistics about normal
 
 
-class View(NamedTuple):
+class Structure(NamedTuple):
     """One way to read one array of a data set."""
 
-    kind: str
+    kind: str  # one of KINDS, or "binned" for plain numbers that are too many to read singly
     shape: tuple[int, ...]
     axes: tuple[int, ...] = ()  # that run over draws, time or space; the rest are channels
 
     def __str__(self) -> str:
         extent = " by ".join(str(self.shape[axis]) for axis in self.axes)
         channels = math.prod(self.shape) // math.prod(self.shape[axis] for axis in self.axes)
-        if self.kind == "flat":
+        if self.kind in ("flat", "binned"):
             return f"{channels} plain number{'s' * (channels > 1)}"
         return f"a {self.kind} of {extent}" + (f" in {channels} channels" if channels > 1 else "")
 
 
-def views_of(shape: tuple[int, ...]) -> list[View]:
+def structures_of(shape: tuple[int, ...]) -> list[Structure]:
     """Every reading that the shape allows, the simplest first."""
     size, long = math.prod(shape), [axis for axis, n in enumerate(shape) if n >= MIN_LENGTH]
     lines = [(axis,) for axis in long if size // shape[axis] <= MAX_CHANNELS]
-    wide = tuple(axis for axis, n in enumerate(shape) if n >= 6)[:3]
+    wide = tuple(axis for axis, n in enumerate(shape) if n >= MIN_SIDE)[:3]
     planes = (
         [wide]
         if len(wide) > 1 and size // math.prod(shape[a] for a in wide) <= MAX_CHANNELS
         else []
     )
-    views = [View("set", shape, axes) for axes in lines + planes]
-    views += [View("series", shape, axes) for axes in lines] + [
-        View("grid", shape, axes) for axes in planes
+    structures = [Structure("set", shape, axes) for axes in lines + planes]
+    structures += [Structure("series", shape, axes) for axes in lines] + [
+        Structure("grid", shape, axes) for axes in planes
     ]
-    return [View("flat", shape), *views]
+    return [Structure("flat", shape), *structures]
 
 
-def stated_view(kind: str, shape: tuple[int, ...]) -> View:
+def stated_structure(kind: str, shape: tuple[int, ...]) -> Structure:
     """Draws, time or space come first, and channels last."""
     axes = {"flat": (), "grid": (0, 1, 2)[: 3 if min(shape[2:], default=0) > 4 else 2]}.get(
         kind, (0,)
     )
     if len(shape) < len(axes) or any(shape[axis] < 3 for axis in axes):
         raise ValueError(f"an array of shape {shape} is no {kind}; its channels come last")
-    return View(kind, shape, axes)
+    return Structure(kind, shape, axes)
 
 
-def _standard(x: A) -> tuple[A, A, A]:
-    """Along the last axis: the mean, the SD, and the values in those units."""
-    xp = namespace(x)
-    mean = x.mean(-1, keepdims=True)
-    offsets = x - mean
-    reach = xp.maximum(abs(offsets).max(-1, keepdims=True), 1e-30)  # keeps squares in range
-    offsets = offsets / reach
-    sd = xp.sqrt(_dot(offsets, offsets)[..., None] + 1e-12)
-    return mean, sd * reach, offsets / sd
+def _stands_out(terms: np.ndarray) -> bool:
+    """Whether the mean over the first axis is clearly not zero anywhere."""
+    return bool((abs(terms.sum(axis=0)) > EVIDENCE * np.linalg.norm(terms, axis=0) + 1e-4).any())
 
 
-def _dot(a: A, b: A) -> A:
-    """The mean product along the last axis."""
-    if isinstance(a, jax.Array):
-        return (a * b).mean(-1)
-    return np.vecdot(a, b) / a.shape[-1]
+def is_exchangeable(rng: np.random.Generator, x: np.ndarray, theta: np.ndarray) -> bool:
+    """Whether the order of the rows of simulated x (n, rows, channels) says nothing.
 
-
-def _pairs(a: A, b: A, *, both_ways: bool) -> A:
-    """Mean products of different channels; with many, of each and its next few."""
-    xp, count = namespace(a), a.shape[1]
-    pairs = [
-        (i, j) for i in range(count) for j in range(i + 1, min(count, i + 1 + max(48 // count, 1)))
-    ]
-    pairs += [(j, i) for i, j in pairs] * both_ways
-    return xp.stack([_dot(a[:, i], b[:, j]) for i, j in pairs], axis=1) if pairs else a[:, :0, 0]
-
-
-def _quantiles(ordered: A, levels: np.ndarray) -> A:
-    """Means of the order statistics about each level, which are less noisy than one of them."""
-    xp, n = namespace(ordered), ordered.shape[-1]
-    if n <= len(levels):
-        return ordered
-    edges = np.unique(np.round(np.r_[0, (levels[1:] + levels[:-1]) / 2, 1] * n).clip(0, n)).astype(
-        int
-    )
-    return xp.stack([ordered[..., a:b].mean(-1) for a, b in zip(edges, edges[1:])], axis=-1)
-
-
-def _as_set(x: A, *, brief: bool) -> list[A]:
-    """x has shape (rows, channels, draws)."""
-    xp, (mean, sd, z) = namespace(x), _standard(x)
-    ordered, square = xp.sort(x, axis=-1), z * z
-    levels = LEVELS[::3] if brief or x.shape[1] > 4 else LEVELS
-    found = [mean, sd, _dot(square, z), xp.log(_dot(square, square) + 1e-6), abs(z).mean(-1)]
-    if x.shape[1] <= 16:
-        quantiles = _quantiles(ordered, levels)
-        gaps = quantiles[..., 1:] - quantiles[..., :-1]
-        # Ties say much about counts: the share at the minimum, and that of distinct values.
-        ties: tuple[A, A] = (x == ordered[..., :1]), (ordered[..., 1:] > ordered[..., :-1])
-        middle = quantiles[..., quantiles.shape[-1] // 2]
-        found += [
-            middle,
-            quantiles[..., 0],
-            quantiles[..., -1],
-            gaps,
-            *(t.mean(-1, dtype=x.dtype) for t in ties),
-        ]
-    found.append(_pairs(z, z, both_ways=False))
-    if 1 < x.shape[1] <= 6:
-        found += [_pairs(square, z, both_ways=True), _pairs(abs(z), abs(z), both_ways=False)]
-    return found
-
-
-def _blocks(x: A, axis: int, count: int) -> A:
-    """Means over `count` stretches of one axis."""
-    xp, n = namespace(x), x.shape[axis]
-    edges = np.unique(np.linspace(0, n, count + 1).round().astype(int))
-    x = xp.moveaxis(x, axis, -1)
-    return xp.moveaxis(
-        xp.stack([x[..., a:b].mean(-1) for a, b in zip(edges, edges[1:])], -1), -1, axis
-    )
-
-
-def _bands(z: A, count: int) -> A:
-    """Log power in bands of frequency, narrow at the low end; and the spectrum's log moments.
-
-    z is (rows, channels, *space).
+    Each data set is compared with a shuffled copy: in how neighbours agree, in what each place
+    holds, and in how that goes with the parameters `theta` (n, d).
     """
-    xp, space = namespace(z), z.shape[2:]
-    transform = (jnp.fft if xp is jnp else scipy.fft).rfftn(z, axes=tuple(range(2, z.ndim)))
-    power = (transform.real**2 + transform.imag**2).reshape(*z.shape[:2], -1) / math.prod(space)
-    grids = [np.fft.fftfreq(n) for n in space[:-1]] + [np.fft.rfftfreq(space[-1])]
-    radius = np.sqrt(sum(f**2 for f in np.meshgrid(*grids, indexing="ij"))).ravel()
-    band = np.ceil(count * (radius / radius.max()) ** 0.6)
-    member = (band[:, None] == np.unique(band)[1:]).astype(z.dtype)
-    moments = (radius[:, None] / radius.max()) ** np.array(
-        [0.5, 1, 1.5, 2, 3, 4, 6][:: 1 if count > 8 else 3]
-    )
-    member = np.hstack([member, moments.astype(z.dtype)])
-    return xp.log(matmul(power, member / member.sum(0)) + 1e-9)
+
+    def standard(a: np.ndarray, axis: int) -> np.ndarray:
+        a = a - a.mean(axis, keepdims=True)
+        return np.clip(a / (a.std(axis, keepdims=True) + 1e-300), -CLIP, CLIP)
+
+    z = standard(x.astype(np.float64), 1)
+    z = np.concatenate([z, standard(abs(z), 1)], axis=2).astype(np.float32)
+    order = rng.permuted(np.broadcast_to(np.arange(z.shape[1]), z.shape[:2]), axis=1)
+    shuffled = np.take_along_axis(z, order[:, :, None], axis=1)
+    few = np.unique(np.linspace(0, z.shape[2] - 1, 2 * TESTED_CHANNELS).astype(int))
+    for lag in (lag for lag in LAGS if lag < z.shape[1]):
+        own, other = (a[:, lag:, few].swapaxes(1, 2) @ a[:, :-lag, few] for a in (z, shuffled))
+        if _stands_out(own - other) or _stands_out(abs(own) - abs(other)):
+            return False
+    changes, t = (z - shuffled).reshape(len(z), -1), standard(theta, 0)
+    factors = np.column_stack([np.ones(len(t)), t, standard(abs(t), 0)]).astype(np.float32)
+    errors = np.sqrt(np.square(factors).T @ np.square(changes))
+    return not (abs(factors.T @ changes) > EVIDENCE * errors + 1e-4).any()
 
 
-def _autoregression(z: A, order: int) -> list[A]:
-    """By Durbin's recursion: partial and inverse autocorrelations, and the log share unexplained.
-
-    They are to moving averages what autocorrelations are to autoregressions.
-    """
-    xp, n = namespace(z), z.shape[-1]
-    r = [_dot(z[..., lag:], z[..., : n - lag]) * (1 - lag / n) for lag in range(order + 1)]
-    a: list[A] = [xp.ones_like(r[0])]
-    partial: list[A] = []
-    left = r[0] + 1e-6
-    for k in range(1, order + 1):
-        partial.append(xp.clip(sum(x * y for x, y in zip(a, r[k:0:-1])) / left, -0.9999, 0.9999))
-        padded: list[A] = a + [xp.zeros_like(left)]
-        a = [x - partial[-1] * y for x, y in zip(padded, padded[::-1])]
-        left = left * (1 - partial[-1] ** 2)
-    inverse: list[A] = [
-        xp.asarray(sum(x * y for x, y in zip(a, a[lag:]))) for lag in range(min(order, 4) + 1)
-    ]
-    return [xp.log(left)] + partial[1:5] + [x / inverse[0] for x in inverse[1:]]
+def arranged(x: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """Data sets (n, *shape) as (n, *space, channels)."""
+    x = np.moveaxis(x, [axis + 1 for axis in axes], range(1, len(axes) + 1))
+    return x.reshape(*x.shape[: len(axes) + 1], -1)
 
 
-def _innovations(x: A, order: int) -> list[A]:
-    """A short autoregression about zero: its slopes, and the variance and autocorrelations left."""
-    xp, n = namespace(x), x.shape[-1]
-    reach = xp.maximum(abs(x).max(-1), 1e-30)
-    forward = backward = x / reach[..., None]
-    found = []
-    for k in range(1, order + 1):  # a lattice filter, which starts from rest
-        backward = xp.concatenate([0 * x[..., :1], backward[..., :-1]], axis=-1)
-        product = _dot(forward, backward)
-        ahead, behind = (
-            (product / (_dot(a, a) + 1e-12)).clip(-1.5, 1.5)[..., None] for a in (backward, forward)
-        )
-        forward, backward = forward - ahead * backward, backward - behind * forward
-        left = _dot(forward, forward) + 1e-12
-        found += [ahead, xp.log(left) + 2 * xp.log(reach)]
-        if k % 2 == 0:
-            lags = range(1, min(7, n // 2))
-            found += [_dot(forward[..., lag:], forward[..., :-lag]) / left for lag in lags]
-    return found
-
-
-def _as_series(x: A) -> list[A]:
-    xp, (_, channels, n) = namespace(x), x.shape
-    (_, sd, z), few = _standard(x), channels <= 3
-    size, steps = _standard(abs(z))[2], x[..., 1:] - x[..., :-1]
-    found = _as_set(x, brief=True) + [x[..., :2], x[..., -1], _standard(steps)[1]]
-    lags = [lag for lag in ((1, 2, 3, 4, 5, 6, 8, 12, 20) if few else (1, 2, 5)) if lag < n / 2]
-    found += [_dot(z[..., lag:], z[..., :-lag]) for lag in lags]
-    found += [_dot(size[..., lag:], size[..., :-lag]) for lag in lags[::2]]
-    found += [
-        _pairs(z[..., lag:], z[..., :-lag], both_ways=True) for lag in lags[: 4 if few else 1 : 3]
-    ]
-    found += [_blocks(x, 2, n if n * channels <= 48 else max(16 // channels, 2))]
-    if few:
-        found += _autoregression(z, min(10, n // 3))
-    if channels == 1:
-        found += _innovations(x, min(4, n // 3))
-    if channels <= 8:
-        before, after, change = z[..., :-1], z[..., 1:], _standard(steps)[2]
-        square, root = before * before, _standard(xp.sqrt(z - z.min(-1, keepdims=True) + 1e-6))[2]
-        found += [_dot(square, after), _dot(before, after * after), _dot(square * before, after)]
-        found += [
-            _dot(change * change, change),
-            abs(change).mean(-1),
-            _dot(root[..., 1:], root[..., :-1]),
-        ]
-        found += [_bands(z, 14 if few else 5) + 2 * xp.log(sd), _blocks(abs(z), 2, 4)]
-        found += [_dot(z - z.min(-1, keepdims=True), xp.linspace(-1, 1, n, dtype=x.dtype))]
-    return found
-
-
-def _as_grid(x: A) -> list[A]:
-    xp, (rows, channels, *space) = namespace(x), x.shape
-    _, sd, z = _standard(x.reshape(rows, channels, -1))
-    mass = xp.maximum(z, 0) ** 2  # where the bright part lies
-    z, mass = z.reshape(x.shape), (mass / (mass.mean(-1, keepdims=True) + 1e-12)).reshape(x.shape)
-    found: list[A] = _as_set(x.reshape(rows, channels, -1), brief=True)
-    found.append(_bands(z, 18 if channels <= 2 else 6) + 2 * xp.log(sd))
-
-    def product(a: A, axes: Sequence[int], lags: Sequence[int]) -> A:
-        ahead, behind = [slice(None)] * a.ndim, [slice(None)] * a.ndim
-        for axis, lag in zip(axes, lags):
-            ahead[axis], behind[axis] = (slice(abs(lag), None), slice(-abs(lag)))[:: np.sign(lag)]
-        return _dot(*(a[tuple(part)].reshape(rows, channels, -1) for part in (ahead, behind)))
-
-    coarse, size = x, abs(z)
-    for axis, n in enumerate(space, 2):
-        found += [product(z, [axis], [lag]) for lag in (1, 2, 4) if lag < n] + [
-            product(size, [axis], [1])
-        ]
-        profile = mass.mean(tuple(other for other in range(2, x.ndim) if other != axis))
-        place = xp.linspace(-1, 1, n, dtype=x.dtype)
-        centre = _dot(profile, place)
-        found += [centre, _dot(profile, place**2) - centre**2]
-        coarse = _blocks(coarse, axis, 4 if channels * len(space) <= 2 else 2)
-    return found + [product(z, [2, 3], [1, 1]), product(z, [2, 3], [1, -1]), coarse]
-
-
-def read(views: Sequence[View], rows: A) -> A:
-    """The features (n, f) of flattened data sets (n, k), whose arrays `views` describe in order."""
-    xp, start = namespace(rows), 0
-    found: list[A] = []
-    for kind, shape, axes in views:
-        x = rows[:, start : start + math.prod(shape)]
-        start += math.prod(shape)
-        if kind == "flat":
-            found.append(x)
-            continue
-        x = xp.moveaxis(
-            x.reshape(len(x), *shape), [a + 1 for a in axes], list(range(-len(axes), 0))
-        )
-        x = x.reshape(len(x), -1, *(shape[axis] for axis in axes))
-        if kind == "set":
-            found += _as_set(x.reshape(*x.shape[:2], -1), brief=False)
-        else:
-            found += _as_series(x) if kind == "series" else _as_grid(x)
-    joined = xp.concatenate([x.reshape(len(rows), -1) for x in found], axis=1)
-    return xp.nan_to_num(joined).astype(rows.dtype)
-
-
-def read_in_blocks(views: Sequence[View], rows: Summaries) -> Summaries:
-    """Each block fits in the processor's cache."""
-    if all(view.kind == "flat" for view in views):
-        return rows
-    parts, size = [], max(2**18 // rows.shape[1], 1)
-    with np.errstate(all="ignore"):
-        for start in range(0, max(len(rows), 1), size):
-            heartbeat()
-            block = rows[start : start + size]
-            parts.append(
-                read(views, block if len(block) else np.ones((1, rows.shape[1]), rows.dtype))
-            )
-    return np.concatenate(parts)[: len(rows)]
+def detected_structure(rng: np.random.Generator, x: np.ndarray, theta: np.ndarray) -> Structure:
+    """How to read an array, from simulations (n, *shape) of it."""
+    flat, *structures = structures_of(x.shape[1:])
+    lines = sorted((v for v in structures if v.kind == "series"), key=lambda v: -v.shape[v.axes[0]])
+    for structure in lines:
+        if is_exchangeable(rng, arranged(x, structure.axes), theta):
+            return structure._replace(kind="set")
+    grids = [structure for structure in structures if structure.kind == "grid"]
+    is_line = sum(n >= MIN_LENGTH for n in flat.shape) == 1
+    return [*(lines if is_line else ()), *grids, *lines, flat][0]

@@ -1,106 +1,156 @@
-"""Minibatch training that keeps the weights which do best on held-out rows.
+"""The one training loop: minibatch AdamW, keeping the weights that do best on held-out rows.
 
-Batches are gathered on the host, so one compilation serves any number of rows.
+Rows stay on the device. With several devices, each takes a share of every batch.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxabc.errors import require
-from jaxabc.numerics.blocks import heartbeat, in_blocks
-from jaxabc.numerics.weights import resample
-from jaxabc.types import Tree
+from jaxabc.numerics.blocks import heartbeat
+from jaxabc.numerics.rows import blocks, gather, padded, power_of_two
+from jaxabc.types import Array, Tree
 
+T = TypeVar("T")
 W = TypeVar("W")
 _State = tuple[Tree, Tree, Tree]  # the weights, their moving average, and Adam's moments
+
 BATCH = 256
-STEPS_PER_CALL = 25
+RATE = 3e-3  # Adam's at its peak; gated residual blocks are stable up to about 1e-2
+WARM_UP = 75  # steps, in which Adam's moments settle
+MAX_GRADIENT = 2.0  # in norm; one wild batch must not undo the others
+SECOND_DECAY = 0.99  # fits are too short for Adam's usual 0.999
+WEIGHT_DECAY = 0.02
+AVERAGING = 0.02  # the newest weights' share of the average, which smooths over 50 steps
+STEPS_PER_CALL = 25  # enough to hide a call's cost, and few enough for Ctrl-C to be heard
+CALL_NUMBERS = 2**22  # fewer steps make a call if their batches would exceed this
+CHECK_STEPS = (50, 300)  # held-out rows are scored once an epoch, but within these bounds
+CHECK_ROWS = 4096
+PATIENCE = 6  # scores without a new best, after which training stops
+WILD = 20  # a held-out loss counts up to this far above the median, so that no one row decides
+
+
+class Examples(NamedTuple):
+    """By row. The arrays on the device may have spare rows after these."""
+
+    held: np.ndarray  # never trained on
+    weights: np.ndarray
+
+    @property
+    def trained(self) -> np.ndarray:
+        return self.weights * ~self.held
+
+
+class Training(NamedTuple):
+    """How long and where to train, and whom to tell of the share that is done."""
+
+    steps: int
+    batch: int = BATCH
+    rate: float = RATE
+    devices: tuple[jax.Device, ...] = ()  # to share batches among, if there are several
+    report: Callable[[float], None] = lambda done: None
+
+
+def on_device(*columns: np.ndarray) -> list[jax.Array]:
+    """With spare rows, so that fits of about one size share their programs."""
+    dtype = jnp.result_type(float)
+    return [padded(x.astype(dtype, copy=False), power_of_two(len(x))) for x in columns]
+
+
+@jax.jit
+def _batches(columns: Sequence[jax.Array], edges: jax.Array, levels: Array) -> Sequence[jax.Array]:
+    """Rows drawn by their weights, whose running sums are `edges`."""
+    return gather(columns, jnp.searchsorted(edges, levels, side="right"))
 
 
 class Trainer:
-    """`loss(weights, fixed, x, y)` scores one row. `fixed` holds arrays that are not trained."""
+    """`loss(weights, fixed, *batch)` scores each row of a batch. `fixed` is not trained."""
 
     def __init__(self, loss: Callable[..., jax.Array]) -> None:
-        optax, losses = require("optax", "learn"), jax.vmap(loss, (None, None, 0, 0))
+        optax = require("optax", "learn")
         self._optimiser = optimiser = optax.chain(
             optax.zero_nans(),
-            optax.clip_by_global_norm(2.0),
-            optax.adamw(1.0, b2=0.99, weight_decay=0.02),
+            optax.clip_by_global_norm(MAX_GRADIENT),
+            optax.adamw(1.0, b2=SECOND_DECAY, weight_decay=WEIGHT_DECAY),
         )
 
         def step(
-            fixed: Tree, rate: jax.Array, state: _State, batch: Sequence[jax.Array]
+            fixed: object, rate: jax.Array, state: _State, batch: Sequence[jax.Array]
         ) -> tuple[_State, None]:
             weights, average, moments = state
-            gradient = jax.grad(lambda w: losses(w, fixed, *batch).mean())(weights)
+            gradient = jax.grad(lambda w: loss(w, fixed, *batch).mean())(weights)
             updates, moments = optimiser.update(gradient, moments, weights)
             weights = jax.tree.map(lambda w, u: w + (rate * u).astype(w.dtype), weights, updates)
-            return (weights, optax.incremental_update(weights, average, 0.02), moments), None
+            return (weights, optax.incremental_update(weights, average, AVERAGING), moments), None
 
         def run(
-            state: _State, fixed: Tree, rate: jax.Array, batches: Sequence[jax.Array]
+            state: _State, fixed: object, rate: jax.Array, batches: Sequence[jax.Array]
         ) -> _State:
             return jax.lax.scan(functools.partial(step, fixed, rate), state, batches)[0]
 
-        self._run, self._losses = jax.jit(run), jax.jit(losses)
+        self._run, self._losses = jax.jit(run), jax.jit(loss)
 
     def fit(
         self,
         rng: np.random.Generator,
         weights: W,
-        fixed: Tree,
-        rows: tuple[np.ndarray, np.ndarray],
-        held: np.ndarray,
-        *,
-        steps: int,
-        importance: np.ndarray | None = None,
-        rate: float = 3e-3,
-        batch: int = BATCH,
-        report: Callable[[float], None] = lambda fraction: None,
+        fixed: object,
+        columns: Sequence[jax.Array],
+        examples: Examples,
+        training: Training,
     ) -> W:
-        """At most `steps` steps on the rows that the mask `held` leaves, drawn by `importance`."""
-        dtype = jnp.result_type(float)
-        rows = (rows[0].astype(dtype, copy=False), rows[1].astype(dtype))
-        check, train = [x[held][:8192] for x in rows], np.flatnonzero(~held)
+        """The best weights within `training.steps` steps, on the host."""
+        dtype, devices, columns = jnp.result_type(float), training.devices, tuple(columns)
+        batch = training.batch + -training.batch % max(len(devices), 1)
+        numbers = batch * sum(math.prod(x.shape[1:]) for x in columns)
+        steps = int(np.clip(CALL_NUMBERS // numbers, 1, STEPS_PER_CALL))
 
-        importance = np.ones(len(held)) if importance is None else importance
+        def place(tree: T, *axes: str | None) -> T:
+            if len(devices) < 2:
+                return tree if axes else jax.device_put(tree)
+            mesh = Mesh(np.array(devices), ("batch",))
+            return jax.device_put(tree, NamedSharding(mesh, PartitionSpec(*axes)))
 
-        def epoch() -> np.ndarray:
-            return train[resample(rng, importance[train], len(train))]
+        sums = np.cumsum(examples.trained, dtype=float)
+        spare = len(columns[0]) - len(sums)
+        edges = jax.device_put(np.pad(sums / sums[-1], (0, spare), "edge").astype(dtype))
+        held, fixed = np.flatnonzero(examples.held)[-CHECK_ROWS:], place(fixed)
 
         def score(weights: W) -> float:
-            values = in_blocks(lambda x, y: self._losses(weights, fixed, x, y), BATCH, *check)
-            # One wild held-out row should not decide.
-            return float(
-                np.average(
-                    np.minimum(values, np.median(values) + 50), weights=importance[held][:8192]
-                )
-            )
+            parts = (place(gather(columns, rows), "batch") for _, rows in blocks(held, batch))
+            losses = [self._losses(weights, fixed, *part) for part in parts]
+            values = np.concatenate(jax.device_get(losses))[: len(held)]
+            values = np.minimum(values, np.median(values) + WILD)
+            return float(np.average(values, weights=examples.weights[held]))
 
+        weights = jax.tree.map(
+            lambda w: np.asarray(w, jax.dtypes.canonicalize_dtype(w.dtype)), weights
+        )
         shapes = jax.eval_shape(self._optimiser.init, weights)
-        state = weights, weights, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        best, best_score, misses = weights, score(weights), 0
-        calls, order = -(-steps // STEPS_PER_CALL), train[:0]
-        every = min(max(len(train) // (batch * STEPS_PER_CALL), 2), 12)
+        moments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        state = place((weights, weights, moments))
+        best, best_score, misses = state[1], score(state[1]), 0
+        calls = -(-training.steps // steps)
+        every = int(np.clip(len(sums) / batch, *CHECK_STEPS)) // steps
         for call in range(1, calls + 1):
-            size = STEPS_PER_CALL * batch
-            if len(order) < size:
-                order = np.concatenate([epoch() for _ in range(-(-size // len(train)))])
-            index, order = order[:size].reshape(STEPS_PER_CALL, batch), order[size:]
-            schedule = min(call / 3, 1) * math.cos(math.pi / 2 * (call - 1) / calls) ** 2
-            state = self._run(state, fixed, dtype.type(rate * schedule), [x[index] for x in rows])
-            jax.block_until_ready(state)  # so that Ctrl-C is heard
+            batches = _batches(columns, edges, rng.random((steps, batch), dtype))
+            pace = min(call * steps / WARM_UP, 1) * math.cos(math.pi / 2 * (call - 1) / calls) ** 2
+            state = self._run(
+                state, fixed, dtype.type(training.rate * pace), place(batches, None, "batch")
+            )
+            jax.block_until_ready(state[1])
             heartbeat()
-            report(call / calls)
+            training.report(call / calls)
             if call % every == 0 or call == calls:
                 if (value := score(state[1])) < best_score or math.isnan(best_score):
                     best, best_score, misses = state[1], value, 0
-                elif (misses := misses + 1) >= 6:
+                elif (misses := misses + 1) >= PATIENCE:
                     break
         return jax.device_get(best)

@@ -32,7 +32,7 @@ def _arranged(observed: Any, simulated: Any) -> Data:
         observed = list(table) if table.shape[:1] == (len(simulated),) else observed
     if type(observed) not in (tuple, list) or len(observed) != len(simulated):
         return observed
-    parts: list[Data] = list(map(_arranged, observed, simulated))
+    parts: list[Any] = list(map(_arranged, observed, simulated))
     return type(simulated)(*parts) if names else type(simulated)(parts)
 
 

@@ -88,10 +88,14 @@ def _split(mixture: Mixture, x: np.ndarray, mass: np.ndarray) -> Mixture:
 
 
 def fit_mixture(
-    rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, max_components: int = 32
+    rng: np.random.Generator,
+    points: np.ndarray,
+    weights: np.ndarray,
+    max_components: int = 32,
+    most_rows: int = 8000,
 ) -> Mixture:
     """Double the number of components again and again, and keep the best on held-out points."""
-    rows = rng.permutation(np.flatnonzero(weights > 0))[:8000]
+    rows = rng.permutation(np.flatnonzero(weights > 0))[:most_rows]
     weights = weights[rows] / weights[rows].sum()
     centre, scale = mean_and_sd(points[rows], weights)
     scale = np.where(scale > 0, scale, np.maximum(abs(centre), 1) * 1e-9)

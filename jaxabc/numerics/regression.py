@@ -11,7 +11,7 @@ from jaxabc.numerics.keys import resolution
 from jaxabc.numerics.weights import effective_size, mean_and_sd
 
 
-class Linear(NamedTuple):
+class LinearFit(NamedTuple):
     intercept: np.ndarray
     slopes: np.ndarray
     rank: int
@@ -20,7 +20,7 @@ class Linear(NamedTuple):
         return self.intercept + x @ self.slopes
 
 
-def regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray, ridge: float | str = 0) -> Linear:
+def regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray, ridge: float | str = 0) -> LinearFit:
     """Least squares of y (n, d) on x (n, k).
 
     `ridge` penalises the slopes of standardised predictors, against the mean squared error.
@@ -46,7 +46,7 @@ def regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray, ridge: float | st
         penalty = np.full(y.shape[1], ridge)
     gains = sizes[:, None] / (sizes[:, None] ** 2 + penalty)
     slopes = inverse[:, None] * (right.T @ (gains * projections))
-    return Linear(mean - centre @ slopes, slopes, int(keep.sum()))
+    return LinearFit(mean - centre @ slopes, slopes, int(keep.sum()))
 
 
 def classify(

@@ -16,10 +16,11 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxabc.result import migrations
 from jaxabc.types import PathLike
 
 FORMAT = "jaxabc"
-VERSION = 2
+VERSION = 3
 
 
 def write(path: PathLike, content: Mapping[str, object]) -> None:
@@ -99,7 +100,8 @@ def read(path: PathLike) -> dict[str, Any]:
                     raise ValueError("unknown format")
                 if header["version"] <= VERSION:
                     array = functools.cache(functools.partial(_array, bundle))
-                    return {k: _decode(v, array) for k, v in header["content"].items()}
+                    content = {k: _decode(v, array) for k, v in header["content"].items()}
+                    return migrations.upgrade(content, header["version"])
         except MemoryError:
             raise MemoryError(
                 f"opening {path} needs {size / 2**20:,.0f} MiB of free memory; nothing suggests "
@@ -130,7 +132,8 @@ def _array(bundle: zipfile.ZipFile, name: str) -> np.ndarray:
         old = np.lib.format.read_magic(member) == (1, 0)
         header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
         shape, _, dtype = header(member)
-        if member.tell() + math.prod(shape) * dtype.itemsize != bundle.getinfo(name).file_size:
+        size = member.tell() + math.prod(shape) * dtype.itemsize
+        if size != bundle.getinfo(name).file_size and not dtype.hasobject:  # NumPy refuses those
             raise ValueError(f"{name} does not have the size that it states")
     with _member(bundle, name) as member:
         return np.lib.format.read_array(member, allow_pickle=False)

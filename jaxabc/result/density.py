@@ -52,7 +52,7 @@ def _log_between(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Density:
+class SmoothedDensity:
     layout: Layout
     model: Model | None
     warps: tuple[Warp, ...]
@@ -170,7 +170,7 @@ class Density:
         return program(rows).reshape(batch)
 
     @staticmethod
-    def fit(sample: Sample) -> "Density":
+    def fit(sample: Sample) -> "SmoothedDensity":
         layout, rng = sample._layout, np.random.default_rng(0)
         if mixed := [site.name for site in layout.sites if site.kind == "mixed"]:
             raise ValueError(
@@ -192,7 +192,7 @@ class Density:
         most = int(np.clip(size / (20 + 2 * layout.width**2), 1, MAX_COMPONENTS))
         mixtures = [fit_mixture(rng, t, weights, limit) for limit in (1, most)]
         starts = [
-            Density(layout, sample._model, warps, _parts(layout, mixture, t, z, weights))
+            SmoothedDensity(layout, sample._model, warps, _parts(layout, mixture, t, z, weights))
             for mixture in mixtures[: 1 + (len(mixtures[1].shares) > 1)]
         ]
         cut = None if layout.complete else starts[-1]._outline()
@@ -231,14 +231,14 @@ class Density:
         weights: np.ndarray,
         size: float,
         cut: tuple[np.ndarray, np.ndarray] | None,
-    ) -> tuple[float, "Density"]:
+    ) -> tuple[float, "SmoothedDensity"]:
         """The most likely parts near these, and their penalised loss."""
         width, (start, unravel) = (
             self.layout.width,
             ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), self.parts)),
         )
 
-        def logs(density: Density, rows: Array) -> jax.Array:
+        def logs(density: SmoothedDensity, rows: Array) -> jax.Array:
             return jax.vmap(lambda row: density.log_head(row, width))(jnp.asarray(rows, float))
 
         @for_host

@@ -33,6 +33,8 @@ def _parts(result: Sample) -> tuple[str, list[list[str]], list[str]]:
             f"Calibration: 90% intervals held the truth in {check['coverage']:.0%} of "
             f"{check['num_held_out']} held-out simulations, for the worst parameter"
         )
+    if (outlook := result.info.get("outlook")) and outlook not in result.info.get("doubts", ()):
+        notes.append(f"Note: {outlook}")
     notes += [f"Warning: {doubt}" for doubt in result.info.get("doubts", ())]
     if result.num_invalid:
         notes.append(f"{result.num_invalid:,} simulations gave NaN or infinity and were rejected")

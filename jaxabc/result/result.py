@@ -13,7 +13,7 @@ from jaxabc.model.definition import PriorForm
 from jaxabc.model.layout import Layout, take
 from jaxabc.numerics import weights as stats
 from jaxabc.result import export, importing, packing, report
-from jaxabc.result.density import Density
+from jaxabc.result.density import SmoothedDensity
 from jaxabc.result.export import Derivation
 from jaxabc.result.records import Generation, Rows, Sample
 from jaxabc.result.sequential import as_prior
@@ -62,11 +62,11 @@ class Result(Sample):
         """That density as a `Model`'s prior, for the next data set."""
         return as_prior(self._density())
 
-    def _density(self) -> Density:
+    def _density(self) -> SmoothedDensity:
         if "density" not in self._cache:
             with jax.core.eval_context():  # also when a caller is being traced
-                self._cache["density"] = Density.fit(self)
-        return cast(Density, self._cache["density"])
+                self._cache["density"] = SmoothedDensity.fit(self)
+        return cast(SmoothedDensity, self._cache["density"])
 
     def cut(self, epsilon: float) -> "Result":
         """Keep the draws within a smaller tolerance; for tempered chains, by each draw's own."""

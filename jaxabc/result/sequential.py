@@ -10,7 +10,7 @@ from numpyro.distributions import constraints
 from jaxabc.model.definition import PriorForm
 from jaxabc.model.layout import ELEMENTWISE, Site
 from jaxabc.model.priors import prior_of
-from jaxabc.result.density import Density
+from jaxabc.result.density import SmoothedDensity
 
 
 def _support(site: Site) -> constraints.Constraint:
@@ -34,7 +34,7 @@ class _Conditional(dist.Distribution):
     pytree_data_fields = ("z",)
     pytree_aux_fields = ("density", "site", "start")
 
-    def __init__(self, density: Density, site: Site, z: jax.Array, start: int) -> None:
+    def __init__(self, density: SmoothedDensity, site: Site, z: jax.Array, start: int) -> None:
         self.density, self.site, self.z, self.start = density, site, z, start
         super().__init__((), site.shape, validate_args=False)
 
@@ -70,7 +70,7 @@ class _Conditional(dist.Distribution):
 class _Chain:
     """A NumPyro model that draws the parameters in turn."""
 
-    def __init__(self, density: Density) -> None:
+    def __init__(self, density: SmoothedDensity) -> None:
         self._density = density
         self.implied_constraint = None if density.layout.complete else density.allows
 
@@ -92,7 +92,7 @@ class _Chain:
                 numpyro.deterministic(name, whole[name])
 
 
-def as_prior(density: Density) -> PriorForm:
+def as_prior(density: SmoothedDensity) -> PriorForm:
     if density.layout.bare:
         return _Conditional(density, density.layout.sites[0], density.origin(), 0)
     return _Chain(density)

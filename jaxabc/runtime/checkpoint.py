@@ -13,7 +13,6 @@ from jaxabc.engine import devices as parallel
 from jaxabc.engine.fingerprint import (
     PROBE_ROWS,
     Fingerprint,
-    Probe,
     outline,
     probe_of,
     same_outline,
@@ -21,7 +20,7 @@ from jaxabc.engine.fingerprint import (
 from jaxabc.errors import warn
 from jaxabc.model.charts import Coordinates
 from jaxabc.numerics.blocks import polling
-from jaxabc.numerics.keys import BATCH_KEYS, Purpose, Seed, resolution
+from jaxabc.numerics.keys import BATCH_KEYS, Seed, resolution
 from jaxabc.result import Result, archive, packing
 from jaxabc.runtime.driver import Driver
 from jaxabc.types import Array, Data, Observed, PathLike, Points, Summaries
@@ -59,7 +58,7 @@ def coordinates_of(path: PathLike | None, usual: Coordinates) -> Coordinates:
         run = None if path is None else archive.read(path)["checkpoint"]
     except (OSError, ValueError, KeyError):
         return usual  # a new file, or one that Checkpoint will report
-    return usual if run is None or "fingerprint" in run else "natural"
+    return (run or {}).get("coordinates") or usual
 
 
 class Checkpoint:
@@ -126,8 +125,8 @@ class Checkpoint:
             raise self.refusal("its observed data differ")
         if not same_outline(run["prior"], problem.layout):
             raise self.refusal("its prior differs")
-        stored = Fingerprint(*run["fingerprint"]) if "fingerprint" in run else _upgrade(run, seed)
-        if stored is not None and seed.impl in BATCH_KEYS and "impl" not in run:
+        stored = run["fingerprint"] and Fingerprint(*run["fingerprint"])
+        if stored is not None and seed.impl in BATCH_KEYS and run.get("batch_keys"):
             stored = stored._replace(probes=())  # they were drawn a batch at a time
             warn(
                 f"the checkpoint's simulations came from {seed.impl} keys, which are wrong in a "
@@ -178,7 +177,7 @@ class Checkpoint:
         driver, started = self._driver, time.monotonic()
         if self.path is None or not parallel.is_leader(driver.devices):
             return
-        if not driver.spent or (not now and started < self._due):
+        if not (driver.spent or (now and not driver.budget)) or (not now and started < self._due):
             return
         if (taken := snapshot()) is None:
             return
@@ -189,7 +188,7 @@ class Checkpoint:
             "data": self._data,
             "prior": outline(driver.problem.layout),
             "fingerprint": self._identity(),
-            "impl": driver.problem.impl,
+            "coordinates": "natural" if driver.problem.prior.level == "natural" else None,
             "spent": driver.spent,
             "invalid": driver.invalid,
             "state": state,
@@ -212,14 +211,3 @@ class Checkpoint:
 
 def _close(a: np.ndarray, b: np.ndarray, atol: float) -> bool:
     return a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=atol, equal_nan=True)
-
-
-def _upgrade(run: Mapping[str, Any], seed: Seed) -> Fingerprint | None:
-    """Format 1 holds the head of the first batch, if the run got past its pilot."""
-    if run["probe"] is None:
-        return None
-    z, log_prior, summaries, distances = run["probe"]
-    purposes = {"pmc": Purpose.GENERATION, "prc": Purpose.GENERATION, "infer": Purpose.GIVEN}
-    stream = np.asarray(seed.stream(purposes.get(run["settings"]["sampler"], Purpose.TABLE)))
-    batch = np.resize(z, (max(min(run["batch_size"], run["spent"], 2**16), len(z)), z.shape[1]))
-    return Fingerprint({}, z, log_prior, [Probe(stream, 0, batch, summaries, distances)])

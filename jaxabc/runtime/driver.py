@@ -262,8 +262,12 @@ class Driver:
         words = np.asarray(hash_words(stream[1], counter, key_width(problem.impl))).T
         return problem.external.start(words, problem.prior.particles(z.astype(problem.dtype)))
 
-    def simulate_at(self, stream: Array, start: int, z: np.ndarray) -> np.ndarray:
-        """The summaries of valid points z, as simulations `start` and onwards of a stream."""
+    def simulate_at(self, stream: Array, start: int, z: np.ndarray) -> list[Array]:
+        """The summaries of valid points z, as simulations `start` and onwards of a stream.
+
+        They come by the batch, and stay on the device. The last batch may have spare rows. The
+        caller adds to `spent` and `invalid`, once it has stored them.
+        """
         parts, done, calls = [], 0, self._start_calls(stream, start, z)
         while done < len(z):  # each turn finishes a batch or halves it
             self.poll()
@@ -274,17 +278,15 @@ class Driver:
             rows = np.resize(z[done : done + size], (size, z.shape[1]))
             program = engine.program("simulate_at", engine.simulate_at)
             try:
-                parts.append(np.asarray(program(stream, counter, rows.astype(self.problem.dtype))))
+                found = program(stream, counter, rows.astype(self.problem.dtype))
+                parts.append(jax.block_until_ready(found).addressable_data(0))
                 if self.witness and not done:
-                    self.witness(stream, start, rows, parts[0])
+                    self.witness(stream, start, rows, np.asarray(parts[0]))
                 done += size
             except (jax.errors.JaxRuntimeError, ValueError) as error:
                 if not self._shrink(error):
                     raise
-        summaries = np.concatenate(parts)[: len(z)]
-        self.spent += len(z)
-        self.invalid += int((~np.isfinite(summaries).all(axis=1)).sum())
-        return summaries
+        return parts
 
     def check_valid(self, tally: Tally, at_least: int = ALL_INVALID) -> None:
         if tally.invalid == tally.simulations >= at_least:

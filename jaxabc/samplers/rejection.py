@@ -28,7 +28,6 @@ from jaxabc.samplers.posing import pose, pose_exactly
 from jaxabc.samplers.tables import build_for_stream
 from jaxabc.types import Data, DeviceChoice, Key, Particles, PathLike, Tree
 
-MAX_DEVICES = 256  # format 1 stores neither its total nor its devices
 # z, summaries and distances.
 Kept = tuple[np.ndarray, ...]
 
@@ -278,8 +277,8 @@ class _Stream(Run):
             state["epsilon"],
         )
         # A last batch is rounded up to the devices, and its surplus rows were dropped.
-        done = min(self.tally.simulations, state.get("total", math.inf))
-        if done >= self.total + (1 if "total" in state else MAX_DEVICES):
+        done = min(self.tally.simulations, state["total"])
+        if done >= self.total + state.get("surplus", 0) + 1:
             raise self.saved.refusal(f"it holds {done:,} simulations already")
         self.tally.counters[0] = divmod(done, 2**32)
         if state["metric"] is not None:

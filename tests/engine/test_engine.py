@@ -22,19 +22,6 @@ from jaxabc.runtime.driver import Driver
 from tests.helpers import NORMAL, infer, mcmc, noisy, pmc, rejection
 
 
-@pytest.fixture
-def compilations():
-    names = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            names.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield names
-    getattr(jax.monitoring, "unregister_event_duration_listener", id)(listen)  # not in JAX 0.7
-
-
 def test_nothing_recompiles_for_a_new_generation_key_tolerance_or_data(compilations):
     chex.clear_trace_counter()
     model = jaxabc.Model(dist.Normal(), chex.assert_max_traces(noisy, 1))

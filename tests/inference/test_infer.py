@@ -1,4 +1,6 @@
+import dataclasses
 import functools
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +11,11 @@ import pytest
 from scipy import stats
 
 import jaxabc
-from jaxabc.inference import focus, rounds
+from jaxabc.inference import diagnostics, settings
+from jaxabc.inference.proposal import TruncatedPrior
+from jaxabc.inference.sequential import Sequential
 from jaxabc.inference.space import Space
-from jaxabc.learning.conditional import Conditional
+from jaxabc.learning.conditional import ConditionalDensity
 from jaxabc.model.priors import prior_of
 from tests.helpers import (
     BETA,
@@ -114,15 +118,15 @@ def test_data_that_the_model_cannot_produce_get_a_warning():
 @pytest.mark.parametrize("stop_at", [1, 3])
 def test_an_interrupted_run_resumes_bit_for_bit(tmp_path, monkeypatch, stop_at):
     whole, path, seen = infer(3, NORMAL, 1.0, max_simulations=1000), tmp_path / "run", []
-    conclude = rounds.Rounds._conclude
+    conclude = Sequential.fit_likelihood
 
-    def interrupt(self, index):
+    def interrupt(self, rng, index, last):
         seen.append(index)
         if len(seen) == stop_at:
             raise KeyboardInterrupt
-        conclude(self, index)
+        return conclude(self, rng, index, last)
 
-    monkeypatch.setattr(rounds.Rounds, "_conclude", interrupt)
+    monkeypatch.setattr(Sequential, "fit_likelihood", interrupt)
     early = (
         pytest.warns(UserWarning, match="Ctrl-C")
         if stop_at > 1
@@ -156,11 +160,11 @@ def test_bad_budgets_and_broken_simulators():
 
 
 @pytest.mark.parametrize("sd", [0.1, 1.5])  # thinned from its mixture, and from the prior
-def test_a_focus_draws_from_the_density_that_it_reports(sd):
+def test_a_proposal_draws_from_the_density_that_it_reports(sd):
     """Its draws, divided by that density, give back the prior's mass in a region."""
     model = jaxabc.Model(dist.Beta(2.0, 5.0), lambda key, p: coin_flips(key, p, 3))
     space, rng = Space(prior_of(model), np.dtype("float32")), np.random.default_rng(0)
-    fitted = focus.Focus.fit(rng, space, rng.normal(0, sd, (2000, 1)), np.full(2000, 1 / 2000))
+    fitted = TruncatedPrior.fit(rng, space, rng.normal(0, sd, (2000, 1)), np.full(2000, 1 / 2000))
     assert (fitted.log_ceiling < 0) == (sd > 1)
     u, tries = fitted.draw(rng, space, 50_000)
     terms = np.exp(-fitted.log_ratio(u, space.log_prior(u))) * (abs(u[:, 0]) < 3 * sd)
@@ -169,8 +173,9 @@ def test_a_focus_draws_from_the_density_that_it_reports(sd):
 
 
 @pytest.mark.parametrize("budget", [500, 3001, 10**5, 10**7, 10**10])
-def test_rounds_fill_the_budget(budget):
-    ends = rounds.round_ends(0, budget, 8, 200_000)
+@pytest.mark.parametrize("raw", [False, True])
+def test_rounds_fill_the_budget(budget, raw):
+    ends = settings.round_ends(0, budget, 8, 200_000, raw=raw)
     assert len(ends) >= 2 and ends[0] <= 200_000 and budget - 8 < ends[-1] <= budget
     assert np.all(np.diff(ends) > 0)
 
@@ -225,16 +230,49 @@ def test_a_small_budget_is_right_and_can_be_extended(tmp_path):
         infer(0, model, 2.0, max_simulations=600, checkpoint=tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_an_overconfident_posterior_is_caught(monkeypatch):
-    predict = Conditional.predict
+    fit = ConditionalDensity.fit
 
-    def too_narrow(self, x):
-        parts = predict(self, x)
-        return parts._replace(
-            log_diagonals=parts.log_diagonals + 2,
-            means=parts.means / 9 + parts.mean()[..., None] * 8 / 9,
-        )
+    def too_narrow(*arguments):
+        fitted = fit(*arguments)
+        parts = {name: 4 * getattr(fitted, name) for name in ("whitener", "slopes", "intercept")}
+        return dataclasses.replace(fitted, **parts)
 
-    monkeypatch.setattr(Conditional, "predict", too_narrow)
+    monkeypatch.setattr(ConditionalDensity, "fit", too_narrow)
     with pytest.warns(jaxabc.JaxabcWarning, match="held the truth for only.*max_simulations"):
         assert "Warning" in str(infer(0, NORMAL, 1.0, max_simulations=1000))
+
+
+@pytest.mark.slow
+def test_sixteen_modes_keep_their_shares():
+    model = jaxabc.Model(
+        dist.Uniform(-3 * np.ones(4), 3), lambda k, t: t**2 + 0.1 * jax.random.normal(k, (4,))
+    )
+    result = infer(0, model, np.full(4, 2.0), max_simulations=10_000)
+    mode = (result.particles > 0) @ 2 ** np.arange(4)
+    shares = np.bincount(mode, result.weights, 16)
+    assert abs(shares - 1 / 16).max() < 4.4 * (15 / 256 / result.ess) ** 0.5
+    exact = grid_cdf(lambda t: stats.norm.pdf(2, t**2, 0.1), 0, 3)
+    assert_cdf(result, exact, abs(result.particles[:, 0]), SLACK)
+
+
+@pytest.mark.slow
+def test_a_second_call_with_other_data_compiles_nothing(compilations):
+    model = jaxabc.Model(dist.Normal(), lambda k, t: t + jax.random.normal(k, (40,)).cumsum())
+    data = np.asarray(model.simulator(jax.random.key(0), 0.0))
+    infer(0, model, data, max_simulations=5000)
+    compilations.clear()
+    result = infer(1, model, data + 1, max_simulations=5000)
+    assert compilations == [] and "Recurrent" in str(result)
+    assert_cdf(result, stats.norm((data[0] + 1) / 2, 0.5**0.5).cdf, slack=2 * SLACK)
+
+
+@pytest.mark.parametrize(("ratio", "noted", "warned"), [(1, 0, 0), (1.2, 1, 0), (1.6, 1, 1)])
+def test_a_posterior_that_still_narrows_says_so(ratio, noted, warned):
+    draws, weights = stats.norm.ppf(np.linspace(0.001, 0.999, 999)), np.full(999, 1 / 999)
+    before, now = (SimpleNamespace(particles=x, weights=weights) for x in (ratio * draws, draws))
+    check = {"coverage": 0.9, "p_value": 1, **diagnostics.change(before, now)}
+    assert check["narrowing"] == pytest.approx(ratio)
+    assert ("twice the budget" in (diagnostics.outlook(check) or "")) == noted
+    assert len(diagnostics.doubts(check, weights, 0)) == warned

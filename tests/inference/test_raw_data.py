@@ -1,6 +1,8 @@
 """Raw data in `infer` and `train`."""
 
+import copy
 import dataclasses
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,8 @@ import pytest
 from scipy import stats
 
 import jaxabc
-from tests.helpers import assert_cdf, grid_cdf, infer, pmc, simulate
+from jaxabc.inference import settings
+from tests.helpers import assert_cdf, assert_masses, grid_cdf, infer, pmc, simulate
 
 SLACK = 0.04  # a network's own error at these budgets
 
@@ -89,6 +92,7 @@ def test_an_estimator_takes_batches_and_notices_strange_data(estimator):
         estimator(0, [DATA, {**DATA, "series": 5 * DATA["series"]}])
 
 
+@pytest.mark.slow
 def test_an_estimator_saves_and_loads_without_its_model(estimator, tmp_path):
     estimator.save(tmp_path / "estimator")
     for model in (None, MODEL):
@@ -109,3 +113,38 @@ def test_its_summary_has_gradients_and_serves_pmc(estimator):
     assert all(np.isfinite(x).all() and x.any() for x in slopes.values())
     learned = dataclasses.replace(MODEL, summary=estimator.summary)
     assert_exact(pmc(0, learned, DATA, num_particles=300, max_generations=7))
+
+
+@pytest.mark.slow
+def test_an_estimator_goes_to_a_worker(estimator):
+    for again in (pickle.loads(pickle.dumps(estimator)), copy.deepcopy(estimator)):
+        np.testing.assert_array_equal(*(e(3, DATA).particles["rate"] for e in (again, estimator)))
+
+
+@pytest.mark.slow
+def test_arrays_of_one_length_are_read_row_by_row():
+    def simulator(key, slope):
+        x, noise = jax.random.normal(key, (2, 50))
+        return {"x": x, "y": slope * x + 0.5 * noise}
+
+    data = jax.device_get(simulator(jax.random.key(0), 0.8))
+    result = infer(0, jaxabc.Model(dist.Normal(), simulator), data, max_simulations=8000)
+    precision = 1 + 4 * data["x"] @ data["x"]
+    assert "a set of 50 in 2 channels" in str(result)
+    assert_cdf(
+        result, stats.norm(4 * data["x"] @ data["y"] / precision, precision**-0.5).cdf, slack=SLACK
+    )
+
+
+@pytest.mark.slow
+def test_an_integer_change_point_in_more_simulations_than_fit(monkeypatch):
+    monkeypatch.setattr(settings, "POOL_NUMBERS", 8000 * 260)
+    means, places = 1.0 * (np.arange(60) >= np.arange(60)[:, None]), np.arange(5, 55)
+    model = jaxabc.Model(
+        dist.DiscreteUniform(5, 54),
+        lambda k, t: jnp.asarray(means)[t] + jax.random.normal(k, (60,)),
+    )
+    data = np.asarray(model.simulator(jax.random.key(0), 30))
+    result = infer(0, model, data, max_simulations=20_000)
+    exact = stats.norm.pdf(data, means[places]).prod(axis=1)
+    assert_masses(result, result.particles, places, exact, SLACK)

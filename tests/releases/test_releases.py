@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
@@ -127,3 +128,12 @@ def test_every_checkpoint_on_raw_data_resumes(folder, name, tmp_path):
     # Under flat priors, the mean's posterior is Student's t with n - 2 degrees of freedom.
     exact = stats.t(len(x) - 2, x.mean(), x.std() / (len(x) - 2) ** 0.5)
     assert_cdf(result, exact.cdf, result.particles[:, 0], slack=0.08)
+
+
+@with_learned
+def test_an_old_estimator_knows_its_prior(folder):
+    model = record.raw_model(record.SHAPES["set"])
+    low, high = model.prior.low, model.prior.high
+    other = dist.TruncatedNormal(low, 0.5, low=low, high=high)
+    with pytest.raises(ValueError, match="another prior"):
+        jaxabc.load(folder / "set.abc", model=jaxabc.Model(other, model.simulator))

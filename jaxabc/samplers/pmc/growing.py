@@ -8,13 +8,13 @@ import numpy as np
 from jaxabc.numerics.weights import effective_size
 from jaxabc.samplers.pmc.plan import MAX_PARTICLES, Plan
 from jaxabc.samplers.pmc.population import PopulationRun
-from jaxabc.samplers.pmc.state import Growth, Open, State
+from jaxabc.samplers.pmc.state import Growth, Open, PopulationState
 
 MAX_GROWTH = 200  # particles for each unit of min_ess
 MAX_ROUNDS = 2**17
 
 
-def _wanted(plan: Plan, state: State) -> int:
+def _wanted(plan: Plan, state: PopulationState) -> int:
     """The particles of the next round; none once there are enough, or too many."""
     weights = state.sample()[1]
     ess, rounds = effective_size(weights), state.growth.rounds if state.growth else 0

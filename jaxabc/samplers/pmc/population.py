@@ -21,7 +21,7 @@ from jaxabc.runtime.run import Run
 from jaxabc.samplers.pmc import recycling
 from jaxabc.samplers.pmc.importance import Importance, Population
 from jaxabc.samplers.pmc.plan import Plan
-from jaxabc.samplers.pmc.state import Accepted, Open, State
+from jaxabc.samplers.pmc.state import Accepted, Open, PopulationState
 from jaxabc.schedules import Outlook, Quantile
 from jaxabc.types import Distances, Tree
 
@@ -53,7 +53,7 @@ class PopulationRun(Run):
         self.importance = Importance(driver, plan.kernel, plan.log_weights, plan.size)
         if plan.max_generations > 1 and len(plan.listed) != 1:
             self.importance.compile_meanwhile()
-        self.state = State(metric=self.problem.neutral)
+        self.state = PopulationState(metric=self.problem.neutral)
         # Kept only where simulations are dear, since a pilot is otherwise soon repeated.
         self._pilot_so_far = Pilot([]) if self.problem.external else None
         self._live: Buffers | None = None  # the open generation, on the device
@@ -100,7 +100,7 @@ class PopulationRun(Run):
     def resume(self, state: dict[str, Any]) -> None:
         if (begun := state.pop("pilot so far", None)) and self._pilot_so_far:
             self._pilot_so_far = Pilot([Draws(*begun[0])], Tally(*begun[1]))
-        self.state = State.unpack(state, self.problem)
+        self.state = PopulationState.unpack(state, self.problem)
         done = [generation.epsilon for generation in self.state.generations]
         if self.plan.listed and done != list(self.plan.listed[: len(done)]):
             raise self.saved.refusal(f"epsilon must begin with its tolerances, {done}")
@@ -210,7 +210,7 @@ class PopulationRun(Run):
             survivors = survivors._replace(draws=survivors.draws._replace(distances=again))
         if self.plan.recycle:
             survivors = recycling.gather(survivors, draws, weights, opened.epsilon)
-        self.state = State(
+        self.state = PopulationState(
             metric=opened.metric,
             generations=(*state.generations, generation),
             population=draws,
@@ -268,7 +268,7 @@ class PopulationRun(Run):
     def weigh(self, proposal: Proposal, parents: Population, draws: Draws) -> np.ndarray:
         return self.importance.weigh(proposal, parents, draws, self.label)
 
-    def close(self, state: State) -> None:
+    def close(self, state: PopulationState) -> None:
         """Go on from a state in which no generation is open."""
         self.state, self._live = state, None
         self.save()

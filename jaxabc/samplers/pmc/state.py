@@ -64,7 +64,7 @@ class Accepted(NamedTuple):
 
 
 @dataclass(frozen=True)
-class State:
+class PopulationState:
     metric: Tree  # the distance's parameters
     pilot: np.ndarray | None = None  # the pilot's distances
     generations: tuple[Generation, ...] = ()
@@ -93,7 +93,7 @@ class State:
         return packed
 
     @staticmethod
-    def unpack(packed: dict[str, Any], problem: Problem) -> "State":
+    def unpack(packed: dict[str, Any], problem: Problem) -> "PopulationState":
         def revive(fields: dict[str, Any], **kinds: Callable[..., object]) -> dict[str, Any]:
             kinds["metric"] = lambda *x: problem.metric_from(x)
             return {
@@ -111,7 +111,7 @@ class State:
         )
         if fields["open"]:
             fields["open"] = Open(**revive(fields["open"], tally=Tally, draws=Draws))
-        return State(**fields)
+        return PopulationState(**fields)
 
     def sample(self) -> tuple[Draws, Weights]:
         """The latest generation, with whatever was recycled into it or grown on to it."""

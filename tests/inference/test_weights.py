@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxabc.inference.focus import Focus
+from jaxabc.inference.proposal import TruncatedPrior
 from jaxabc.inference.space import Space
-from jaxabc.inference.weighing import Weighing
+from jaxabc.inference.weights import RoundWeights
 from jaxabc.model.priors import prior_of
 from jaxabc.numerics.weights import effective_size
 from tests.helpers import BETA, assert_cdf
@@ -24,12 +24,12 @@ from tests.helpers import BETA, assert_cdf
 )
 def test_the_weights_turn_badly_aimed_rounds_back_into_the_prior(aims):
     space, rng = Space(prior_of(BETA), np.dtype("float32")), np.random.default_rng(0)
-    focuses = tuple(
-        Focus.fit(rng, space, rng.normal(mean, sd, (2000, 1)), np.full(2000, 1 / 2000))
+    proposals = tuple(
+        TruncatedPrior.fit(rng, space, rng.normal(mean, sd, (2000, 1)), np.full(2000, 1 / 2000))
         for mean, sd in aims
     )
-    draws, tries = zip(space.draw(rng, 10_000), *(f.draw(rng, space, 80_000) for f in focuses))
-    u, weigh = np.vstack(draws), Weighing(space, focuses, tries)
+    draws, tries = zip(space.draw(rng, 10_000), *(f.draw(rng, space, 80_000) for f in proposals))
+    u, weigh = np.vstack(draws), RoundWeights(space, proposals, tries)
     weights, capped = weigh.after(u, weigh.before(u))
     assert capped == 0  # so nothing but Monte Carlo error is left
     sample = SimpleNamespace(weights=weights, ess=effective_size(weights))

@@ -1,8 +1,7 @@
 """Importance weights: the prior over the density of all rounds together.
 
-They come in two factors. The first is bounded, and applies to the rows that the network and the
-regression are fitted to. The adjustment moves draws under the law so learned, and therefore the
-rest of the weight is taken where a draw ends up.
+They come in two factors. The first is bounded, and applies to the rows that the networks are
+trained on. The rest of the weight is taken at the draws from the posterior so learned.
 """
 
 import math
@@ -11,29 +10,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxabc.inference.focus import Focus
+from jaxabc.inference.proposal import TruncatedPrior
+from jaxabc.inference.settings import MAX_REST, MAX_WEIGHT
 from jaxabc.inference.space import Space
 from jaxabc.numerics.gaussians import log_sum
 from jaxabc.numerics.weights import normalise
 from jaxabc.runtime.driver import Halt
 
-MAX_FIRST = 8  # against 1 under every round's flat top
-MAX_REST = 10  # against its median
 
-
-class Weighing(NamedTuple):
+class RoundWeights(NamedTuple):
     space: Space
-    focuses: tuple[Focus, ...]  # by round, after the first
+    proposals: tuple[TruncatedPrior, ...]  # by round, after the first
     tries: tuple[float, ...]  # by round
 
     def _logs(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of the first factor, of the rest, and of the prior."""
         log_prior, log_tries = self.space.log_prior(u), np.log(self.tries)
         inside = np.isfinite(log_prior)
-        ratios = [focus.log_ratio(u, np.where(inside, log_prior, 0)) for focus in self.focuses]
-        top = logsumexp(log_tries + [0, *(focus.log_ceiling for focus in self.focuses)])
+        ratios = [
+            proposal.log_ratio(u, np.where(inside, log_prior, 0)) for proposal in self.proposals
+        ]
+        top = logsumexp(log_tries + [0, *(proposal.log_ceiling for proposal in self.proposals)])
         total = top - log_sum(np.column_stack([np.zeros(len(u)), *ratios]) + log_tries)
-        first = np.minimum(total, math.log(MAX_FIRST))
+        first = np.minimum(total, math.log(MAX_WEIGHT))
         return first, np.where(inside, total - first, -np.inf), log_prior
 
     def before(self, u: np.ndarray) -> np.ndarray:
@@ -45,12 +44,12 @@ class Weighing(NamedTuple):
         return log_prior - np.where(np.isfinite(rest), rest, 0)
 
     def after(self, u: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
-        """The adjusted draws' final weights, and the share of them that had to be capped."""
+        """The draws' final weights, and the share of them that had to be capped."""
         rest = self._logs(u)[1]
         inside = np.isfinite(rest) & (weights > 0)
         if inside.sum() < 2:
-            raise Halt("weights: no adjusted draw lies in the prior's support; check the model")
-        # A draw that the adjustment threw into a tail would otherwise take all the weight.
+            raise Halt("weights: no posterior draw lies in the prior's support; check the model")
+        # A draw far out in a tail would otherwise take all the weight.
         cap = np.median(rest[inside]) + math.log(MAX_REST)
         weights = weights * normalise(np.minimum(rest, cap))
         return weights / weights.sum(), float(np.mean(rest[inside] > cap))

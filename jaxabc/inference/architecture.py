@@ -1,0 +1,239 @@
+"""Choosing how a data set is read: the structure of each array, and the networks to suit."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from jaxabc.distances import Unbound
+from jaxabc.engine.problem import Problem
+from jaxabc.errors import as_choice
+from jaxabc.inference import settings
+from jaxabc.inference.pool import Pool
+from jaxabc.learning import features
+from jaxabc.learning.embedding import Options
+from jaxabc.learning.fitting import FEW
+from jaxabc.learning.networks.convolution import Conv
+from jaxabc.learning.networks.protocol import Network
+from jaxabc.learning.networks.recurrence import Recurrent
+from jaxabc.learning.networks.sets import DeepSet
+from jaxabc.learning.structure import (
+    KINDS,
+    MAX_CHANNELS,
+    Structure,
+    arranged,
+    detected_structure,
+    is_exchangeable,
+    stated_structure,
+    structures_of,
+)
+from jaxabc.learning.summary import Architecture, GivenNetwork
+from jaxabc.learning.training import Training
+from jaxabc.numerics.rows import gather, map_rows, one_row, spread_out
+from jaxabc.types import Array, Data
+
+# A kind of `KINDS`, one for each array of the data in their own structure, or a network.
+StructureChoice: TypeAlias = (
+    str | Mapping[str, "StructureChoice"] | Sequence["StructureChoice"] | Unbound | None
+)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _prepare(
+    architecture: Architecture, order: Array | None, rows: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    rows = rows if order is None else rows[:, order]
+    return rows if architecture.needs_data else rows[:, :0], features.read(
+        architecture.structures, rows
+    )
+
+
+class FeatureMap(NamedTuple):
+    """From a flattened data set to what the summary takes: its rows, and their fixed features."""
+
+    architecture: Architecture
+    order: np.ndarray | None = None  # of its numbers; arrays that are read together are interleaved
+
+    def __call__(self, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return _prepare(self.architecture, self.order, rows)
+
+    def of_pool(self, pool: Pool) -> Pool:
+        data, found = map_rows(lambda _, rows: self(rows), (), (pool.data,), len(pool.u))
+        few = pool.data.shape[1] <= settings.MAX_PLAIN
+        return pool._replace(data=data, features=found, numbers=pool.data if few else pool.numbers)
+
+    def of_row(self, row: Array) -> tuple[np.ndarray, np.ndarray]:
+        data, found = one_row(lambda _, rows: self(rows), (), row)
+        return np.asarray(data), np.asarray(found)
+
+    def __str__(self) -> str:
+        architecture, shown = self.architecture, 6
+        if architecture.given:
+            return "the data read by the given network"
+        networks = architecture.networks or [None] * len(architecture.structures)
+        parts = [
+            f"{structure}" + (f" (by a {type(network).__name__} network)" if network else "")
+            for structure, network in zip(architecture.structures, networks)
+        ]
+        return f"the data read as {', '.join(parts[:shown] + ['more'] * (len(parts) > shown))}"
+
+
+def shapes_read(problem: Problem) -> Data:
+    return problem.data_shape if problem.is_raw else problem.summary_shape
+
+
+def given_network(options: Options, like: Data, size: int) -> GivenNetwork:
+    """For `size` parameters."""
+    assert isinstance(options.network, Network)
+    by_mean = options.objective == "mean"
+    outputs = size if by_mean else int(options.num_outputs or 2 * size)
+    return GivenNetwork(options.network, jax.tree.structure(like), outputs, by_mean)
+
+
+def _plain(shape: tuple[int, ...]) -> Structure:
+    return Structure("flat" if math.prod(shape) <= 2 * features.MAX_BINS else "binned", shape)
+
+
+class Selector:
+    """The user's `structure`, checked, and the choices that it leaves to the simulations."""
+
+    def __init__(self, problem: Problem, structure: StructureChoice, budget: int) -> None:
+        self._problem, self._budget, like = problem, budget, shapes_read(problem)
+        self._shapes = [leaf.shape for leaf in jax.tree.leaves(like)]
+        self._stated: list[Structure] | None = None
+        self.options = structure if isinstance(structure, Options) else None
+        self.given = self.options and given_network(self.options, like, problem.layout.width)
+        if isinstance(structure, Unbound) and self.options:
+            structure.bind(problem.restore).init(problem.num_summaries, problem.layout.width)
+        elif structure is not None:
+            try:
+                kinds = jax.tree.leaves(jax.tree.broadcast(structure, like))
+            except ValueError:
+                raise ValueError(
+                    f"structure must be one of {KINDS}, or give one for each array of "
+                    f"{jax.tree.structure(like)}; got {structure!r}"
+                ) from None
+            self._stated = [
+                stated_structure(as_choice("structure", kind, *KINDS) if shape else "flat", shape)
+                for kind, shape in zip(kinds, self._shapes)
+            ]
+
+    @property
+    def learns_summary(self) -> bool:
+        return self.given is not None or self._problem.num_summaries > settings.MAX_PLAIN
+
+    def choose(self, rng: np.random.Generator, pool: Pool) -> FeatureMap:
+        """From prior simulations."""
+        numbers = self._numbers
+        if self.given:
+            structures = tuple(map(_plain, self._shapes))
+            return FeatureMap(Architecture(structures, given=self.given), numbers)
+        ends = np.cumsum([math.prod(shape) for shape in self._shapes])[:-1]
+        places = [x.reshape(shape) for x, shape in zip(np.split(numbers, ends), self._shapes)]
+        most = min(settings.TESTED[0], max(settings.TESTED[1] // len(numbers), settings.MIN_TESTED))
+        count = min(len(pool.u), most)
+        sample, u = (
+            np.asarray(gather(pool.data, np.arange(most, dtype=np.int32)))[:count],
+            pool.u[:count],
+        )
+        structures = self._stated or [self._detect(rng, sample[:, place], u) for place in places]
+        if all(structure.kind == "flat" for structure in structures):
+            return FeatureMap(Architecture((_plain((self._problem.num_summaries,)),)))
+
+        # Arrays of one extent are read side by side, a row or a cell at a time.
+        groups: list[tuple[object, list[str], np.ndarray]] = []
+        for structure, place in zip(structures, places):
+            place = arranged(place[None], structure.axes)[0]
+            name = place.shape[:-1], self._stated and structure.kind
+            room = MAX_CHANNELS - place.shape[-1] if structure.axes else math.inf
+            index = next(
+                (i for i, g in enumerate(groups) if g[0] == name and g[2].shape[-1] <= room), None
+            )
+            if index is None:
+                groups.append((name, [structure.kind], place))
+            else:
+                _, kinds, before = groups[index]
+                groups[index] = (
+                    name,
+                    [*kinds, structure.kind],
+                    np.concatenate([before, place], axis=-1),
+                )
+        structures = []
+        for _, kinds, place in groups:
+            kind = "series" if "series" in kinds else kinds[0]
+            # One set may follow another by a step, though the order of each says nothing.
+            if kind == "set" and len(kinds) > 1 and not self._stated:
+                kind = "set" if is_exchangeable(rng, sample[:, place], u) else "series"
+            axes = tuple(range(place.ndim - 1))
+            structures.append(Structure(kind, place.shape, axes) if axes else _plain(place.shape))
+        order = np.concatenate([place.ravel() for _, _, place in groups])
+        return FeatureMap(
+            Architecture(tuple(structures), tuple(map(self._network, structures))), order
+        )
+
+    def kinds(self, feature_map: FeatureMap) -> list[str]:
+        """How each array of the data is read."""
+        structures, order = feature_map.architecture.structures, feature_map.order
+        if order is None:
+            return ["flat"] * len(self._shapes)
+        sizes = [math.prod(structure.shape) for structure in structures]
+        kinds = dict(
+            zip(order, np.repeat([v.kind if v.axes else "flat" for v in structures], sizes))
+        )
+        starts = np.cumsum([0, *map(math.prod, self._shapes)])[:-1].clip(max=len(order) - 1)
+        return [str(kinds[n]) for n in self._numbers[starts]]
+
+    @property
+    def _numbers(self) -> np.ndarray:
+        """For each entry of a whole data set, its place in a row, which lacks any gaps."""
+        return self._problem.filled(np.arange(self._problem.num_summaries, dtype=np.int32))
+
+    def _detect(self, rng: np.random.Generator, x: np.ndarray, u: np.ndarray) -> Structure:
+        if len(x) < settings.MIN_TESTED:
+            structure = structures_of(x.shape[1:])[-1]
+        else:
+            structure = detected_structure(rng, x, u)
+        # A few numbers in order are most likely distinct statistics, the more so from a summary.
+        few = x[0].size <= (settings.MAX_PLAIN // 2 if self._problem.is_raw else FEW)
+        return Structure("flat", structure.shape) if few and structure.kind != "set" else structure
+
+    def _network(self, structure: Structure) -> Network | None:
+        small = (
+            self._budget < settings.NETWORK_BUDGET
+            or math.prod(structure.shape) <= settings.MAX_PLAIN
+        )
+        if small or not structure.axes:
+            return None
+        if structure.kind == "set":  # the quantiles of one channel leave little to learn
+            needed = structure.shape[-1] > 1 or self._budget > settings.SMALL_BUDGET
+            return DeepSet(bumps=settings.BUMPS) if needed else None
+        return Recurrent() if structure.kind == "series" else Conv(dims=len(structure.axes))
+
+    def training(
+        self, architecture: Architecture, steps: float, devices: tuple[jax.Device, ...]
+    ) -> Training:
+        """For the summary networks. The user's own keeps its settings."""
+        if self.options:
+            steps = min(steps, self.options.num_steps)
+            return Training(int(steps), rate=self.options.learning_rate, devices=devices)
+        costs = (
+            structure.shape[0] / settings.NETWORK_ROWS.get(structure.kind, math.inf)
+            for structure, network in zip(architecture.structures, architecture.networks)
+            if network
+        )
+        # Up to twice the size the time stays the same, and beyond that it grows as the root.
+        cost = max(sum(costs), 1)
+        steps /= min(cost, math.sqrt(2 * cost))
+        return Training(int(steps), settings.NETWORK_BATCH, settings.NETWORK_RATE, devices)
+
+
+def sample_features(pool: Pool, most: int) -> np.ndarray:
+    """On the host: those of up to `most` rows, and not too many numbers."""
+    most = min(most, max(2 * settings.TESTED[1] // pool.features.shape[1], 1))
+    count = min(len(pool.u), most)
+    return np.asarray(gather(pool.features, np.resize(spread_out(len(pool.u), count), most)))[
+        :count
+    ]

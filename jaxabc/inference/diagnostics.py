@@ -1,0 +1,93 @@
+"""What `infer` and `train` find when they check themselves."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import binom
+
+from jaxabc.inference import settings
+from jaxabc.inference.settings import LEVEL
+from jaxabc.model.layout import columns_of
+from jaxabc.numerics.weights import effective_size, mean_and_sd, quantile
+from jaxabc.result.records import Generation
+from jaxabc.result.result import Result
+
+MORE = "raise max_simulations, which a checkpoint lets you do without starting again"
+
+
+class Ranks(NamedTuple):
+    """Of true parameters in their posteriors: uniform if those are right (Talts et al. 2018)."""
+
+    values: np.ndarray  # (rows, d)
+    weights: np.ndarray
+
+    @staticmethod
+    def of(
+        rng: np.random.Generator,
+        points: np.ndarray,
+        weights: np.ndarray,
+        shares: np.ndarray | None = None,
+    ) -> "Ranks":
+        """Of the first of each row's points (rows, count, d), which have `shares` (rows, count)."""
+        shares = np.full(points.shape[:2], 1 / points.shape[1]) if shares is None else shares
+        below = (shares[:, :, None] * (points < points[:, :1])).sum(axis=1)
+        return Ranks(below + shares[:, :1] * rng.random(below.shape), weights)
+
+    def check(self) -> dict[str, float]:
+        """The worst parameter's coverage of the central interval, and its p-value."""
+        size, inside = round(effective_size(self.weights)), abs(2 * self.values - 1) <= LEVEL
+        worst = float(np.average(inside, axis=0, weights=self.weights).min())
+        p_value = min(1.0, float(binom.cdf(round(worst * size), size, LEVEL)) * inside.shape[1])
+        return {"coverage": worst, "p_value": p_value, "num_held_out": len(inside)}
+
+
+def change(before: Result | None, now: Generation) -> dict[str, float]:
+    """How the last round moved the posterior, for the parameter that it moved most."""
+    if before is None:
+        return {}
+    old, new = (np.column_stack(list(columns_of(x.particles).values())) for x in (before, now))
+    levels = (1 - LEVEL) / 2, (1 + LEVEL) / 2
+    (a, b), (c, d) = quantile(old, before.weights, levels), quantile(new, now.weights, levels)
+    step = (new == np.round(new)).all(axis=0)  # an interval of whole numbers holds both its ends
+    varies = d - c + step > 0
+    # Where little mass lies at an interval's end, as between modes, that end jumps by chance. So
+    # the SD must have shrunk too.
+    was, is_now = (mean_and_sd(x, y.weights)[1] + step / 3 for x, y in ((old, before), (new, now)))
+    widths, spreads = (b - a + step)[varies] / (d - c + step)[varies], was[varies] / is_now[varies]
+    return {
+        "narrowing": float(np.max(np.minimum(widths, spreads), initial=1)),
+        "kept": float((now.weights @ ((new >= a) & (new <= b))).min()),
+    }
+
+
+def outlook(check: Mapping[str, float]) -> str | None:
+    """What a larger budget would buy, if the posterior is still narrowing."""
+    if (narrowing := check.get("narrowing", 1)) < settings.IMPROVING[0]:
+        return None
+    return (
+        f"the posterior is still improving: the last round narrowed an interval by "
+        f"{1 - 1 / narrowing:.0%}, so twice the budget may narrow it by as much again"
+    )
+
+
+def miscalibration(check: Mapping[str, float]) -> list[str]:
+    least, p_value = settings.MISCALIBRATED
+    if check["coverage"] >= least or check["p_value"] >= p_value:
+        return []
+    return [
+        f"the 90% intervals held the truth for only {check['coverage']:.0%} of held-out simulations"
+    ]
+
+
+def doubts(check: Mapping[str, float], weights: np.ndarray, capped: float) -> list[str]:
+    found = miscalibration(check)
+    if check.get("kept", 1) < settings.MIN_KEPT:
+        found.append("the posterior still changed greatly in the last round")
+    elif check.get("narrowing", 1) > settings.IMPROVING[1]:
+        found.append(str(outlook(check)))
+    if capped > settings.MAX_CAPPED or effective_size(weights) < settings.MIN_ESS_SHARE * len(
+        weights
+    ):
+        found.append("the last rounds missed part of the posterior")
+    return found

@@ -1,0 +1,210 @@
+"""Learning a summary from simulations."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc.learning.conditional import ConditionalDensity, Objective, key_from, standardised
+from jaxabc.learning.density import Density
+from jaxabc.learning.networks.protocol import Network, warn_if_constant
+from jaxabc.learning.regression import Projection, canonical_variates
+from jaxabc.learning.scaling import SAMPLE, Scaling, SingleScaling, sample_of, scaling_of
+from jaxabc.learning.summary import Architecture, LearnedSummary, joined
+from jaxabc.learning.training import Examples, Trainer, Training
+from jaxabc.numerics.rows import gather, map_rows, spread_out
+from jaxabc.types import Array, Data, Tree
+
+FEW = 64  # inputs that a density can take directly
+# Of each part, beside its predictions of the parameters. A family of curves or images needs most.
+VARIATES = (12, 24, 12)
+SCALING_SETS = 128  # data sets whose rows give a network's scaling
+RESCALE = 2.0  # a network starts afresh once its inputs' spread has changed by this factor
+
+_regressors = jax.jit(LearnedSummary.regressors, static_argnums=1)
+_outputs = jax.jit(LearnedSummary.network_outputs)
+_fit_single = jax.jit(SingleScaling.fit)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _fit_values(architecture: Architecture, rows: jax.Array) -> SingleScaling | None:
+    values = architecture.values(rows)
+    return SingleScaling.fit(values) if values.size else None
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _fit_channels(architecture: Architecture, rows: jax.Array) -> tuple[Scaling, ...]:
+    def fit(network: Network, data: Data) -> Scaling:
+        x = jax.vmap(network._rows)(data)
+        x = x.reshape(-1, x.shape[2])
+        return Scaling.fit(x[np.random.default_rng(0).permutation(len(x))[: 4 * SAMPLE]])
+
+    return tuple(map(fit, architecture.learners, architecture.inputs(rows)))
+
+
+def _loss(
+    weights: tuple[tuple[Tree, ...], Tree],
+    untrained: tuple[LearnedSummary, Objective],
+    y: jax.Array,
+    variates: jax.Array,
+    rows: jax.Array,
+) -> jax.Array:
+    summary, objective = untrained
+    outputs = dataclasses.replace(summary, weights=weights[0]).network_outputs(rows)
+    if (given := summary.architecture.given) and given.predicts_mean:
+        return jnp.square(outputs - y).sum(axis=1)
+    # Near one data set the outputs differ little. Batch normalisation keeps that in view.
+    centred = outputs - outputs.mean(axis=0)
+    floor = 1e-12 + 1e-10 * jnp.square(outputs).mean(axis=0)
+    normalised = centred * jax.lax.rsqrt(jnp.square(centred).mean(axis=0) + floor)
+    return objective(weights[1], y, jnp.hstack([variates, normalised]))
+
+
+@functools.cache
+def _trainer() -> Trainer:
+    return Trainer(_loss)
+
+
+def initial_networks(
+    rng: np.random.Generator, architecture: Architecture, width: int
+) -> tuple[Tree, ...]:
+    """For rows of `width` numbers."""
+    row = jax.ShapeDtypeStruct((1, width), jnp.result_type(float))
+    inputs = jax.eval_shape(architecture.inputs, row)
+    likes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
+    outputs = architecture.given.outputs if architecture.given else None
+    return tuple(n._init(rng, like, outputs) for n, like in zip(architecture.learners, likes))
+
+
+def _starting_point(
+    rng: np.random.Generator,
+    summary: LearnedSummary,
+    before: LearnedSummary | None,
+    rows: jax.Array,
+    count: int,
+) -> LearnedSummary:
+    """The networks of the round before, unless the data have moved out of their range."""
+    sample = gather(rows, spread_out(count, SCALING_SETS))
+    channels = jax.device_get(_fit_channels(summary.architecture, sample))
+    weights = initial_networks(rng, summary.architecture, rows.shape[1])
+    starts = list(zip(weights, channels))
+    for index, old in enumerate(zip(before.weights, before.channels) if before else ()):
+        then, now = (np.split(x.inverse, 2)[0] for x in (old[1], channels[index]))
+        if (now <= RESCALE * then).all() and (then <= RESCALE * now).all():
+            starts[index] = old
+    weights, channels = zip(*starts)
+    return dataclasses.replace(summary, weights=weights, channels=channels)
+
+
+def _train_networks(
+    rng: np.random.Generator,
+    summary: LearnedSummary,
+    density: Density,
+    columns: tuple[jax.Array, jax.Array, jax.Array],
+    examples: Examples,
+    training: Training,
+) -> tuple[LearnedSummary, jax.Array]:
+    """On the parameters, variates and rows in `columns`. Also returns the networks' outputs."""
+    (theta, variates, rows), count = columns, len(examples.held)
+    residuals = ConditionalDensity.linear(density, variates, theta, examples)[1]
+    size = variates.shape[1] + jax.eval_shape(_outputs, summary, rows).shape[1]
+    start = summary.weights, density.init(key_from(rng), theta.shape[1], size)
+    untrained = dataclasses.replace(summary, weights=()), Objective.of(density, examples)
+    weights = _trainer().fit(rng, start, untrained, (residuals, variates, rows), examples, training)
+    summary = dataclasses.replace(summary, weights=weights[0])
+    outputs = map_rows(_outputs, summary, (rows,), count)
+    if summary.architecture.given:
+        warn_if_constant(*jax.device_get([sample_of(x, count) for x in (outputs, rows)]))
+    return dataclasses.replace(summary, outputs=_fit_single(sample_of(outputs, count))), outputs
+
+
+@jax.jit
+def _masked(parts: Sequence[jax.Array], mask: Array) -> jax.Array:
+    return jnp.hstack(parts) * mask
+
+
+def _best_mask(
+    rng: np.random.Generator,
+    density: Density,
+    parts: Sequence[jax.Array],
+    theta: jax.Array,
+    examples: Examples,
+    trials: Training | None,
+    masks: Sequence[np.ndarray],
+) -> np.ndarray:
+    """The first of the masks, unless a density does better on held-out rows with another.
+
+    A noisy part can do harm: it mimics a curve in the exact ones, and is then hard to unlearn.
+    """
+    if trials is None or len(masks) == 1:
+        return masks[0]
+    seed, scores = rng.integers(2**32), []
+    for mask in masks:
+        contexts = _masked(parts, mask)  # with the same batches, so that chance cancels
+        fitted = ConditionalDensity.fit(
+            np.random.default_rng(seed), density, contexts, theta, examples, trials
+        )
+        scores.append(fitted.score(contexts, theta, examples))
+    return masks[int(np.argmax(scores))]
+
+
+def learn_summary(
+    rng: np.random.Generator,
+    architecture: Architecture,
+    before: LearnedSummary | None,
+    density: Density,
+    columns: tuple[jax.Array, jax.Array, jax.Array],
+    examples: Examples,
+    training: Training,
+    trials: Training | None = None,
+) -> tuple[LearnedSummary, jax.Array]:
+    """From the parameters, rows and features in `columns`. Also returns those rows' summaries.
+
+    With `trials`, densities that train so long choose which parts to keep.
+    """
+    (theta, rows, features), count = columns, len(examples.held)
+    y = standardised(theta, count)[0]
+
+    def reduced(
+        program: Callable[..., jax.Array], columns: Sequence[jax.Array], variates: int
+    ) -> tuple[Projection | None, jax.Array]:
+        if jax.eval_shape(program, *columns).shape[1] > FEW:
+            return canonical_variates(program, columns, y, examples.trained, variates)
+        return None, map_rows(lambda _, *block: program(*block), (), columns, count)
+
+    values = _fit_values(architecture, sample_of(rows, count)) if rows.size else None
+    summary = LearnedSummary(architecture, scaling_of(features, count), values)
+    first, parts = zip(
+        *(
+            reduced(
+                functools.partial(_regressors, summary, source), (rows, features), VARIATES[source]
+            )
+            for source in range(2 if values else 1)
+        )
+    )
+    kept = [(1, 1), (0, 1), (1, 0)] if values else [(1,)]
+    masks = [np.repeat(each, [x.shape[1] for x in parts]).astype(y.dtype) for each in kept]
+    mask = _best_mask(rng, density, parts, theta, examples, trials, masks)
+    summary, found = dataclasses.replace(summary, first=first), _masked(parts, mask)
+    if architecture.learners:
+        summary = _starting_point(rng, summary, before, rows, count)
+        summary, outputs = _train_networks(
+            rng, summary, density, (theta, found, rows), examples, training
+        )
+        second, last = reduced(
+            functools.partial(joined, summary.outputs), (found, outputs), VARIATES[2]
+        )
+        summary, parts = (
+            dataclasses.replace(summary, second=second),
+            (found, last) if second else (last,),
+        )
+        added = sum(x.shape[1] for x in parts) - len(mask)
+        masks = [np.pad(mask, (0, added), constant_values=own) for own in (1, 0)]
+        mask = _best_mask(
+            rng, density, parts, theta, examples, trials if len(mask) else None, masks
+        )
+        found = _masked(parts, mask)
+    return jax.device_get(dataclasses.replace(summary, mask=mask)), found

@@ -1,0 +1,1 @@
+"""Summary networks. Each maps one data set to a vector."""

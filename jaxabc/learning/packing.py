@@ -1,0 +1,110 @@
+"""What was learned, as plain data for a file. The user's own code must be given again."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxabc.learning.conditional import ConditionalDensity
+from jaxabc.learning.density import Density, MixtureDensity
+from jaxabc.learning.fitting import initial_networks
+from jaxabc.learning.networks.convolution import Conv
+from jaxabc.learning.networks.mlp import MLP
+from jaxabc.learning.networks.protocol import Network
+from jaxabc.learning.networks.recurrence import Recurrent
+from jaxabc.learning.networks.sets import DeepSet
+from jaxabc.learning.regression import Projection
+from jaxabc.learning.scaling import Scaling, SingleScaling
+from jaxabc.learning.structure import Structure
+from jaxabc.learning.summary import Architecture, GivenNetwork, LearnedSummary
+from jaxabc.types import Data, Tree
+
+_NETWORKS = {kind.__name__: kind for kind in (MLP, DeepSet, Conv, Recurrent)}
+
+
+class Code(NamedTuple):
+    """What no file can hold."""
+
+    like: Data  # the shapes of what the summary reads
+    network: object = None
+    density: Density | None = None
+
+
+class CodeError(Exception):
+    """The argument is the option that is missing, or that is not the one that was trained."""
+
+
+def _restored(option: str, like: Tree, leaves: list[np.ndarray], skip: int = 0) -> Tree:
+    if [np.shape(x) for x in jax.tree.leaves(like)] != [x.shape[skip:] for x in leaves]:
+        raise CodeError(option)
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def _pack_network(network: Network | None) -> object:
+    built_in = type(network) in _NETWORKS.values()
+    return [type(network).__name__, vars(network)] if built_in else None
+
+
+def pack_architecture(architecture: Architecture) -> dict[str, object]:
+    given = architecture.given
+    return {
+        "structures": architecture.structures,
+        "networks": list(map(_pack_network, architecture.networks)),
+        "given": given and [_pack_network(given.network), given.outputs, given.predicts_mean],
+        "reads_values": architecture.reads_values,
+    }
+
+
+def unpack_architecture(packed: dict[str, Any], code: Code) -> Architecture:
+    def network(item: Any) -> Any:
+        return item and _NETWORKS[item[0]](**item[1])
+
+    structures = tuple(
+        Structure(kind, tuple(shape), tuple(axes)) for kind, shape, axes in packed["structures"]
+    )
+    if given := packed["given"]:
+        if not isinstance(own := network(given[0]) or code.network, Network):
+            raise CodeError("structure")
+        given = GivenNetwork(own, jax.tree.structure(code.like), *given[1:])
+    return Architecture(
+        structures, tuple(map(network, packed["networks"])), given, packed["reads_values"]
+    )
+
+
+def pack_summary(summary: LearnedSummary) -> dict[str, object]:
+    fields = {name: value for name, value in vars(summary).items() if name != "architecture"}
+    return {**fields, "weights": jax.tree.leaves(summary.weights)}
+
+
+def unpack_summary(packed: dict[str, Any], architecture: Architecture) -> LearnedSummary:
+    fields: dict[str, Any] = dict(packed, features=Scaling(*packed["features"]), weights=())
+    for name in ("values", "outputs"):
+        fields[name] = fields[name] and SingleScaling(Scaling(*fields[name][0]), fields[name][1])
+    first, second = packed["first"], packed["second"]
+    fields["first"], fields["second"] = (
+        tuple(x and Projection(*x) for x in first),
+        second and Projection(*second),
+    )
+    fields["channels"] = tuple(Scaling(*x) for x in packed["channels"])
+    if architecture.learners:
+        width = sum(math.prod(structure.shape) for structure in architecture.structures)
+        like = initial_networks(np.random.default_rng(0), architecture, width)
+        fields["weights"] = _restored("structure", like, packed["weights"])
+    return LearnedSummary(architecture, **fields)
+
+
+def pack_density(fitted: ConditionalDensity) -> dict[str, object]:
+    built_in = isinstance(fitted.density, MixtureDensity)
+    density = dataclasses.asdict(fitted.density) if built_in else None  # type: ignore[call-overload]
+    return {**vars(fitted), "members": jax.tree.leaves(fitted.members), "density": density}
+
+
+def unpack_density(packed: dict[str, Any], code: Code) -> ConditionalDensity:
+    density = MixtureDensity(**packed["density"]) if packed["density"] else code.density
+    if density is None:
+        raise CodeError("density")
+    like = density.init(jax.random.key(0), *packed["slopes"].shape[::-1])
+    members = _restored("density", like, packed["members"], skip=1)
+    return ConditionalDensity(**{**packed, "members": members, "density": density})

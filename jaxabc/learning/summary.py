@@ -1,0 +1,123 @@
+"""A summary that is learned from raw data.
+
+It has three parts, each reduced to a few canonical variates: of the fixed features, of the raw
+values, and of those two together with the summary networks' outputs. The regressions are exact and
+quick, and find whatever is linear in the data or in their features. The networks are trained under
+a density that sees the first two parts, so they learn what is left. A part of few numbers is used
+as it is.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc.learning import features as fixed
+from jaxabc.learning.networks.protocol import Network
+from jaxabc.learning.regression import Projection
+from jaxabc.learning.scaling import Scaling, SingleScaling
+from jaxabc.learning.structure import Structure
+from jaxabc.types import Array, Data, Tree
+
+MAX_VALUES = 1024  # raw ones in the regression, whose cost is their square; more are averaged
+
+
+class GivenNetwork(NamedTuple):
+    """The user's choice of network, which reads the whole data set alone."""
+
+    network: Network
+    treedef: object  # of a data set
+    outputs: int
+    predicts_mean: bool
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """What reads the rows of data, whose arrays `structures` describe in order."""
+
+    structures: tuple[Structure, ...]
+    networks: tuple[Network | None, ...] = ()  # by structure
+    given: GivenNetwork | None = None
+    reads_values: bool = True  # of series and grids, beside their features
+
+    @property
+    def learners(self) -> list[Network]:
+        return [self.given.network] if self.given else [n for n in self.networks if n]
+
+    @property
+    def needs_data(self) -> bool:
+        """Whether anything reads more than the fixed features."""
+        ordered = any(structure.kind in ("series", "grid") for structure in self.structures)
+        return bool(self.learners) or (self.reads_values and ordered)
+
+    def _arrays(self, rows: jax.Array) -> Iterator[jax.Array]:
+        ends = np.cumsum([math.prod(structure.shape) for structure in self.structures])[:-1]
+        for structure, x in zip(self.structures, jnp.split(rows, ends, axis=1)):
+            yield x.reshape(len(rows), *structure.shape)
+
+    def values(self, rows: jax.Array) -> jax.Array:
+        structures = (
+            zip(self.structures, self._arrays(rows)) if self.reads_values and rows.size else ()
+        )
+        ordered = [x for structure, x in structures if structure.kind in ("series", "grid")]
+        total = sum(x[0].size for x in ordered)
+        binned = [
+            fixed.binned(x, max(MAX_VALUES * x[0].size // total, x.shape[-1])) for x in ordered
+        ]
+        return jnp.hstack([rows[:, :0], *binned])
+
+    def inputs(self, rows: jax.Array) -> list[Data]:
+        """What each of the learners gets."""
+        if self.given:
+            return [jax.tree.unflatten(self.given.treedef, self._arrays(rows))]  # type: ignore[arg-type]
+        return [x for network, x in zip(self.networks, self._arrays(rows)) if network]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LearnedSummary:
+    """A function of a block of rows and of their fixed features."""
+
+    architecture: Architecture = field(metadata={"static": True})
+    features: Scaling
+    values: SingleScaling | None = None
+    first: tuple[Projection | None, ...] = (None,)  # of the features, and of any values
+    weights: tuple[Tree, ...] = ()  # by learner
+    channels: tuple[Scaling, ...] = ()
+    outputs: SingleScaling | None = None
+    second: Projection | None = None
+    mask: Array | None = None  # zeros for the parts that did not pay
+
+    def __call__(self, rows: jax.Array, features: jax.Array) -> jax.Array:
+        parts = [self.regressors(source, rows, features) for source in range(len(self.first))]
+        x = jnp.hstack([first(x) if first else x for first, x in zip(self.first, parts)])
+        if self.outputs:
+            x = x if self.mask is None else x * self.mask[: x.shape[1]]
+            both = joined(self.outputs, x, self.network_outputs(rows))
+            x = jnp.hstack([x, self.second(both)]) if self.second else both
+        return x if self.mask is None else x * self.mask
+
+    def regressors(self, source: int, rows: jax.Array, features: jax.Array) -> jax.Array:
+        if source and self.values:
+            return self.values(self.architecture.values(rows))
+        return features[:, :0] if self.architecture.given else self.features(features)
+
+    def network_outputs(self, rows: jax.Array) -> jax.Array:
+        learners, inputs = self.architecture.learners, self.architecture.inputs(rows)
+        outputs = [
+            jax.vmap(network._apply, (None, None, 0))(weights, scaling, x)
+            for network, weights, scaling, x in zip(learners, self.weights, self.channels, inputs)
+        ]
+        return jnp.nan_to_num(jnp.hstack(outputs))  # still a function of the data, so still valid
+
+
+summarise = jax.jit(LearnedSummary.__call__)
+
+
+@jax.jit
+def joined(scaling: SingleScaling, variates: jax.Array, outputs: jax.Array) -> jax.Array:
+    return jnp.hstack([variates, scaling(outputs)])
