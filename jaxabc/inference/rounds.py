@@ -18,12 +18,14 @@ from jaxabc.inference.learner import Learner
 from jaxabc.inference.pool import Pool, closest, piece_size, simulate
 from jaxabc.inference.posteriors.abc import PosteriorDistance
 from jaxabc.inference.posteriors.choice import Choice
+from jaxabc.inference.posteriors.protocol import RoundFit
 from jaxabc.inference.proposal import TruncatedPrior
 from jaxabc.inference.space import Space
 from jaxabc.inference.state import RoundsState
+from jaxabc.inference.weights import RoundWeights
 from jaxabc.learning.embedding import Embedding
 from jaxabc.learning.packing import CodeError
-from jaxabc.learning.summary import LearnedSummary, summarise
+from jaxabc.learning.summary import summarise
 from jaxabc.numerics.keys import Purpose, Seed
 from jaxabc.numerics.outliers import is_outside
 from jaxabc.numerics.rows import gather, map_rows, padded, power_of_two
@@ -112,6 +114,9 @@ class Rounds(Run):
             embedding.init(len(self.observed), self.space.layout.width)
         )
 
+    def importance(self, index: int) -> RoundWeights:
+        return RoundWeights(self.space, self.state.proposals[:index], self.state.tries[: index + 1])
+
     def reporter(self, index: int, what: str) -> Callable[[float], None]:
         return lambda done: self._show(index, f"learning {what} {done:.0%}")
 
@@ -198,29 +203,23 @@ class Rounds(Run):
             reach = float(distances[rows].max())
         return pool.join(new, rows), reach
 
-    def conclude(
-        self,
-        summary: LearnedSummary,
-        metric: PosteriorDistance,
-        pool: Pool,
-        choice: Choice,
-        proposal: TruncatedPrior,
-    ) -> None:
+    def conclude(self, fit: RoundFit, used: Pool, choice: Choice, proposal: TruncatedPrior) -> None:
+        """`fit` is to the whole pool, and the answer comes from its part `used`."""
         state = self.state
         score = (
             choice.score if state.done > settings.LOSS_BUDGET else choice.score._replace(losses=0)
         )
         self.state = replace(
             state,
-            pool=pool,
+            pool=fit.pool,
             tries=(*state.tries, 0),
             proposals=(*state.proposals, proposal),
-            summary=summary,
-            metric=metric,
+            summary=fit.summary,
+            metric=PosteriorDistance(fit.posterior, fit.observed, fit.anchors),
             reach=math.inf,
             recent=state.recent if score.losses < settings.LOSSES else None,
             score=score,
-            result=self._result_of(pool, choice),
+            result=self._result_of(used, choice),
         )
 
     def _result_of(self, pool: Pool, choice: Choice) -> Result:

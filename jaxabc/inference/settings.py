@@ -30,6 +30,7 @@ POOL_ROWS = (3000, 200_000)  # more rows than the upper bound would not be train
 HELD_OUT = 8  # one simulation in so many is never trained on
 MIN_ROWS = 5  # of either kind
 KEPT = 0.85  # of a round's simulations, the closest; the rest would spend the network elsewhere
+CLOSER, MIN_CLOSER = 0.4, 2000  # the share that a last fit tries alone, and the rows it needs
 TESTED = (1024, 2**21)  # at most so many data sets, and numbers, decide how data are read
 MIN_TESTED = 100  # fewer cannot show that order matters, so it is taken to
 

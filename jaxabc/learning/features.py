@@ -12,7 +12,7 @@ import numpy as np
 import scipy.fft
 
 from jaxabc.learning.structure import Structure
-from jaxabc.numerics.arrays import matmul, namespace
+from jaxabc.numerics.arrays import matmul, namespace, sort_floats
 from jaxabc.numerics.blocks import heartbeat
 from jaxabc.types import A, Summaries
 
@@ -64,7 +64,7 @@ def _quantiles(ordered: A, levels: np.ndarray) -> A:
 def _as_set(x: A, *, brief: bool) -> list[A]:
     """x has shape (rows, channels, draws)."""
     xp, (mean, sd, z) = namespace(x), _standard(x)
-    ordered, square = xp.sort(x, axis=-1), z * z
+    ordered, square = xp.asarray(sort_floats(x) if xp is jnp else xp.sort(x)), z * z
     levels = LEVELS[::3] if brief or x.shape[1] > 4 else LEVELS
     found = [mean, sd, _dot(square, z), xp.log(_dot(square, square) + 1e-6), abs(z).mean(-1)]
     if x.shape[1] <= 16:

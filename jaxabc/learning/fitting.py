@@ -53,7 +53,9 @@ def _loss(
     rows: jax.Array,
 ) -> jax.Array:
     summary, objective = untrained
-    outputs = dataclasses.replace(summary, weights=weights[0]).network_outputs(rows)
+    outputs = dataclasses.replace(summary, weights=weights[0]).network_outputs(
+        rows, in_pieces=False
+    )
     if (given := summary.architecture.given) and given.predicts_mean:
         return jnp.square(outputs - y).sum(axis=1)
     # Near one data set the outputs differ little. Batch normalisation keeps that in view.
@@ -109,12 +111,15 @@ def _train_networks(
 ) -> tuple[LearnedSummary, jax.Array]:
     """On the parameters, variates and rows in `columns`. Also returns the networks' outputs."""
     (theta, variates, rows), count = columns, len(examples.held)
-    residuals = ConditionalDensity.linear(density, variates, theta, examples)[1]
-    size = variates.shape[1] + jax.eval_shape(_outputs, summary, rows).shape[1]
-    start = summary.weights, density.init(key_from(rng), theta.shape[1], size)
-    untrained = dataclasses.replace(summary, weights=()), Objective.of(density, examples)
-    weights = _trainer().fit(rng, start, untrained, (residuals, variates, rows), examples, training)
-    summary = dataclasses.replace(summary, weights=weights[0])
+    if training.steps:
+        residuals = ConditionalDensity.linear(density, variates, theta, examples)[1]
+        size = variates.shape[1] + jax.eval_shape(_outputs, summary, rows).shape[1]
+        start = summary.weights, density.init(key_from(rng), theta.shape[1], size)
+        untrained = dataclasses.replace(summary, weights=()), Objective.of(density, examples)
+        weights = _trainer().fit(
+            rng, start, untrained, (residuals, variates, rows), examples, training
+        )
+        summary = dataclasses.replace(summary, weights=weights[0])
     outputs = map_rows(_outputs, summary, (rows,), count)
     if summary.architecture.given:
         warn_if_constant(*jax.device_get([sample_of(x, count) for x in (outputs, rows)]))
@@ -163,7 +168,8 @@ def learn_summary(
 ) -> tuple[LearnedSummary, jax.Array]:
     """From the parameters, rows and features in `columns`. Also returns those rows' summaries.
 
-    With `trials`, densities that train so long choose which parts to keep.
+    With `trials`, densities that train so long choose which parts to keep. Without steps of
+    `training`, the networks stay as they were `before`.
     """
     (theta, rows, features), count = columns, len(examples.held)
     y = standardised(theta, count)[0]
@@ -190,7 +196,10 @@ def learn_summary(
     mask = _best_mask(rng, density, parts, theta, examples, trials, masks)
     summary, found = dataclasses.replace(summary, first=first), _masked(parts, mask)
     if architecture.learners:
-        summary = _starting_point(rng, summary, before, rows, count)
+        if before and not training.steps:
+            summary = dataclasses.replace(summary, weights=before.weights, channels=before.channels)
+        else:
+            summary = _starting_point(rng, summary, before, rows, count)
         summary, outputs = _train_networks(
             rng, summary, density, (theta, found, rows), examples, training
         )

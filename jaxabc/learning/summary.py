@@ -7,6 +7,7 @@ a density that sees the first two parts, so they learn what is left. A part of f
 as it is.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ from jaxabc.learning.scaling import Scaling, SingleScaling
 from jaxabc.learning.structure import Structure
 from jaxabc.types import Array, Data, Tree
 
+PIECE = 32  # data sets whose activations stay in a CPU's cache
 MAX_VALUES = 1024  # raw ones in the regression, whose cost is their square; more are averaged
 
 
@@ -106,10 +108,13 @@ class LearnedSummary:
             return self.values(self.architecture.values(rows))
         return features[:, :0] if self.architecture.given else self.features(features)
 
-    def network_outputs(self, rows: jax.Array) -> jax.Array:
+    def network_outputs(self, rows: jax.Array, *, in_pieces: bool = True) -> jax.Array:
+        size = PIECE if in_pieces and jax.default_backend() == "cpu" else None
         learners, inputs = self.architecture.learners, self.architecture.inputs(rows)
         outputs = [
-            jax.vmap(network._apply, (None, None, 0))(weights, scaling, x)
+            jax.lax.map(functools.partial(network._apply, weights, scaling), x, batch_size=size)
+            if size and len(rows) > size
+            else jax.vmap(network._apply, (None, None, 0))(weights, scaling, x)
             for network, weights, scaling, x in zip(learners, self.weights, self.channels, inputs)
         ]
         return jnp.nan_to_num(jnp.hstack(outputs))  # still a function of the data, so still valid

@@ -40,3 +40,17 @@ def in_memory(x: jax.Array) -> jax.Array:
     """
     pieces = x.reshape(2 if x.size % 2 == 0 else len(x), -1)
     return jax.lax.map(lambda piece: piece, pieces).reshape(x.shape)
+
+
+@jax.custom_jvp
+def sort_floats(x: jax.Array) -> jax.Array:
+    """Along the last axis, by their bits: XLA sorts integers four times as fast on a CPU."""
+
+    def flip(bits: jax.Array) -> jax.Array:  # negative floats run the other way
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+    keys = flip(jax.lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}"))
+    return jax.lax.bitcast_convert_type(flip(jax.lax.sort(keys, is_stable=False)), x.dtype)
+
+
+sort_floats.defjvp(lambda primals, tangents: jax.jvp(jnp.sort, primals, tangents))

@@ -19,8 +19,12 @@ def test_noise_copies_and_constants_are_left_out():
     slopes = sparse_slopes(np.cov(np.hstack([x, y]).T), 200, 2000)
     found = [slopes[0, 0] + slopes[1, 0], slopes[7, 0]]
     np.testing.assert_allclose(found, [1, -1], atol=4.4 / 2000**0.5)
-    # Least squares would add the error of all 197 useless slopes; allow that of five.
-    assert np.square(np.delete(slopes[:, 0], [0, 1, 7])).sum() < 5 / 2000 and not slopes[:, 1].any()
+    # In standard errors, a useless slope z is shrunk to z - c / z, or dropped if z² < c.
+    z, c = rng.normal(size=10**6), 1 + 2 * np.log(200) ** 0.5
+    left = np.square(z - c / z) * (z**2 > c)
+    found = 2000 * np.square(np.delete(slopes[:, 0], [0, 1, 7])).sum()
+    assert found < 197 * left.mean() + 4.4 * 197**0.5 * left.std() < 197 / 5
+    assert not slopes[:, 1].any()
 
 
 @pytest.fixture(scope="module")

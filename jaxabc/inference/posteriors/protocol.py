@@ -9,7 +9,7 @@ from jaxabc.inference.pool import Pool
 from jaxabc.inference.weights import RoundWeights
 from jaxabc.learning.conditional import ConditionalDensity
 from jaxabc.learning.summary import LearnedSummary
-from jaxabc.types import Weights
+from jaxabc.types import Array, Weights
 
 
 class RoundFit(NamedTuple):
@@ -21,6 +21,7 @@ class RoundFit(NamedTuple):
     summaries: jax.Array  # the pool's
     observed: np.ndarray  # the observed data's summary
     posterior: ConditionalDensity
+    anchors: Array  # draws from it for the observed data, at which distances were measured
     log_ratios: np.ndarray  # of each row's parameter: given the observed data, over given its own
     importance: RoundWeights
     near: int  # how many simulations count as near the data
