@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.learning.density import Density, MixtureDensity
-from jaxabc.learning.regression import covariances, sparse_slopes
+from jaxabc.learning.density import MANY, Density, MixtureDensity
+from jaxabc.learning.regression import covariances, curves, index_slopes, sparse_slopes
 from jaxabc.learning.scaling import robust_scale
 from jaxabc.learning.training import WILD, Examples, Trainer, Training
 from jaxabc.numerics.arrays import matmul
@@ -65,7 +65,7 @@ class ConditionalDensity:
         (y, origin, spread), inputs = standardised(y, len(examples.held)), contexts.shape[1]
 
         def moments(y: jax.Array, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-            products = mean_products(lambda *block: block, (contexts, y), weights)
+            products = mean_products(lambda x, y: (x, y, curves(y)), (contexts, y), weights)
             return covariances(np.asarray(products, np.float64), inputs)
 
         def residuals(matrix: np.ndarray) -> jax.Array:
@@ -73,12 +73,14 @@ class ConditionalDensity:
             return _residuals(y, contexts, *(part.astype(y.dtype) for part in parts))
 
         means, units, covariance = moments(y, examples.trained)
-        slopes = units[:, None] * sparse_slopes(
-            covariance, inputs, effective_size(examples.trained)
-        )
-        intercept, eye = means[inputs:] - means[:inputs] @ slopes, np.eye(len(origin))
+        rows, end = effective_size(examples.trained), inputs + len(origin)
+        if inputs > MANY:
+            slopes = units[:, None] * index_slopes(covariance, inputs, rows)
+        else:
+            slopes = units[:, None] * sparse_slopes(covariance[:end, :end], inputs, rows)
+        intercept, eye = means[inputs:end] - means[:inputs] @ slopes, np.eye(len(origin))
         # A second pass, since float32 cannot give a small residual as a difference of variances.
-        left = moments(residuals(eye), examples.weights)[2][inputs:, inputs:]
+        left = moments(residuals(eye), examples.weights)[2][inputs:end, inputs:end]
         left += np.diag(10 * resolution() * np.diag(left) + 1e-12)
         whitener = np.linalg.inv(np.linalg.cholesky(left)).T
         parts = whitener / spread[:, None], slopes @ whitener, intercept @ whitener

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 from jaxabc.numerics.arrays import matmul, namespace
 from jaxabc.numerics.keys import resolution
@@ -23,6 +24,9 @@ TURNS = 6  # of MacKay's update, by when the penalties of useful inputs have set
 HOST_TURNS = 20  # with few inputs turns are cheap, and the useless ones settle too
 MAX_PENALTY = 1e6  # as good as dropped
 ROUNDING = 4  # the least penalty, in rounding errors of the products; it keeps them invertible
+CURVES = 5
+STEADY = 1e-5  # added to their variances, which are nearly collinear
+MONOTONE = 0.7  # a transform's least squared correlation with its target
 HARMONICS = 48  # shared among the parameters
 MAX_PRODUCTS = 66  # all pairs of up to eleven parameters
 REDUNDANT = 100  # times the least penalty; a function that others span this nearly is left out
@@ -74,6 +78,35 @@ def sparse_slopes(covariance: np.ndarray, inputs: int, rows: float) -> np.ndarra
             slopes[:, j], used = inverse @ cross, 1 - penalty * np.diag(inverse)
             noise = max(covariance[inputs + j, inputs + j] - cross @ slopes[:, j], resolution())
             penalty = _next_penalty(used, slopes[:, j] ** 2 / noise, 1, rows)
+    return slopes
+
+
+@jax.jit
+def curves(y: jax.Array) -> jax.Array:
+    """`CURVES` bounded functions of each standardised column, one function after another."""
+    return jnp.hstack([jnp.tanh(y / 2) ** power for power in range(1, CURVES + 1)])
+
+
+def index_slopes(covariance: np.ndarray, inputs: int, rows: float) -> np.ndarray:
+    """As `sparse_slopes`, from the covariance of the inputs, the targets and their `curves`.
+
+    Where a target is a curve in one exact input, least squares adds noisy inputs that mimic the
+    curve, and a network cannot take their noise out again. So the inputs are fitted to whichever
+    transform of the target they predict best (Breiman and Friedman 1985), and then rescaled.
+    """
+    gram, size = covariance[:inputs, :inputs], (len(covariance) - inputs) // (1 + CURVES)
+    slopes = np.zeros((inputs, size))
+    for j in range(size):
+        own = inputs + j + size * np.arange(1 + CURVES)
+        cross, spread = covariance[:inputs, own], covariance[np.ix_(own, own)]
+        explained = cross.T @ np.linalg.solve(gram + _least_penalty(gram) * np.eye(inputs), cross)
+        best = scipy.linalg.eigh(explained, spread + STEADY * np.eye(len(own)))[1][:, -1]
+        if (best @ spread[0]) ** 2 < MONOTONE * spread[0, 0] * (best @ spread @ best):
+            best = np.eye(len(own))[0]
+        moments = np.block([[gram, (cross @ best)[:, None]], [cross @ best, best @ spread @ best]])
+        index = sparse_slopes(moments, inputs, rows)[:, 0]
+        if (variance := index @ gram @ index) > resolution():
+            slopes[:, j] = index * (index @ cross[:, 0]) / variance
     return slopes
 
 

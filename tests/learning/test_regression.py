@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxabc.learning import regression
 from jaxabc.learning.conditional import ConditionalDensity, random_words
 from jaxabc.learning.density import MixtureDensity
 from jaxabc.learning.regression import canonical_variates, sparse_slopes
@@ -94,3 +95,13 @@ def test_a_network_is_near_the_truth_whether_few_or_all_features_count(useful):
     losses = stats.norm.logpdf(y[:, 0], mean, sd)[4000:] - logs
     # Fitting k slopes to n rows costs k / 2n nats; allow twice that, for two slopes an input.
     assert losses.mean() < 0.02 + 2 * useful / 3500 + 4.4 * losses.std() / 8000**0.5
+
+
+def test_a_noisy_copy_of_a_curve_is_left_out():
+    rng = np.random.default_rng(0)
+    t = rng.uniform(-1, 1, 4000)
+    x = np.column_stack([t, t**2 + 0.3 * rng.normal(size=4000)])
+    y = ((3 * t + t**2 + 0.05 * rng.normal(size=4000)) / 1.76)[:, None]
+    covariance = np.cov(np.hstack([x, y, regression.curves(y)]).T)
+    assert sparse_slopes(covariance[:3, :3], 2, 4000)[1, 0] > 0.2
+    assert abs(regression.index_slopes(covariance, 2, 4000)[1, 0]) < 0.02
