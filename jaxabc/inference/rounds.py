@@ -26,6 +26,7 @@ from jaxabc.inference.weights import RoundWeights
 from jaxabc.learning.embedding import Embedding
 from jaxabc.learning.packing import CodeError
 from jaxabc.learning.summary import summarise
+from jaxabc.model.priors import ROWS
 from jaxabc.numerics.keys import Purpose, Seed
 from jaxabc.numerics.outliers import is_outside
 from jaxabc.numerics.rows import gather, map_rows, padded, power_of_two
@@ -65,7 +66,7 @@ class Rounds(Run):
             rng = seed.generator(TABLE_STREAM)
             u = self.space.to_u(rng, problem.prior.points(table.particles, rng))
             pool = Pool.of(u, table.summaries.astype(problem.dtype, copy=False), self._capacity)
-            tries = self.given * self.space.draw(rng, 4096)[1] / 4096
+            tries = self.given * self.space.draw(rng, ROWS)[1] / ROWS
             self.state = replace(
                 self.state, ends=(self.given,), pool=pool, done=self.given, tries=(tries,)
             )
@@ -130,7 +131,7 @@ class Rounds(Run):
         """Add rounds for whatever budget is not yet planned."""
         state, size = self.state, self.driver.engine.batch_size
         planned, total = max(state.ends, default=0), self.learner.budget
-        if not planned or total - planned >= max(size, planned // 50):
+        if not planned or total - planned >= max(size, planned * settings.LEAST_GROWTH):
             limit, raw = total if planned else self.limit // 2, self.learner.selector.learns_summary
             more = settings.round_ends(planned, total, size, limit, raw=raw)
             if more and len(self.driver.devices) == 1:  # a smaller last batch spends the remainder

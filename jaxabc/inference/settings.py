@@ -19,6 +19,7 @@ MIN_ROUND = 120  # simulations; fewer would not move the posterior
 FIRST_ROUND = 200  # at least, since it has the whole prior to cover
 # The most rounds, and the first one's share. A summary costs more to learn, and more simulations.
 PLAIN_ROUNDS, RAW_ROUNDS = (8, 0.1), (5, 0.15)
+LEAST_GROWTH = 0.02  # a budget that grew by less is not worth another round
 BATCHES = 64  # to a budget, at least, so that rounds can end near where they were planned to
 PIECE_BATCHES = 32  # between two chances to save
 PIECE_CALLS = 2048  # the same for a Python simulator, whose workers idle at the end of a piece
@@ -35,7 +36,7 @@ TESTED = (1024, 2**21)  # at most so many data sets, and numbers, decide how dat
 MIN_TESTED = 100  # fewer cannot show that order matters, so it is taken to
 
 # --- Training
-NETWORK_BUDGET = 5000  # below it, the fixed features do better than a network
+NETWORK_BUDGET = 5000  # below it, a network has about as many weights as there are simulations
 MAX_PLAIN = 32  # numbers in a data set that need no network, and whose likelihood is learned
 BUMPS = 32  # of the network for sets
 NETWORK_BATCH = 64  # a larger one leaves a CPU's cache, and learns no more for its time

@@ -27,6 +27,7 @@ MAX_PARAMETERS = 8  # the narrowest; each costs a fit
 MIN_ROWS = 500  # fewer cannot teach odds value by value
 TRAINING = Training(steps=2000, rate=2e-2)  # slopes of order one must grow from zero
 TREND = 4  # values, over which the trend's initial density falls off
+TREND_WIDTH = 32  # of its network, which has only a place and a scale to give
 SPARSITY = 0.6  # over the root of the rows: four standard errors of a useless slope's gradient
 LARGE = 0.05  # a slope beyond which the penalty levels off, so that real ones are not shrunk
 BIAS = 0.05  # nats that the density's score loses by being counted from draws
@@ -78,7 +79,7 @@ def _probabilities(
     columns = fit.summaries, pool.data, pool.features
     size = jax.eval_shape(_inputs, fit.summary, *columns[1:]).shape[1]
     start = (
-        init_stack(rng, len(fit.observed), 32, 1, 2),
+        init_stack(rng, len(fit.observed), TREND_WIDTH, 1, 2),
         (np.zeros((size, VALUES)), np.zeros(VALUES)),
     )
     fixed = fit.summary, np.float32(SPARSITY / effective_size(examples.trained) ** 0.5)
