@@ -7,9 +7,6 @@ PINS ?=
 # The libraries that the benchmarks run beside jaxabc: bench, or bayesflow.
 PEERS ?= bench
 
-# A plain path in the environment. The import hook that setuptools prefers comes with a warning.
-EDITABLE = $(BIN)/pip install -q --config-settings editable_mode=compat -e
-
 .PHONY: demo test slow test-jax notebooks lint bench
 
 demo: $(VENV)/.demo
@@ -48,13 +45,13 @@ $(VENV)/.pip:
 	touch $@
 
 $(VENV)/.demo: $(VENV)/.pip pyproject.toml
-	$(EDITABLE) ".[plot]"
+	$(BIN)/pip install -q -e ".[plot]"
 	touch $@
 
 $(VENV)/.test: $(VENV)/.pip pyproject.toml
-	$(EDITABLE) ".[plot,arviz,learn,pandas]" $(PINS) --group test
+	$(BIN)/pip install -q -e ".[plot,arviz,learn,pandas]" $(PINS) --group test
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.pip pyproject.toml
-	$(EDITABLE) ".[learn]" --group $(PEERS)
+	$(BIN)/pip install -q -e ".[learn]" --group $(PEERS)
 	touch $@

@@ -1,6 +1,6 @@
 """Data as scientists record them. Each study has a likelihood, which gives its true posterior.
 
-The first six shaped the design of `infer`. The others were first run once it was settled.
+The first six shaped the design of `infer`. The others took no part in it.
 """
 
 import jax
