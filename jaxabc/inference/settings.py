@@ -67,7 +67,9 @@ DRAWS = (2000, 10_000)  # to aim the next round, and for the result
 ANCHORS = 32  # posterior draws at which two data sets' posteriors are compared
 MAX_DISTANCE = 0.7  # beyond it the weights of a nearby simulation vary too much
 MAX_LOG_RATIO = 3  # the bound on such a weight; a normal one passes it once in 50,000
-ENOUGH = 2000  # effective simulations that make a sample by themselves
+# Effective simulations that make a sample by themselves: as many as stand behind a learned
+# posterior's draws, within these bounds. Unlike those draws, they put no mass between modes.
+ENOUGH = (1000, 2000)
 RIVALS = 126  # draws against each held-out parameter, which the members share equally
 JUDGES = (40, 120, 400)  # held-out simulations: at least, and at most in an earlier or last round
 MARGIN = 0.1  # nats by which a likelihood must beat simulations, which depend less on a network

@@ -62,12 +62,13 @@ def exact_matches(rng: np.random.Generator, fit: RoundFit, size: int) -> Answer 
 
 
 def answer(rng: np.random.Generator, fit: RoundFit, size: int) -> Answer | None:
+    enough = np.clip(fit.near, *settings.ENOUGH)
     near = (fit.pool.distances <= settings.MAX_DISTANCE) & np.isfinite(fit.log_ratios)
-    if len(rows := np.flatnonzero(near)) < settings.ENOUGH:
+    if len(rows := np.flatnonzero(near)) < enough:
         return None
     logs = np.clip(fit.log_ratios[rows], -settings.MAX_LOG_RATIO, settings.MAX_LOG_RATIO)
     found = _weighted(fit, rows, np.exp(logs), "by the learned posterior's ratio")
-    return found if found.ess >= settings.ENOUGH else None
+    return found if found.ess >= enough else None
 
 
 def _weighted(fit: RoundFit, rows: np.ndarray, ratios: np.ndarray, adjustment: str) -> Answer:
