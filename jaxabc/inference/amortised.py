@@ -28,7 +28,7 @@ from jaxabc.model import shapes
 from jaxabc.model.layout import take
 from jaxabc.numerics.blocks import polling
 from jaxabc.numerics.keys import Purpose, Seed
-from jaxabc.numerics.rows import gather, map_rows, power_of_two
+from jaxabc.numerics.rows import fetch, map_rows, power_of_two
 from jaxabc.result import Table
 from jaxabc.runtime.checkpoint import Checkpoint
 from jaxabc.runtime.driver import INTERRUPTED, Halt, fail
@@ -181,7 +181,7 @@ class Amortised:
         posterior = learner.posterior(rng, pool, summaries, weights, training, (members, members))
 
         held = np.flatnonzero(pool.held)[:JUDGES]
-        own = np.asarray(gather(summaries, np.resize(held, JUDGES).astype(np.int32)))[: len(held)]
+        own = fetch(summaries, held, JUDGES)
         ranks = Ranks.of(rng, npe.rivals(rng, posterior, own, pool.u[held]).points, weights[held])
         problem, layout = self.problem, self.space.layout
         # Failed simulations of a table have no row.

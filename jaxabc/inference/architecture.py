@@ -32,7 +32,7 @@ from jaxabc.learning.structure import (
 )
 from jaxabc.learning.summary import Architecture, GivenNetwork
 from jaxabc.learning.training import Training
-from jaxabc.numerics.rows import gather, map_rows, one_row, spread_out
+from jaxabc.numerics.rows import fetch, map_rows, one_row, spread_out
 from jaxabc.types import Array, Data
 
 # A kind of `KINDS`, one for each array of the data in their own structure, or a network.
@@ -135,10 +135,7 @@ class Selector:
         places = [x.reshape(shape) for x, shape in zip(np.split(numbers, ends), self._shapes)]
         most = min(settings.TESTED[0], max(settings.TESTED[1] // len(numbers), settings.MIN_TESTED))
         count = min(len(pool.u), most)
-        sample, u = (
-            np.asarray(gather(pool.data, np.arange(most, dtype=np.int32)))[:count],
-            pool.u[:count],
-        )
+        sample, u = fetch(pool.data, np.arange(count), most), pool.u[:count]
         structures = self._stated or [self._detect(rng, sample[:, place], u) for place in places]
         if all(structure.kind == "flat" for structure in structures):
             return FeatureMap(Architecture((_plain((self._problem.num_summaries,)),)))
@@ -234,6 +231,4 @@ def sample_features(pool: Pool, most: int) -> np.ndarray:
     """On the host: those of up to `most` rows, and not too many numbers."""
     most = min(most, max(2 * settings.TESTED[1] // pool.features.shape[1], 1))
     count = min(len(pool.u), most)
-    return np.asarray(gather(pool.features, np.resize(spread_out(len(pool.u), count), most)))[
-        :count
-    ]
+    return fetch(pool.features, spread_out(len(pool.u), count), most)

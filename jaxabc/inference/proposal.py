@@ -14,12 +14,11 @@ import numpy as np
 
 from jaxabc.inference import settings
 from jaxabc.inference.space import Space
-from jaxabc.learning.conditional import random_words
 from jaxabc.model.priors import ROWS, first_valid
 from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.gaussians import Mixture, fit_mixture
-from jaxabc.numerics.keys import hash_words, to_normal, to_uniform
+from jaxabc.numerics.keys import hash_words, random_words, to_normal, to_uniform
 from jaxabc.numerics.weights import quantile
 from jaxabc.types import Array
 

@@ -29,7 +29,7 @@ from jaxabc.learning.summary import summarise
 from jaxabc.model.priors import ROWS
 from jaxabc.numerics.keys import Purpose, Seed
 from jaxabc.numerics.outliers import is_outside
-from jaxabc.numerics.rows import gather, map_rows, padded, power_of_two
+from jaxabc.numerics.rows import fetch, map_rows, padded, power_of_two
 from jaxabc.result import Result, Table
 from jaxabc.result.records import Generation
 from jaxabc.result.result import result_of
@@ -235,11 +235,8 @@ class Rounds(Run):
             np.broadcast_to(observed, (len(answer.u), len(observed))),
         )
         if answer.rows is not None:
-            rows = np.resize(answer.rows, len(pool.data)).astype(np.int32)
-            distances, features = (
-                pool.distances[answer.rows],
-                np.array(np.asarray(gather(pool.features, rows))[: len(answer.u)]),
-            )
+            distances = pool.distances[answer.rows]
+            features = np.array(fetch(pool.features, answer.rows, len(pool.data)))
         generation = Generation(
             particles=self.space.prior.particles(self.space.to_z(answer.u)),
             weights=answer.weights,

@@ -17,7 +17,7 @@ from jaxabc.learning.regression import covariances, curves, index_slopes, sparse
 from jaxabc.learning.scaling import robust_scale
 from jaxabc.learning.training import WILD, Examples, Trainer, Training
 from jaxabc.numerics.arrays import matmul
-from jaxabc.numerics.keys import resolution
+from jaxabc.numerics.keys import random_words, resolution
 from jaxabc.numerics.rows import gather, map_rows, mean_products, spread_out
 from jaxabc.numerics.weights import effective_size
 from jaxabc.types import Array, Tree
@@ -170,10 +170,6 @@ class ConditionalDensity:
 
 
 _log_probs = jax.jit(jax.vmap(ConditionalDensity.log_prob, (None, 0, 0)))
-
-
-def random_words(rng: np.random.Generator, *shape: int) -> np.ndarray:
-    return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
 
 
 def key_from(rng: np.random.Generator) -> jax.Array:

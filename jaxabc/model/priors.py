@@ -20,7 +20,7 @@ from jaxabc.model.definition import Constraint, Model, PriorForm
 from jaxabc.model.layout import Layout, Site
 from jaxabc.model.sites import check_usable, describe, free_site
 from jaxabc.numerics.blocks import heartbeat, in_blocks
-from jaxabc.numerics.keys import is_x64
+from jaxabc.numerics.keys import is_x64, random_words
 from jaxabc.types import A, Particles, Points, Theta
 
 _Source = Mapping[str, dist.Distribution] | Callable[[], object]
@@ -348,11 +348,11 @@ class Prior:
             return [self.locate(self._named(row), _key(words))]
 
         columns = self._columns(particles)
-        return self.on_rows("locate", locate, _words(rng, len(columns[0])), *columns)[0]
+        return self.on_rows("locate", locate, random_words(rng, len(columns[0])), *columns)[0]
 
     def draw_block(self, rng: np.random.Generator) -> Points:
         """Draws before the constraint."""
-        words, jitter = _words(rng, ROWS), rng.random((ROWS, self.layout.width))
+        words, jitter = random_words(rng, ROWS), rng.random((ROWS, self.layout.width))
         return self.on_rows("draw", lambda w, u: [self.sample(_key(w), u)], words, jitter)[0]
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Points, int]:
@@ -363,10 +363,6 @@ class Prior:
             return z, np.isfinite(self.log_densities(z))
 
         return first_valid(block, count)
-
-
-def _words(rng: np.random.Generator, count: int) -> np.ndarray:
-    return rng.integers(2**32, size=(count, 2), dtype=np.uint32)
 
 
 def _key(words: jax.Array) -> jax.Array:

@@ -75,6 +75,11 @@ def to_normal(uniforms: jax.Array) -> jax.Array:
     return math.sqrt(2) * erfinv(2 * uniforms - 1)
 
 
+def random_words(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    """(*shape, 2): the words of that many Threefry keys."""
+    return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)
+
+
 class Purpose(enum.IntEnum):
     """Independent families of streams under one key. Checkpoints depend on these numbers."""
 

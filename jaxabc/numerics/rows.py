@@ -35,6 +35,11 @@ def _place(whole: T, start: Array, block: T) -> T:
     )
 
 
+def fetch(x: jax.Array, rows: np.ndarray, most: int) -> np.ndarray:
+    """Those rows, on the host. One compiled program serves any number up to `most`."""
+    return np.asarray(gather(x, np.resize(rows, most).astype(np.int32)))[: len(rows)]
+
+
 def stacked(parts: Sequence[Array], capacity: int) -> jax.Array:
     """Batches of rows, one after another."""
     whole, start = jnp.zeros((capacity, *parts[0].shape[1:]), parts[0].dtype), 0

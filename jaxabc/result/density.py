@@ -24,6 +24,7 @@ from jaxabc.model.priors import prior_of
 from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.compiling import for_host
 from jaxabc.numerics.gaussians import Mixture, fit_mixture
+from jaxabc.numerics.keys import random_words
 from jaxabc.numerics.warps import Warp, choose_warp
 from jaxabc.numerics.weights import resample
 from jaxabc.result.records import Sample
@@ -221,7 +222,7 @@ class SmoothedDensity:
             )
             return z, self.log_head(z, self.layout.width)
 
-        keys = np.random.default_rng(seed).integers(2**32, size=(count, 2), dtype=np.uint32)
+        keys = random_words(np.random.default_rng(seed), count)
         z, logs = jax.device_get(for_host(jax.vmap(one))(keys))
         return z, logs, inside_support(self.layout, self.model, z)
 

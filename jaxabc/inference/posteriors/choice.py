@@ -11,7 +11,7 @@ from jaxabc.inference.pool import closest
 from jaxabc.inference.posteriors import abc, integers, npe
 from jaxabc.inference.posteriors.nle import Likelihood
 from jaxabc.inference.posteriors.protocol import Answer, Method, RoundFit
-from jaxabc.numerics.rows import gather
+from jaxabc.numerics.rows import fetch
 
 MIN_JUDGES = 10  # within the likelihood's region
 MIN_SHARE = 1e-3  # of an even share, the least that a true parameter counts with
@@ -75,10 +75,7 @@ def choose(
     rows = held[
         closest(pool.distances[held], int(np.clip(len(held) // 2, settings.JUDGES[0], most)))
     ]
-    index = np.resize(rows, settings.JUDGES[2]).astype(np.int32)
-    summaries, numbers = (
-        np.asarray(x)[: len(rows)] for x in gather((fit.summaries, pool.numbers), index)
-    )
+    summaries, numbers = (fetch(x, rows, settings.JUDGES[2]) for x in (fit.summaries, pool.numbers))
     rivals = npe.rivals(rng, fit.posterior, summaries, pool.u[rows])
     ranks = Ranks.of(rng, rivals.points, fit.importance.before(pool.u[rows]))
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxabc.inference.posteriors.protocol import Answer, RoundFit
 from jaxabc.inference.settings import RIVALS
-from jaxabc.learning.conditional import ConditionalDensity, random_words
+from jaxabc.learning.conditional import ConditionalDensity
 from jaxabc.numerics.blocks import in_blocks
+from jaxabc.numerics.keys import random_words
 from jaxabc.numerics.weights import effective_size
 
 BLOCK = 32  # summaries at a time

@@ -15,10 +15,9 @@ import numpy as np
 
 from jaxabc.inference import settings
 from jaxabc.inference.proposal import PaddedMixture, TruncatedPrior
-from jaxabc.learning.conditional import random_words
 from jaxabc.numerics.blocks import heartbeat
 from jaxabc.numerics.gaussians import fit_mixture
-from jaxabc.numerics.keys import hash_words, to_uniform
+from jaxabc.numerics.keys import hash_words, random_words, to_uniform
 from jaxabc.numerics.weights import effective_size, normalise, resample
 from jaxabc.types import Array
 
