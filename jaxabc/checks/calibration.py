@@ -23,6 +23,8 @@ from jaxabc.samplers.pmc.api import pmc
 from jaxabc.text import format_table
 from jaxabc.types import Data, Key
 
+ALARM = 0.01  # a p-value below it is called a failure
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Calibration:
@@ -63,7 +65,7 @@ class Calibration:
         levels = {level: self.coverage(level) for level in (0.5, 0.9, 0.95)}
         rows = [["coverage", *(f"{level:.0%}" for level in levels)]]
         rows += [[name, *(f"{c[name]:.1%}" for c in levels.values())] for name in self.ranks]
-        verdict = "NOT calibrated" if self.p_value < 0.01 else "no sign of miscalibration"
+        verdict = "NOT calibrated" if self.p_value < ALARM else "no sign of miscalibration"
         count = len(next(iter(self.ranks.values())))
         return (
             f"{count} data sets: KS distance {self.statistic:.3f}, p = {self.p_value:.2g}, "

@@ -62,6 +62,11 @@ def same_outline(stored: Sequence[Sequence[object]], layout: Layout) -> bool:
     )
 
 
+def same_densities(then: np.ndarray, now: np.ndarray, tolerance: float = 1e-3) -> bool:
+    """Of a prior at the same points. A few may differ, such as those that round onto a bound."""
+    return bool(np.isclose(now, then, rtol=tolerance, atol=tolerance).mean() >= 0.98)
+
+
 def agree_but_for_rounding(old: np.ndarray, new: np.ndarray) -> bool:
     """Row by row. A value near zero is judged against its column's spread."""
     if old.shape != new.shape:
@@ -95,8 +100,7 @@ class Fingerprint(NamedTuple):
     def changed_prior(self, problem: Problem) -> bool:
         if not self.differs(problem, "prior"):
             return False
-        now = problem.prior.log_densities(self.z)
-        return np.isclose(now, self.log_prior, rtol=1e-4, atol=1e-4).mean() < 0.98
+        return not same_densities(self.log_prior, problem.prior.log_densities(self.z), 1e-4)
 
     def changed_code(self, problem: Problem, observed: Observed | None = None) -> str | None:
         """The part of the model that now gives other values, if any."""

@@ -8,33 +8,34 @@ import dataclasses
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
+import jax
 import numpy as np
 
 from jaxabc.errors import warn
 from jaxabc.inference import settings
-from jaxabc.inference.architecture import sample_features
+from jaxabc.inference.architecture import FeatureMap, sample_features
 from jaxabc.inference.diagnostics import Ranks, miscalibration
-from jaxabc.inference.estimator import Estimator
 from jaxabc.inference.learner import Learner
+from jaxabc.inference.masking import Masking, hide
 from jaxabc.inference.pool import Pool, piece_size, simulate
 from jaxabc.inference.posteriors import npe
-from jaxabc.inference.space import Unbounded
 from jaxabc.inference.trained import Novelty, Trained, prior_probe
 from jaxabc.learning.packing import CodeError
 from jaxabc.learning.summary import summarise
-from jaxabc.model import shapes
+from jaxabc.model import families, shapes
 from jaxabc.model.layout import take
-from jaxabc.numerics.blocks import polling
-from jaxabc.numerics.keys import Purpose, Seed
+from jaxabc.model.space import Unbounded
+from jaxabc.numerics.keys import Purpose, Seed, random_words
 from jaxabc.numerics.rows import fetch, map_rows, power_of_two
 from jaxabc.result import Table
 from jaxabc.runtime.checkpoint import Checkpoint
-from jaxabc.runtime.driver import INTERRUPTED, Halt, fail
+from jaxabc.runtime.run import Life
 from jaxabc.samplers.posing import frame_columns
 
 JUDGES = 2000  # held-out simulations that test an estimator
+GAPS_STREAM = 2**31  # of the host's generators, after which each piece has its own
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,47 +49,41 @@ class _Stage:
     reduced: bool = False  # the pool's data are the rows' summaries
 
 
-class Amortised:
+class Amortised(Life[Trained]):
     def __init__(
-        self, seed: Seed, learner: Learner, saved: Checkpoint, table: Table | None
+        self,
+        seed: Seed,
+        learner: Learner,
+        saved: Checkpoint,
+        table: Table | None,
+        masking: Masking | None,
     ) -> None:
-        self.seed, self.learner, self.saved, self.table = seed, learner, saved, table
-        self.driver, self.problem = learner.driver, learner.driver.problem
+        super().__init__(seed, learner.driver, saved)
+        self.learner, self.table, self.masking = learner, table, masking
         self.space = Unbounded(self.problem.prior.described, self.problem.dtype)
         self.given = len(table.summaries) if table else 0
         self.total = self.given + int(self.driver.budget)
-        self.limit = min(settings.pool_limit(self.problem.num_summaries), self.total)
+        self.limit = min(
+            settings.pool_limit((1 + bool(masking)) * self.problem.num_summaries), self.total
+        )
         self.piece = piece_size(self.driver, self.limit)
         u, data = (np.zeros((0, n)) for n in (self.space.layout.width, self.problem.num_summaries))
         self.state = _Stage(Pool.of(u, data, power_of_two(self.limit)))
 
-    def run(self) -> Estimator:
-        reason = None
-        with self.driver.session():
-            if self.saved.state is not None:
-                self._resume(self.saved.state)
-            try:
-                with polling(self.driver.poll):
-                    self._stages()
-            except Halt as halt:
-                reason = str(halt)
-            except KeyboardInterrupt:
-                reason = INTERRUPTED
-            finally:
-                self._save(now=True)
-        if (trained := self.state.trained) is None:
-            raise fail(str(reason))
-        if reason:
-            warn(
-                f"stopped early, on {reason}. Returning the estimator from "
-                f"{trained.num_simulations:,} simulations"
-            )
-        self.driver.report_invalid()
-        for doubt in miscalibration(trained.check):
-            warn(f"the estimator is unreliable: {doubt}; raise max_simulations")
-        return Estimator(trained, self.problem.model)
+    def result(self, reason: str) -> Trained | None:
+        return self.state.trained
 
-    def _stages(self) -> None:
+    def extent(self) -> str:
+        return (
+            f"the estimator from {cast(Trained, self.state.trained).num_simulations:,} simulations"
+        )
+
+    def finish(self, result: Trained) -> None:
+        self.driver.report_invalid()
+        for doubt in miscalibration(result.check):
+            warn(f"the estimator is unreliable: {doubt}; raise max_simulations")
+
+    def sample(self) -> str:
         first = int(settings.TRAIN_FIRST * self.total) * (self.total > settings.SMALL_BUDGET)
         size = self.driver.engine.batch_size
         ends = {
@@ -103,9 +98,20 @@ class Amortised:
                 self._reduce()
             while self.state.done < end:
                 self._add_piece(end)
-                self._save()
+                self.save()
             self._fit(last=end == self.total)
-            self._save()
+            self.save()
+        return "max_simulations: the budget is spent"
+
+    def _read(self, feature_map: FeatureMap, pool: Pool) -> Pool:
+        """Whole simulations, as the summary is to see them."""
+        if self.masking:
+            words = random_words(self.seed.generator(GAPS_STREAM + self.state.done), len(pool.data))
+            columns = jax.device_put(words), pool.data
+            pool = pool._replace(
+                data=map_rows(lambda _, *x: hide(self.masking, *x), (), columns, len(pool.u))
+            )
+        return feature_map.of_pool(pool)
 
     def _next_rows(self, end: int) -> tuple[Pool, int]:
         """The valid ones among the next rows of the table, or simulations; and how many in all."""
@@ -125,11 +131,12 @@ class Amortised:
     def _add_piece(self, end: int) -> None:
         state, driver = self.state, self.driver
         new, count = self._next_rows(end)
-        if state.trained:
-            new = _without_numbers(state.trained.feature_map.of_pool(new))
-            new = _summarised(state.trained, new) if state.reduced else new
+        if trained := state.trained:
+            trained = trained._replace(novelty=trained.novelty.with_raw(new))
+            new = self._read(trained.feature_map, new)
+            new = _summarised(trained, new) if state.reduced else new
         pool = state.pool.extended(new, len(state.pool.data))
-        self.state = replace(state, pool=pool, done=state.done + count)
+        self.state = replace(state, pool=pool, done=state.done + count, trained=trained)
         if state.done >= self.given:
             driver.spent, driver.invalid = driver.spent + count, driver.invalid + count - len(new.u)
         driver.show("simulating", self.state.done / self.total)
@@ -159,8 +166,12 @@ class Amortised:
                 pool.data,
             )
         else:
-            feature_map = before.feature_map if before else learner.selector.choose(rng, pool)
-            pool = pool if before else _without_numbers(feature_map.of_pool(raw := pool))
+            if before:
+                feature_map, seen = before.feature_map, before.novelty
+            else:
+                feature_map, seen = learner.selector.choose(rng, pool), Novelty.of_raw(pool)
+                feature_map = feature_map.with_gaps(pool) if self.masking else feature_map
+                pool = self._read(feature_map, pool)
             steps = len(pool.u) * settings.NETWORK_EPOCHS[True] / settings.NETWORK_BATCH
             steps = np.clip(steps, *settings.TRAIN_NETWORK_STEPS)
             summary, summaries = learner.summary(
@@ -173,7 +184,6 @@ class Amortised:
                 show("learning the summary"),
                 last=last or len(pool.u) > self.limit / 2,
             )
-            seen = before.novelty if before else Novelty.of_raw(raw)
             novelty = seen.with_cloud(summary.features(sample_features(pool, settings.CLOUD_ROWS)))
         members = settings.MEMBERS if last and self.total <= settings.SMALL_BUDGET else 1
         steps = int(np.clip(len(pool.u) * settings.TRAIN_PACE, *settings.TRAIN_STEPS))
@@ -200,19 +210,16 @@ class Amortised:
             alone=bool(template) and problem.model.summary is None and layout.complete,
             columns=frame_columns(self.table),
             prior=prior_probe(problem.prior),
+            families=families.encode(problem.model.prior),
+            masking=self.masking,
         )
         self.state = replace(state, pool=pool, trained=trained, fitted=state.done)
 
-    def _save(self, *, now: bool = False) -> None:
-        def snapshot() -> tuple[None, Mapping[str, object]]:
-            state = self.state
-            trained = state.trained and state.trained.pack(self.problem)
-            return None, {**vars(state), "pool": state.pool.pack(), "trained": trained}
+    def pack(self) -> Mapping[str, object]:
+        trained = self.state.trained and self.state.trained.pack(self.problem)
+        return {**vars(self.state), "pool": self.state.pool.pack(), "trained": trained}
 
-        with polling(None):
-            self.saved.save(snapshot, now=now)
-
-    def _resume(self, state: dict[str, Any]) -> None:
+    def resume(self, state: dict[str, Any]) -> None:
         if state["done"] > self.total:
             raise self.saved.refusal(
                 f"its max_simulations is {state['done'] - self.given:,} or more"
@@ -223,10 +230,6 @@ class Amortised:
             raise self.saved.refusal(f"its {error} differs") from None
         pool = Pool.unpack(state["pool"], self._capacity(state["reduced"]))
         self.state = _Stage(**{**state, "pool": pool, "trained": trained})
-
-
-def _without_numbers(pool: Pool) -> Pool:
-    return pool._replace(numbers=pool.numbers[:, :0])
 
 
 def _summarised(trained: Trained, pool: Pool) -> Pool:

@@ -11,6 +11,7 @@ from jaxabc.inference.amortised import Amortised
 from jaxabc.inference.architecture import Selector, StructureChoice
 from jaxabc.inference.estimator import Estimator
 from jaxabc.inference.learner import Learner
+from jaxabc.inference.masking import Masking
 from jaxabc.inference.sequential import Sequential
 from jaxabc.learning.density import Density, GivenDensity
 from jaxabc.model import Model
@@ -84,6 +85,8 @@ def train(
     *,
     max_simulations: int | None = None,
     table: Table | None = None,
+    sizes: tuple[int, int] | None = None,
+    missing: float = 0.0,
     structure: StructureChoice = None,
     density: Density | None = None,
     max_seconds: float | None = None,
@@ -106,16 +109,21 @@ def train(
             f"the prior of {mixed[0]!r} has a point mass, which a learned density lacks; write it "
             "as a Bernoulli switch times a real parameter, or use infer"
         )
+    masking = Masking.of(problem, sizes, missing)
     driver = Driver(
         problem, devices=devices, progress=progress, max_seconds=max_seconds, uses_density=False
     )
-    learner = _learner(problem, driver, structure, density, budget, table, sequential=False)
+    longest = masking.longest if masking else None
+    learner = _learner(
+        problem, driver, structure, density, budget, table, sequential=False, longest=longest
+    )
     run = _identity("train", structure, density, table)
+    run.update(sizes=masking and masking.sizes, missing=float(missing))
     blank = np.zeros(problem.num_summaries, problem.dtype)  # in place of observed data
     saved = Checkpoint(checkpoint, driver, seed, (blank, blank), run, same_model=same_model)
     _build_engine(driver, budget, batch_size)
     with jax.default_device(_home(learner)):
-        return Amortised(seed, learner, saved, table).run()
+        return Estimator(Amortised(seed, learner, saved, table, masking).run(), problem.model)
 
 
 def _budget(max_simulations: int | None, table: Table | None) -> int:
@@ -138,10 +146,11 @@ def _learner(
     table: Table | None,
     *,
     sequential: bool,
+    longest: int | None = None,
 ) -> Learner:
     total = budget + (table.num_simulations if table else 0)
     given = None if density is None else GivenDensity(density, problem.layout.width)
-    return Learner(driver, Selector(problem, structure, total), given, total, sequential)
+    return Learner(driver, Selector(problem, structure, total, longest), given, total, sequential)
 
 
 def _identity(

@@ -1,5 +1,6 @@
 """Choosing how a data set is read: the structure of each array, and the networks to suit."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -13,13 +14,14 @@ from jaxabc.engine.problem import Problem
 from jaxabc.errors import as_choice
 from jaxabc.inference import settings
 from jaxabc.inference.pool import Pool
-from jaxabc.learning import features
+from jaxabc.learning import features, gaps
 from jaxabc.learning.embedding import Options
 from jaxabc.learning.fitting import FEW
 from jaxabc.learning.networks.convolution import Conv
 from jaxabc.learning.networks.protocol import Network
 from jaxabc.learning.networks.recurrence import Recurrent
 from jaxabc.learning.networks.sets import DeepSet
+from jaxabc.learning.scaling import sample_of
 from jaxabc.learning.structure import (
     KINDS,
     MAX_CHANNELS,
@@ -43,12 +45,14 @@ StructureChoice: TypeAlias = (
 
 @functools.partial(jax.jit, static_argnums=0)
 def _prepare(
-    architecture: Architecture, order: Array | None, rows: jax.Array
+    architecture: Architecture, order: Array | None, typical: Array | None, rows: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     rows = rows if order is None else rows[:, order]
-    return rows if architecture.needs_data else rows[:, :0], features.read(
-        architecture.structures, rows
-    )
+    if typical is None:
+        found = features.read(architecture.structures, rows)
+    else:
+        rows, found = gaps.read(architecture.structures, rows, typical)
+    return rows if architecture.needs_data else rows[:, :0], found
 
 
 class FeatureMap(NamedTuple):
@@ -56,14 +60,22 @@ class FeatureMap(NamedTuple):
 
     architecture: Architecture
     order: np.ndarray | None = None  # of its numbers; arrays that are read together are interleaved
+    typical: np.ndarray | None = None  # in that order, what stands in for any gaps
 
     def __call__(self, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return _prepare(self.architecture, self.order, rows)
+        return _prepare(*self, rows)
+
+    def with_gaps(self, pool: Pool) -> "FeatureMap":
+        """For data like the pool's, which are whole."""
+        typical = np.median(sample_of(pool.data, len(pool.u)), axis=0)
+        architecture = dataclasses.replace(self.architecture, gaps=True)
+        return FeatureMap(
+            architecture, self.order, typical if self.order is None else typical[self.order]
+        )
 
     def of_pool(self, pool: Pool) -> Pool:
         data, found = map_rows(lambda _, rows: self(rows), (), (pool.data,), len(pool.u))
-        few = pool.data.shape[1] <= settings.MAX_PLAIN
-        return pool._replace(data=data, features=found, numbers=pool.data if few else pool.numbers)
+        return pool._replace(data=data, features=found)
 
     def of_row(self, row: Array) -> tuple[np.ndarray, np.ndarray]:
         data, found = one_row(lambda _, rows: self(rows), (), row)
@@ -100,7 +112,10 @@ def _plain(shape: tuple[int, ...]) -> Structure:
 class Selector:
     """The user's `structure`, checked, and the choices that it leaves to the simulations."""
 
-    def __init__(self, problem: Problem, structure: StructureChoice, budget: int) -> None:
+    def __init__(
+        self, problem: Problem, structure: StructureChoice, budget: int, longest: int | None = None
+    ) -> None:
+        self._longest = longest  # the leading axis of the arrays whose length varies
         self._problem, self._budget, like = problem, budget, shapes_read(problem)
         self._shapes = [leaf.shape for leaf in jax.tree.leaves(like)]
         self._stated: list[Structure] | None = None
@@ -189,7 +204,11 @@ class Selector:
         return self._problem.filled(np.arange(self._problem.num_summaries, dtype=np.int32))
 
     def _detect(self, rng: np.random.Generator, x: np.ndarray, u: np.ndarray) -> Structure:
-        if len(x) < settings.MIN_TESTED:
+        if x.shape[1:2] == (self._longest,) and x.shape[1] > 2 and x[0, 0].size <= MAX_CHANNELS:
+            tested = len(x) >= settings.MIN_TESTED
+            kind = "set" if tested and is_exchangeable(rng, arranged(x, (0,)), u) else "series"
+            structure = Structure(kind, x.shape[1:], (0,))
+        elif len(x) < settings.MIN_TESTED:
             structure = structures_of(x.shape[1:])[-1]
         else:
             structure = detected_structure(rng, x, u)

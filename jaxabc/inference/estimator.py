@@ -1,7 +1,7 @@
 """A posterior that is learned once, and then serves any data set."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 
 import cloudpickle
 import jax
@@ -9,27 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.distances import flatten
-from jaxabc.engine.problem import NO_GAPS, Problem, problem_of
+from jaxabc.engine.problem import Problem, problem_of
 from jaxabc.errors import SamplingError, as_count, warn
 from jaxabc.inference.diagnostics import miscalibration
+from jaxabc.inference.functions import Functions, Given
+from jaxabc.inference.inputs import Inputs
 from jaxabc.inference.posteriors import npe
-from jaxabc.inference.space import Unbounded
 from jaxabc.inference.trained import Trained
 from jaxabc.learning.summary import summarise
 from jaxabc.model import Model, shapes
-from jaxabc.model.observed import as_data, data_sets
+from jaxabc.model.observed import as_data
 from jaxabc.model.output import simulated_shapes
+from jaxabc.model.space import Unbounded
 from jaxabc.numerics.blocks import in_blocks
-from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.keys import Purpose, as_seed
 from jaxabc.result import Generation, Result, archive
 from jaxabc.result.result import result_of
 from jaxabc.result.smoothing import inside_support, particles_at
-from jaxabc.samplers.posing import in_columns, standing_in
+from jaxabc.samplers.posing import standing_in
 from jaxabc.text import printable
-from jaxabc.types import Data, Key, Observed, PathLike, Points
+from jaxabc.types import Data, Key, Observed, PathLike, Points, Theta
 
 MAX_TRIES = 20  # rounds of draws, when a constraint refuses some
 BLOCK = 16  # data sets that are summarised at a time
+MAX_NAMED = 20  # data sets in a warning
 
 
 def problem_for(model: Model, template: object) -> Problem:
@@ -40,50 +43,170 @@ def problem_for(model: Model, template: object) -> Problem:
 
 
 class Estimator:
-    """What `train` returns. Call it with a key and data to get a `Result`."""
+    """A posterior for any data set, as `train` returns it.
+
+    Call it to get a `Result`. `log_prob`, `log_likelihood`, `sample` and `summary` are pure JAX
+    functions of one data set, for use under `jit`, `vmap` and `grad`. They cannot raise an error
+    about data that are being traced, and give NaN instead; `stack` checks a batch beforehand.
+    """
 
     def __init__(self, learned: Trained, model: Model | None) -> None:
         self._trained = learned
         self._problem = problem_for(model, learned.template) if model else None
         self._model = self._problem.model if self._problem else None
-        self._like = self._problem.data_shape if self._problem else shapes.decode(learned.template)
+        self._prior = self._problem.prior if self._problem else learned.stored_prior()
+        self._inputs = Inputs(learned, self._problem)
+        self._functions = Functions(learned, self._prior)
         self._space = Unbounded(learned.layout, jnp.result_type(float))
 
-    def __call__(self, key: Key, observed: Data, *, num_draws: int = 4000) -> Result | list[Result]:
-        """The posterior for one data set, or a list of them for several.
+    def __call__(
+        self, key: Key, observed: Data, *, num_draws: int = 4000, by: Hashable | None = None
+    ) -> Result | list[Result] | dict[Hashable, Result]:
+        """The posterior for one data set, or for each of several.
 
-        Several come as a list of data sets, or as one with an extra leading axis on each array.
+        Args:
+            key: A JAX key, or an integer seed.
+            observed: A data set; a list of them; one with an extra leading axis on each array,
+                padded with NaN if their lengths differ; or a long data frame.
+            num_draws: The particles of each result.
+            by: The column of that frame that names the subject.
+
+        Returns:
+            A `Result`, a list of them for a batch, or with `by` a dict of them by subject.
         """
         rng, count = as_seed(key).generator(), as_count("num_draws", num_draws, 2)
-        trained, observed = self._trained, in_columns(observed, self._trained.columns)
-        batch = data_sets(observed, self._like)
-        rows = np.stack([self._observe(data) for data in (batch or [observed])])
-        summaries, features = in_blocks(self._read, BLOCK, rows)
-        strange = trained.novelty.strange(rows, trained.summary.features(features))
-        if strange.any():
-            which = f"data sets {np.flatnonzero(strange).tolist()[:20]}" if batch else "these data"
-            warn(
-                f"{which} are unlike those that the estimator was trained on, so the posterior is "
-                "an extrapolation; check that the model and its prior can produce them"
+        batch = self._inputs.batch(observed, by)
+        rows = self._inputs.rows(batch) if batch else np.asarray(self._inputs.row(observed))[None]
+        results = [self._result(rng, count, *each) for each in zip(*self._inspect(rows, batch))]
+        if not batch:
+            return results[0]
+        return results if by is None else dict(zip(batch, results))
+
+    def stack(self, observed: Data, *, by: Hashable | None = None) -> Data:
+        """Several data sets as one, to `vmap` the pure functions over.
+
+        It refuses and warns as a call does, which those functions cannot under `vmap`.
+
+        Args:
+            observed: A batch, in any of the forms that a call takes.
+            by: The column of a frame that names the subject.
+
+        Returns:
+            The simulator's structure, with an extra leading axis on each array and NaN after the
+            end of a short data set. Subjects are in the order in which they first appear.
+        """
+        batch = self._inputs.batch(observed, by) or {0: observed}
+        self._inspect(self._inputs.rows(batch), batch)
+        return jax.tree.map(
+            lambda *x: np.stack(x), *(self._inputs.padded(x)[0] for x in batch.values())
+        )
+
+    def log_prob(self, theta: Theta, data: Data) -> jax.Array:
+        """The posterior's log density, normalised over the prior's support.
+
+        Args:
+            theta: One parameter set, in the prior's structure.
+            data: One data set.
+
+        Returns:
+            A scalar, which is -inf outside that support.
+        """
+        return self._functions.log_prob(self._checked(theta), self._given(data))
+
+    def log_likelihood(self, theta: Theta, data: Data) -> jax.Array:
+        """The log of the posterior over the prior: the likelihood, up to a term in the data.
+
+        It is known only where the prior put simulations. In the prior's far tails it falls off with
+        the posterior, and outside its support it is -inf. `checks.pooling` tells over how many data
+        sets it may be summed.
+
+        Args:
+            theta: One parameter set, in the prior's structure.
+            data: One data set.
+
+        Raises:
+            ValueError: If the estimator's file could not hold its prior, and `load` got no model.
+        """
+        if self._prior is None:
+            raise ValueError(
+                "the likelihood needs the prior, which this estimator's file does not hold; load "
+                "it with jaxabc.load(path, model=model)"
             )
-        results = [self._result(rng, count, *each) for each in zip(summaries, features, strange)]
-        return results if batch else results[0]
+        return self._functions.log_likelihood(self._checked(theta), self._given(data))
+
+    def sample(self, key: Key, data: Data, n: int) -> Theta:
+        """Draws from the posterior, on the device.
+
+        Their gradient with respect to the data is unbiased for that of a posterior mean, unless the
+        prior is discrete or has a constraint.
+
+        Args:
+            key: A JAX key, or an integer seed.
+            data: One data set.
+            n: How many, as a Python number.
+
+        Returns:
+            The prior's structure, with a leading axis of `n`.
+        """
+        stream = as_seed(key).stream(Purpose.HOST)[0]
+        return self._functions.sample(stream, self._given(data), as_count("n", n))
+
+    def summary(self, data: Data) -> jax.Array:
+        """The learned summary of one data set: the parameters' posterior means and log scales.
+
+        It includes the model's own summary. Use it as in
+        `dataclasses.replace(model, summary=estimator.summary)`.
+        """
+        if self._trained.masking:
+            row = jnp.asarray(self._inputs.row(data))
+        else:
+            if (self._problem is None or self._problem.is_raw) and hasattr(data, "keys"):
+                data = as_data(data, self._inputs.like, flattened=True)[0]  # by name
+            row = self._problem.summary_of(data) if self._problem else flatten(data)
+        structures = self._trained.feature_map.architecture.structures
+        if row.size != (size := sum(math.prod(structure.shape) for structure in structures)):
+            raise ValueError(f"the summary was learned on {size} numbers, not {row.size}")
+        return self._trained.posterior.moments(self._read(row[None])[0][0])
+
+    def save(self, path: PathLike) -> None:
+        """Write one file, atomically, for `jaxabc.load`."""
+        archive.write(path, {"estimator": self._trained.pack(self._problem)})
+
+    def _given(self, data: Data) -> Given:
+        # Data that are constants of a program, as in a NumPyro model, pass the network only once.
+        with jax.ensure_compile_time_eval():
+            return self._functions.given(self._inputs.row(data))
+
+    def _checked(self, theta: Theta) -> Theta:
+        layout = self._trained.layout
+        wanted = {site.name: site.shape for site in layout.sites if site.width}
+        given = theta if isinstance(theta, Mapping) else {"theta": theta}
+        named = {name: jnp.asarray(given[name]) for name in wanted if name in given}
+        if (found := {name: x.shape for name, x in named.items()}) != wanted:
+            raise ValueError(
+                f"theta must be one parameter set with the shapes {wanted}, not {found}; for "
+                "several, use jax.vmap"
+            )
+        return named
 
     def _read(self, rows: jax.Array) -> tuple[jax.Array, ...]:
         data, features = self._trained.feature_map(rows)
         return summarise(self._trained.summary, data, features), features
 
-    def _observe(self, data: Data) -> Observed:
-        if self._problem:
-            return self._problem.observe(data)
-        data, doubts = as_data(data, self._like, flattened=True)
-        if any(np.isnan(x).any() for x in jax.tree.leaves(data)):
-            raise ValueError(NO_GAPS)
-        for doubt in doubts:
-            warn(doubt)
-        return np.concatenate(
-            [np.ravel(x) for x in jax.tree.leaves(data)], dtype=jnp.result_type(float)
-        )
+    def _inspect(
+        self, rows: np.ndarray, batch: dict[Hashable, Data] | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Their summaries and features, and whether each is unlike the training set."""
+        summaries, features = in_blocks(self._read, BLOCK, rows)
+        strange = self._trained.novelty.strange(rows, self._trained.summary.features(features))
+        if strange.any():
+            named = [name for name, odd in zip(batch or (), strange) if odd][:MAX_NAMED]
+            warn(
+                f"{f'data sets {named}' if batch else 'these data'} are unlike those that the "
+                "estimator was trained on, so the posterior is an extrapolation; check that the "
+                "model and its prior can produce them"
+            )
+        return summaries, features, strange
 
     def _draw(self, rng: np.random.Generator, summary: np.ndarray, count: int) -> Points:
         layout, parts = self._trained.layout, []
@@ -131,27 +254,9 @@ class Estimator:
         result.info.update(choices=choices, check=trained.check, doubts=doubts)
         return result
 
-    def summary(self, data: Data) -> jax.Array:
-        """The learned summary of one data set: the parameters' posterior means and log scales.
-
-        It is a differentiable JAX function, and includes the model's own summary. Use it as in
-        `dataclasses.replace(model, summary=estimator.summary)`.
-        """
-        if (self._problem is None or self._problem.is_raw) and hasattr(data, "keys"):
-            data = as_data(data, self._like, flattened=True)[0]  # by name
-        row = self._problem.summary_of(data) if self._problem else flatten(data)
-        structures = self._trained.feature_map.architecture.structures
-        if row.size != (size := sum(math.prod(structure.shape) for structure in structures)):
-            raise ValueError(f"the summary was learned on {size} numbers, not {row.size}")
-        return self._trained.posterior.moments(self._read(row[None])[0][0])
-
-    def save(self, path: PathLike) -> None:
-        """Write one file, atomically, for `jaxabc.load`."""
-        archive.write(path, {"estimator": self._trained.pack(self._problem)})
-
     def __reduce__(self) -> tuple[Callable[[bytes], "Estimator"], tuple[bytes]]:
         """Functions are pickled by value. The simulator, which may hold anything, stays behind."""
-        model = self._model and standing_in(self._model, self._like)
+        model = self._model and standing_in(self._model, self._inputs.like)
         return _unpickle, (cloudpickle.dumps((self._trained, model)),)
 
     def __repr__(self) -> str:

@@ -10,13 +10,13 @@ from jaxabc.errors import warn
 from jaxabc.inference.architecture import shapes_read
 from jaxabc.inference.estimator import Estimator, problem_for
 from jaxabc.inference.posteriors import npe
-from jaxabc.inference.space import Unbounded
 from jaxabc.inference.trained import Trained, summary_probe
 from jaxabc.learning.density import Density, GivenDensity
 from jaxabc.learning.embedding import Options
 from jaxabc.learning.packing import Code, CodeError
 from jaxabc.model import Model, shapes
 from jaxabc.model.priors import prior_of
+from jaxabc.model.space import Unbounded
 from jaxabc.numerics.keys import is_x64
 from jaxabc.result import archive, storage
 from jaxabc.result.importing import unlike_prior
@@ -82,10 +82,7 @@ def load(
 def _same_prior(trained: Trained, model: Model) -> bool:
     prior, layout = prior_of(model), trained.layout
     if trained.prior is not None:
-        z, logs = trained.prior
-        with np.errstate(over="ignore"):
-            now = prior.log_probs(layout.to_theta(z))
-        return bool(np.isclose(now, logs, rtol=1e-3, atol=1e-3).mean() >= 0.98)
+        return trained.has_prior(prior)
     # Without a record of it: the posteriors of the training data average to the prior.
     cloud = trained.novelty.cloud
     assert cloud is not None

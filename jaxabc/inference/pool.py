@@ -33,7 +33,7 @@ class Pool(NamedTuple):
     distances: np.ndarray
     data: jax.Array  # as the summary reads them; no columns if it reads the features alone
     features: jax.Array  # the fixed ones; no columns until it is known how to read the data
-    numbers: jax.Array  # the data as simulated, if they are few enough to have a likelihood
+    numbers: jax.Array  # the data as simulated, if a likelihood is learned
 
     @staticmethod
     def of(u: np.ndarray, data: np.ndarray, capacity: int, first: int = 0) -> "Pool":

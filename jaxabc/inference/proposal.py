@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.inference import settings
-from jaxabc.inference.space import Space
 from jaxabc.model.priors import ROWS, first_valid
+from jaxabc.model.space import Space
 from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.gaussians import Mixture, fit_mixture

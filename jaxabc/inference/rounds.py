@@ -20,13 +20,13 @@ from jaxabc.inference.posteriors.abc import PosteriorDistance
 from jaxabc.inference.posteriors.choice import Choice
 from jaxabc.inference.posteriors.protocol import RoundFit
 from jaxabc.inference.proposal import TruncatedPrior
-from jaxabc.inference.space import Space
 from jaxabc.inference.state import RoundsState
 from jaxabc.inference.weights import RoundWeights
 from jaxabc.learning.embedding import Embedding
 from jaxabc.learning.packing import CodeError
 from jaxabc.learning.summary import summarise
 from jaxabc.model.priors import ROWS
+from jaxabc.model.space import Space
 from jaxabc.numerics.keys import Purpose, Seed
 from jaxabc.numerics.outliers import is_outside
 from jaxabc.numerics.rows import fetch, map_rows, padded, power_of_two
@@ -154,10 +154,9 @@ class Rounds(Run):
             feature_map = self.learner.selector.choose(self.seed.generator(CHOICE_STREAM), pool)
             usable = len(self.observed) <= settings.MAX_PLAIN and not self.learner.given_density
             usable &= not self.learner.selector.given and not _failing(state.done, len(pool.u))
+            read = feature_map.of_pool(pool._replace(numbers=pool.data) if usable else pool)
             recent = pool if usable else None
-            self.state = replace(
-                state, feature_map=feature_map, pool=feature_map.of_pool(pool), recent=recent
-            )
+            self.state = replace(state, feature_map=feature_map, pool=read, recent=recent)
 
     def _simulate_piece(self, index: int) -> None:
         state, driver, stream = self.state, self.driver, self.seed.stream(Purpose.GIVEN)
@@ -188,8 +187,9 @@ class Rounds(Run):
         if state.encoder is not None:
             new = new._replace(data=padded(self._encoded(np.asarray(new.data)), len(new.data)))
         if state.feature_map:
-            new = state.feature_map.of_pool(new)
-            new = new if pool.numbers.size else new._replace(numbers=new.numbers[:, :0])
+            new = state.feature_map.of_pool(
+                new._replace(numbers=new.data) if pool.numbers.size else new
+            )
         if state.metric and len(new.u):
             summaries = map_rows(summarise, state.summary, (new.data, new.features), len(new.u))
             new = new._replace(distances=state.metric.measure(new, summaries, self.observed_row)[0])

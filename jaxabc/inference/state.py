@@ -74,8 +74,8 @@ class RoundsState:
 
 
 def pack_feature_map(feature_map: FeatureMap) -> list[object]:
-    return [learned.pack_architecture(feature_map.architecture), feature_map.order]
+    return [learned.pack_architecture(feature_map.architecture), *feature_map[1:]]
 
 
 def unpack_feature_map(packed: list[Any], code: Code) -> FeatureMap:
-    return FeatureMap(learned.unpack_architecture(packed[0], code), packed[1])
+    return FeatureMap(learned.unpack_architecture(packed[0], code), *packed[1:])

@@ -6,16 +6,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxabc.engine.fingerprint import same_densities
 from jaxabc.engine.problem import Problem
 from jaxabc.inference.architecture import FeatureMap
+from jaxabc.inference.masking import Masking
 from jaxabc.inference.pool import Pool
 from jaxabc.inference.state import pack_feature_map, unpack_feature_map
 from jaxabc.learning import packing
 from jaxabc.learning.conditional import ConditionalDensity
 from jaxabc.learning.scaling import extremes, sample_of
 from jaxabc.learning.summary import LearnedSummary
+from jaxabc.model import Model, families
+from jaxabc.model.families import Family
 from jaxabc.model.layout import Layout, take
-from jaxabc.model.priors import Prior
+from jaxabc.model.priors import Prior, prior_of
 from jaxabc.numerics.outliers import Cloud
 from jaxabc.numerics.rounding import lost_spread
 from jaxabc.result import storage
@@ -39,6 +43,14 @@ class Novelty(NamedTuple):
         sample = np.asarray(sample_of(pool.data, len(pool.u)))
         rounding = lost_spread("the data that this estimator was trained on", sample, np.dtype("f"))
         return Novelty(np.where(low == high, low, np.nan), rounding)
+
+    def with_raw(self, pool: Pool) -> "Novelty":
+        """Having seen these further simulations."""
+        if not len(pool.u):
+            return self
+        low, high = jax.device_get(extremes(pool.data, np.int32(len(pool.u))))
+        same = (low == self.constants) & (high == self.constants)
+        return self._replace(constants=np.where(same, self.constants, np.nan))
 
     def with_cloud(self, features: np.ndarray) -> "Novelty":
         count = min(CLOUD[0], CLOUD[1] // features.shape[1], 3 * len(features) // 4)
@@ -65,6 +77,20 @@ class Trained(NamedTuple):
     alone: bool  # it reads a data set without the model
     columns: list[str] | None  # of the frame that its table came from
     prior: list[np.ndarray] | None  # some points, and the prior's log density there
+    families: list[tuple[str | None, Family]] | None  # the prior, if it takes no code
+    masking: Masking | None
+
+    def has_prior(self, prior: Prior) -> bool:
+        assert self.prior is not None
+        with np.errstate(over="ignore"):
+            return same_densities(
+                self.prior[1], prior.log_probs(self.layout.to_theta(self.prior[0]))
+            )
+
+    def stored_prior(self) -> Prior | None:
+        form = families.decode(self.families)
+        prior = None if form is None else prior_of(Model(form))
+        return prior if prior and self.has_prior(prior) else None
 
     def pack(self, problem: Problem | None) -> dict[str, object]:
         return {
@@ -73,6 +99,7 @@ class Trained(NamedTuple):
             "feature_map": pack_feature_map(self.feature_map),
             "summary": packing.pack_summary(self.summary),
             "posterior": packing.pack_density(self.posterior),
+            "masking": self.masking and dataclasses.astuple(self.masking),
             "probe": problem and summary_probe(problem),
         }
 
@@ -88,6 +115,9 @@ class Trained(NamedTuple):
             "posterior": packing.unpack_density(packed["posterior"], code),
             "novelty": Novelty(constants, rounding, Cloud(*cloud), limit),
         }
+        if packed["masking"]:
+            shapes, sizes, missing = packed["masking"]
+            fields["masking"] = Masking(tuple(map(tuple, shapes)), sizes and tuple(sizes), missing)
         return Trained(**fields)
 
 

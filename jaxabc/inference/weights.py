@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 from jaxabc.inference.proposal import TruncatedPrior
 from jaxabc.inference.settings import MAX_REST, MAX_WEIGHT
-from jaxabc.inference.space import Space
+from jaxabc.model.space import Space
 from jaxabc.numerics.gaussians import log_sum
 from jaxabc.numerics.weights import normalise
 from jaxabc.runtime.driver import Halt

@@ -7,17 +7,18 @@ import dataclasses
 import functools
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.learning.density import MANY, Density, MixtureDensity
+from jaxabc.learning.density import MANY, Components, Density, MixtureDensity, differentiable_draw
 from jaxabc.learning.regression import covariances, curves, index_slopes, sparse_slopes
 from jaxabc.learning.scaling import robust_scale
 from jaxabc.learning.training import WILD, Examples, Trainer, Training
 from jaxabc.numerics.arrays import matmul
-from jaxabc.numerics.keys import random_words, resolution
+from jaxabc.numerics.keys import hash_words, random_words, resolution
 from jaxabc.numerics.rows import gather, map_rows, mean_products, spread_out
 from jaxabc.numerics.weights import effective_size
 from jaxabc.types import Array, Tree
@@ -133,6 +134,16 @@ class ConditionalDensity:
         jacobian = jnp.log(jnp.diag(self.whitener)).sum()  # it is triangular
         return jax.nn.logsumexp(logs) - math.log(self._count) + jacobian
 
+    def given(self, context: jax.Array) -> "Conditioned":
+        if not isinstance(density := self.density, MixtureDensity):
+            return Conditioned(self, context, None)
+        each = jax.vmap(lambda w: density.components_at(w, len(self.origin), context))(self.members)
+        logs, means, *rest = (jnp.concatenate(list(x), axis=-1) for x in each)
+        mixture = Components(
+            logs - math.log(self._count), means + self._shift(context)[:, None], *rest
+        )
+        return Conditioned(dataclasses.replace(self, members=()), context, mixture)
+
     def score(self, contexts: jax.Array, y: jax.Array, examples: Examples) -> float:
         """The mean log density of the held-out rows, with a floor so that no wild one decides."""
         held = np.flatnonzero(examples.held)
@@ -152,21 +163,43 @@ class ConditionalDensity:
 
     def sample(self, words: jax.Array, context: jax.Array) -> jax.Array:
         """A draw for each pair of random words (n, 2). The members take turns."""
-        draws = self._standard_draws(words, context)
+        return self._restored(self._standard_draws(words, context))
+
+    def _restored(self, draws: jax.Array) -> jax.Array:
         return jax.scipy.linalg.solve_triangular(self.whitener, draws.T, trans=1).T + self.origin
 
     def moments(self, context: jax.Array) -> jax.Array:
         """The means and log SDs of `(y - origin) @ whitener`. They can be differentiated."""
-        if not isinstance(density := self.density, MixtureDensity):
+        if (mixture := self.given(context).mixture) is None:
             words = random_words(np.random.default_rng(0), MOMENT_DRAWS)
             draws = self._standard_draws(jnp.asarray(words), context)
             return jnp.concatenate([draws.mean(axis=0), jnp.log(draws.std(axis=0))])
-        each = jax.vmap(lambda w: density.components_at(w, len(self.origin), context))(self.members)
-        shares = jnp.exp(each.log_shares)[:, None] / self._count
-        mean = (shares * each.means).sum(axis=(0, 2))
-        squares = jnp.square(each.means - mean[:, None]) + jnp.exp(-2 * each.log_diagonals)
-        log_sd = 0.5 * jnp.log((shares * squares).sum(axis=(0, 2)))
-        return jnp.concatenate([mean + self._shift(context), log_sd])
+        shares = jnp.exp(mixture.log_shares)
+        mean = (shares * mixture.means).sum(axis=1)
+        squares = jnp.square(mixture.means - mean[:, None]) + jnp.exp(-2 * mixture.log_diagonals)
+        return jnp.concatenate([mean, 0.5 * jnp.log((shares * squares).sum(axis=1))])
+
+
+class Conditioned(NamedTuple):
+    """The density at one context. The built-in one has run its networks, and is one mixture."""
+
+    fitted: ConditionalDensity
+    context: jax.Array
+    mixture: Components | None  # of `(y - origin) @ whitener`
+
+    def log_prob(self, y: jax.Array) -> jax.Array:
+        if self.mixture is None:
+            return self.fitted.log_prob(y, self.context)
+        white = matmul(y - self.fitted.origin, self.fitted.whitener)
+        return self.mixture.log_density(white) + jnp.log(jnp.diag(self.fitted.whitener)).sum()
+
+    def draw(self, words: jax.Array) -> jax.Array:
+        """From two random words."""
+        if self.mixture is not None:
+            return self.fitted._restored(differentiable_draw(self.mixture, words))
+        count = self.fitted._count
+        member = hash_words(words, (np.uint32(0), np.uint32(1)), 1)[0] % count
+        return self.fitted.sample(jnp.tile(words, (count, 1)), self.context)[member]
 
 
 _log_probs = jax.jit(jax.vmap(ConditionalDensity.log_prob, (None, 0, 0)))

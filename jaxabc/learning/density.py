@@ -108,11 +108,20 @@ class Components(NamedTuple):
         rows = jnp.split(self.shears, np.cumsum(np.arange(size - 1)))
         return jnp.stack([jnp.pad(row, ((0, size - len(row)), (0, 0))) for row in rows])
 
-    def log_density(self, y: jax.Array) -> jax.Array:
+    def _steps(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """(d, K): each coordinate given those before it, standardised; and its log density."""
         offsets = y[:, None] - self.means
         white = jnp.exp(self.log_diagonals) * (offsets + (self._lower() * offsets).sum(axis=1))
-        terms = self.log_diagonals - 0.5 * jnp.square(white) - HALF_LOG_2PI
-        return jax.nn.logsumexp(self.log_shares + terms.sum(axis=0))
+        return white, self.log_diagonals - 0.5 * jnp.square(white) - HALF_LOG_2PI
+
+    def log_density(self, y: jax.Array) -> jax.Array:
+        return jax.nn.logsumexp(self.log_shares + self._steps(y)[1].sum(axis=0))
+
+    def cdfs(self, y: jax.Array) -> jax.Array:
+        """Of each coordinate given those before it (Rosenblatt 1952)."""
+        white, terms = self._steps(y)
+        before = jnp.cumsum(jnp.vstack([self.log_shares, terms[:-1]]), axis=0)
+        return (jax.nn.softmax(before, axis=1) * jax.scipy.special.ndtr(white)).sum(axis=1)
 
     def draw(self, key: jax.Array) -> jax.Array:
         size, words = len(self.means), jax.random.key_data(key)
@@ -124,6 +133,21 @@ class Components(NamedTuple):
             1, size, lambda _, x: sheared - (lower[..., k] * x).sum(1), sheared
         )
         return self.means[:, k] + offsets
+
+
+@jax.custom_jvp
+def differentiable_draw(mixture: Components, words: jax.Array) -> jax.Array:
+    """Its derivative holds `cdfs` fixed, and so sees the shares too (Figurnov et al. 2018)."""
+    return mixture.draw(jax.random.wrap_key_data(words, impl="threefry2x32"))
+
+
+@differentiable_draw.defjvp
+def _implicit(
+    given: tuple[Components, jax.Array], tangents: tuple[Components, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    y = differentiable_draw(*given)
+    moved = jax.jvp(lambda mixture: mixture.cdfs(y), given[:1], tangents[:1])[1]
+    return y, -jax.scipy.linalg.solve_triangular(jax.jacfwd(given[0].cdfs)(y), moved, lower=True)
 
 
 @dataclass(frozen=True)

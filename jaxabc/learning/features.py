@@ -40,14 +40,14 @@ def _dot(a: A, b: A) -> A:
     return np.vecdot(a, b) / a.shape[-1]
 
 
-def _pairs(a: A, b: A, *, both_ways: bool) -> A:
+def pairs(a: A, b: A, *, both_ways: bool) -> A:
     """Mean products of different channels; with many, of each and its next few."""
     xp, count = namespace(a), a.shape[1]
-    pairs = [
+    both = [
         (i, j) for i in range(count) for j in range(i + 1, min(count, i + 1 + max(48 // count, 1)))
     ]
-    pairs += [(j, i) for i, j in pairs] * both_ways
-    return xp.stack([_dot(a[:, i], b[:, j]) for i, j in pairs], axis=1) if pairs else a[:, :0, 0]
+    both += [(j, i) for i, j in both] * both_ways
+    return xp.stack([_dot(a[:, i], b[:, j]) for i, j in both], axis=1) if both else a[:, :0, 0]
 
 
 def _quantiles(ordered: A, levels: np.ndarray) -> A:
@@ -80,9 +80,9 @@ def _as_set(x: A, *, brief: bool) -> list[A]:
             gaps,
             *(t.mean(-1, dtype=x.dtype) for t in ties),
         ]
-    found.append(_pairs(z, z, both_ways=False))
+    found.append(pairs(z, z, both_ways=False))
     if 1 < x.shape[1] <= 6:
-        found += [_pairs(square, z, both_ways=True), _pairs(abs(z), abs(z), both_ways=False)]
+        found += [pairs(square, z, both_ways=True), pairs(abs(z), abs(z), both_ways=False)]
     return found
 
 
@@ -176,7 +176,7 @@ def _as_series(x: A) -> list[A]:
     found += [_dot(z[..., lag:], z[..., :-lag]) for lag in lags]
     found += [_dot(size[..., lag:], size[..., :-lag]) for lag in lags[::2]]
     found += [
-        _pairs(z[..., lag:], z[..., :-lag], both_ways=True) for lag in lags[: 4 if few else 1 : 3]
+        pairs(z[..., lag:], z[..., :-lag], both_ways=True) for lag in lags[: 4 if few else 1 : 3]
     ]
     found += [block_means(x, 2, n if n * channels <= 48 else max(16 // channels, 2))]
     if few:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxabc.learning.conditional import ConditionalDensity, Objective, key_from, standardised
 from jaxabc.learning.density import Density
-from jaxabc.learning.networks.protocol import Network, warn_if_constant
+from jaxabc.learning.networks.protocol import Masked, Network, values_of, warn_if_constant
 from jaxabc.learning.regression import Projection, canonical_variates
 from jaxabc.learning.scaling import SAMPLE, Scaling, SingleScaling, sample_of, scaling_of
 from jaxabc.learning.summary import Architecture, LearnedSummary, joined
@@ -25,6 +25,7 @@ SCALING_SETS = 128  # data sets whose rows give a network's scaling
 RESCALE = 2.0  # a network starts afresh once its inputs' spread has changed by this factor
 
 _regressors = jax.jit(LearnedSummary.regressors, static_argnums=1)
+_counts = jax.jit(LearnedSummary.counts)
 _outputs = jax.jit(LearnedSummary.network_outputs)
 _fit_single = jax.jit(SingleScaling.fit)
 
@@ -38,9 +39,13 @@ def _fit_values(architecture: Architecture, rows: jax.Array) -> SingleScaling | 
 @functools.partial(jax.jit, static_argnums=0)
 def _fit_channels(architecture: Architecture, rows: jax.Array) -> tuple[Scaling, ...]:
     def fit(network: Network, data: Data) -> Scaling:
-        x = jax.vmap(network._rows)(data)
+        x = jax.vmap(network._rows)(values_of(data))
         x = x.reshape(-1, x.shape[2])
-        return Scaling.fit(x[np.random.default_rng(0).permutation(len(x))[: 4 * SAMPLE]])
+        chosen: Array = np.random.default_rng(0).permutation(len(x))[: 4 * SAMPLE]
+        if isinstance(data, Masked):  # among the rows that hold data
+            seen = jnp.cumsum(jax.vmap(network._rows)(data.seen).any(axis=2).ravel())
+            chosen = jnp.searchsorted(seen, chosen % seen[-1], side="right")
+        return Scaling.fit(x[chosen])
 
     return tuple(map(fit, architecture.learners, architecture.inputs(rows)))
 
@@ -70,11 +75,8 @@ def _trainer() -> Trainer:
     return Trainer(_loss)
 
 
-def initial_networks(
-    rng: np.random.Generator, architecture: Architecture, width: int
-) -> tuple[Tree, ...]:
-    """For rows of `width` numbers."""
-    row = jax.ShapeDtypeStruct((1, width), jnp.result_type(float))
+def initial_networks(rng: np.random.Generator, architecture: Architecture) -> tuple[Tree, ...]:
+    row = jax.ShapeDtypeStruct((1, architecture.width), jnp.result_type(float))
     inputs = jax.eval_shape(architecture.inputs, row)
     likes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
     outputs = architecture.given.outputs if architecture.given else None
@@ -91,7 +93,7 @@ def _starting_point(
     """The networks of the round before, unless the data have moved out of their range."""
     sample = gather(rows, spread_out(count, SCALING_SETS))
     channels = jax.device_get(_fit_channels(summary.architecture, sample))
-    weights = initial_networks(rng, summary.architecture, rows.shape[1])
+    weights = initial_networks(rng, summary.architecture)
     starts = list(zip(weights, channels))
     for index, old in enumerate(zip(before.weights, before.channels) if before else ()):
         then, now = (np.split(x.inverse, 2)[0] for x in (old[1], channels[index]))
@@ -191,7 +193,10 @@ def learn_summary(
             for source in range(2 if values else 1)
         )
     )
-    kept = [(1, 1), (0, 1), (1, 0)] if values else [(1,)]
+    kept: list[tuple[int, ...]] = [(1, 1), (0, 1), (1, 0)] if values else [(1,)]
+    if architecture.gaps:
+        parts += (map_rows(_counts, summary, (features,), count),)
+        kept = [(*each, 1) for each in kept]
     masks = [np.repeat(each, [x.shape[1] for x in parts]).astype(y.dtype) for each in kept]
     mask = _best_mask(rng, density, parts, theta, examples, trials, masks)
     summary, found = dataclasses.replace(summary, first=first), _masked(parts, mask)

@@ -1,7 +1,6 @@
 """What was learned, as plain data for a file. The user's own code must be given again."""
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -54,6 +53,7 @@ def pack_architecture(architecture: Architecture) -> dict[str, object]:
         "networks": list(map(_pack_network, architecture.networks)),
         "given": given and [_pack_network(given.network), given.outputs, given.predicts_mean],
         "reads_values": architecture.reads_values,
+        "gaps": architecture.gaps,
     }
 
 
@@ -68,9 +68,8 @@ def unpack_architecture(packed: dict[str, Any], code: Code) -> Architecture:
         if not isinstance(own := network(given[0]) or code.network, Network):
             raise CodeError("structure")
         given = GivenNetwork(own, jax.tree.structure(code.like), *given[1:])
-    return Architecture(
-        structures, tuple(map(network, packed["networks"])), given, packed["reads_values"]
-    )
+    networks = tuple(map(network, packed["networks"]))
+    return Architecture(structures, networks, given, packed["reads_values"], packed["gaps"])
 
 
 def pack_summary(summary: LearnedSummary) -> dict[str, object]:
@@ -89,8 +88,7 @@ def unpack_summary(packed: dict[str, Any], architecture: Architecture) -> Learne
     )
     fields["channels"] = tuple(Scaling(*x) for x in packed["channels"])
     if architecture.learners:
-        width = sum(math.prod(structure.shape) for structure in architecture.structures)
-        like = initial_networks(np.random.default_rng(0), architecture, width)
+        like = initial_networks(np.random.default_rng(0), architecture)
         fields["weights"] = _restored("structure", like, packed["weights"])
     return LearnedSummary(architecture, **fields)
 

@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxabc.learning import features as fixed
-from jaxabc.learning.networks.protocol import Network
+from jaxabc.learning import gaps
+from jaxabc.learning.networks.protocol import Masked, Network
 from jaxabc.learning.regression import Projection
 from jaxabc.learning.scaling import Scaling, SingleScaling
 from jaxabc.learning.structure import Structure
@@ -45,6 +45,7 @@ class Architecture:
     networks: tuple[Network | None, ...] = ()  # by structure
     given: GivenNetwork | None = None
     reads_values: bool = True  # of series and grids, beside their features
+    gaps: bool = False  # a row is then as `gaps.read` gives it
 
     @property
     def learners(self) -> list[Network]:
@@ -56,10 +57,13 @@ class Architecture:
         ordered = any(structure.kind in ("series", "grid") for structure in self.structures)
         return bool(self.learners) or (self.reads_values and ordered)
 
-    def _arrays(self, rows: jax.Array) -> Iterator[jax.Array]:
-        ends = np.cumsum([math.prod(structure.shape) for structure in self.structures])[:-1]
-        for structure, x in zip(self.structures, jnp.split(rows, ends, axis=1)):
-            yield x.reshape(len(rows), *structure.shape)
+    @property
+    def width(self) -> int:
+        """Of a row."""
+        return (1 + self.gaps) * sum(math.prod(structure.shape) for structure in self.structures)
+
+    def _arrays(self, rows: jax.Array, *, flags: bool = False) -> Iterator[jax.Array]:
+        return gaps.arrays(self.structures, jnp.split(rows, 1 + self.gaps, axis=1)[flags])
 
     def values(self, rows: jax.Array) -> jax.Array:
         structures = (
@@ -74,9 +78,16 @@ class Architecture:
 
     def inputs(self, rows: jax.Array) -> list[Data]:
         """What each of the learners gets."""
-        if self.given:
-            return [jax.tree.unflatten(self.given.treedef, self._arrays(rows))]  # type: ignore[arg-type]
-        return [x for network, x in zip(self.networks, self._arrays(rows)) if network]
+
+        def shared_out(arrays: Iterator[jax.Array]) -> list[Data]:
+            if self.given:
+                return [jax.tree.unflatten(self.given.treedef, arrays)]  # type: ignore[arg-type]
+            return [x for network, x in zip(self.networks, arrays) if network]
+
+        values = shared_out(self._arrays(rows))
+        if not self.gaps:
+            return values
+        return list(map(Masked, values, shared_out(self._arrays(rows, flags=True))))
 
 
 @jax.tree_util.register_dataclass
@@ -97,6 +108,7 @@ class LearnedSummary:
     def __call__(self, rows: jax.Array, features: jax.Array) -> jax.Array:
         parts = [self.regressors(source, rows, features) for source in range(len(self.first))]
         x = jnp.hstack([first(x) if first else x for first, x in zip(self.first, parts)])
+        x = jnp.hstack([x, self.counts(features)]) if self.architecture.gaps else x
         if self.outputs:
             x = x if self.mask is None else x * self.mask[: x.shape[1]]
             both = joined(self.outputs, x, self.network_outputs(rows))
@@ -107,6 +119,13 @@ class LearnedSummary:
         if source and self.values:
             return self.values(self.architecture.values(rows))
         return features[:, :0] if self.architecture.given else self.features(features)
+
+    def counts(self, features: jax.Array) -> jax.Array:
+        """How much data there is. It sets a posterior's width, which no regression would keep."""
+        end = features.shape[1]
+        return self.features(features)[
+            :, end - gaps.COUNTS * len(self.architecture.structures) : end
+        ]
 
     def network_outputs(self, rows: jax.Array, *, in_pieces: bool = True) -> jax.Array:
         size = PIECE if in_pieces and jax.default_backend() == "cpu" else None

@@ -242,7 +242,7 @@ def _smallest_shape(fn: dist.Distribution) -> float | None:
     shapes = (
         [fn.concentration0, fn.concentration1] if isinstance(fn, dist.Beta) else [fn.concentration]
     )
-    return float(min(map(np.min, shapes))) if densities.is_known(shapes) else 0.5
+    return float(min(np.asarray(x).min() for x in shapes)) if densities.is_known(shapes) else 0.5
 
 
 def choose_chart(

@@ -43,6 +43,11 @@ class Site:
         return 0 if self.kind in FIXED else len(self.low)
 
     @property
+    def is_joint(self) -> bool:
+        """Whether its columns are unconstrained coordinates, as for a simplex."""
+        return self.kind not in (*ELEMENTWISE, *FIXED)
+
+    @property
     def _transform(self) -> Transform:
         return biject_to(getattr(constraints, self.kind))
 
@@ -77,7 +82,7 @@ class Site:
 
     def log_jacobian(self, z: jax.Array) -> jax.Array:
         """log |d value / d z| at one point."""
-        if self.kind in (*ELEMENTWISE, *FIXED):
+        if not self.is_joint:
             return jnp.zeros(())
         value = self.to_value(z)
         if self.kind == "simplex":

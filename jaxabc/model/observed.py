@@ -1,18 +1,24 @@
 """Observed data in any everyday container, as arrays like the simulator's."""
 
+from collections.abc import Hashable
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.numerics.arrays import namespace
 from jaxabc.numerics.rounding import lost_spread
 from jaxabc.types import Array, Data
 
 
+def _names(simulated: Data) -> list[str] | None:
+    return list(simulated) if isinstance(simulated, dict) else getattr(simulated, "_fields", None)
+
+
 def _arranged(observed: Any, simulated: Any) -> Data:
     """In the simulator's containers, at every depth. Whatever has names is matched by them."""
-    names = list(simulated) if isinstance(simulated, dict) else getattr(simulated, "_fields", None)
+    names = _names(simulated)
     if names and set(names) <= set(getattr(observed, "_fields", ())):
         observed = observed._asdict()
     if names and hasattr(observed, "keys"):  # also a frame or a series
@@ -36,10 +42,11 @@ def _arranged(observed: Any, simulated: Any) -> Data:
     return type(simulated)(*parts) if names else type(simulated)(parts)
 
 
-def data_sets(observed: Data, simulated: Data) -> list[Data] | None:
+def data_sets(observed: Data, simulated: Data, longest: int | None = None) -> list[Data] | None:
     """Those of a batch, each fit for `as_data`; None if this is a single data set.
 
-    A batch is a list of data sets, or one with an extra leading axis on every array.
+    A batch is a list of data sets, or one with an extra leading axis on every array. A leading
+    axis that the simulator makes `longest` may have any length.
     """
     structure: Any  # jaxlib's stubs hide a tree structure's methods
     examples, structure = jax.tree.flatten(simulated)
@@ -50,22 +57,98 @@ def data_sets(observed: Data, simulated: Data) -> list[Data] | None:
         except (ValueError, TypeError):
             return None
 
+    def alike(shape: tuple[int, ...], example: jax.ShapeDtypeStruct) -> bool:
+        varies = example.shape[:1] == (longest,) and len(shape) > 0
+        return shape[varies:] == example.shape[varies:]
+
     def fits(leaves: list[Array] | None) -> bool:
-        return leaves is not None and all(x.size == y.size for x, y in zip(leaves, examples))
+        pairs = zip(leaves or (), examples)
+        return leaves is not None and all(x.size == y.size or alike(x.shape, y) for x, y in pairs)
 
     leaves, listed = arrays(observed), isinstance(observed, list) and len(observed) > 0
-    if listed and not jax.tree_util.treedef_is_leaf(structure):
+    is_array = jax.tree_util.treedef_is_leaf(structure)
+    if listed and is_array and longest and leaves is None:  # of unequal lengths
+        return cast(list[Data], observed)
+    if longest and hasattr(observed, "columns"):
+        return None  # its rows are steps
+    if listed and not is_array:
         # A list may also stand for the simulator's own tuple.
         of_data_sets = all(fits(arrays(item)) for item in cast(list[Data], observed))
         if of_data_sets or not isinstance(simulated, tuple | list):
             return cast(list[Data], observed)
-    if leaves is None or len(counts := {x.shape[:1] for x in leaves}) > 1:
+    if leaves is None or (longest and is_array and leaves[0].shape[1:] == (1,)):
         return None
-    if not all(x.ndim and x.shape[1:] == example.shape for x, example in zip(leaves, examples)):
+    if len(counts := {x.shape[:1] for x in leaves}) > 1:
+        return None
+    if not all(x.ndim and alike(x.shape[1:], example) for x, example in zip(leaves, examples)):
         return None
     if counts == {(0,)}:
         raise ValueError("the batch holds no data set")
     return [structure.unflatten(row) for row in zip(*leaves)]
+
+
+def by_subject(frame: Any, by: Hashable, simulated: Data) -> dict[Hashable, Data]:
+    """The data sets of a long frame, in the order in which its column `by` first names them."""
+    if not hasattr(frame, "groupby"):
+        raise TypeError(f"by= needs a pandas data frame, not {type(frame).__name__}")
+    if by not in frame.columns:
+        raise ValueError(f"the frame has no column {by!r}; it has {list(frame.columns)}")
+    if frame.empty or frame[by].isna().any():
+        raise ValueError(f"the frame must have rows, and each must name its subject in {by!r}")
+    groups = frame.groupby(by, sort=False, observed=True)
+    return {name: _of_subject(rows.drop(columns=by), simulated) for name, rows in groups}
+
+
+def _of_subject(frame: Any, simulated: Any) -> Data:
+    """A number that the simulator gives once, such as an age, stands in each of the rows."""
+    if not (names := _names(simulated)):
+        return frame
+    found, examples = {}, simulated if isinstance(simulated, dict) else simulated._asdict()
+    for name in (name for name in names if name in frame):
+        found[name] = frame[name]
+        if getattr(examples[name], "size", 0) == 1:
+            if len(values := frame[name].dropna().unique()) > 1:
+                raise ValueError(f"the simulator gives one {name!r}, but a subject has several")
+            found[name] = values[0] if len(values) else np.nan
+    return found
+
+
+def padded(observed: Any, simulated: Data, longest: int) -> tuple[Data, int]:
+    """With NaN after its end, up to the `longest` that the simulator makes; and its own length.
+
+    One that is longer, even without any such NaN at its end, is left so.
+    """
+    if hasattr(observed, "columns") and (names := _names(simulated)):
+        for name in (name for name in observed.columns if name not in names):
+            if 1 < observed[name].nunique() < len(observed):
+                raise ValueError(
+                    f"the frame has a column {name!r}, which the simulator does not return; if it "
+                    f"names the subject, pass by={name!r}, and otherwise drop it"
+                )
+        observed = _of_subject(observed, simulated)
+    structure: Any  # jaxlib's stubs hide a tree structure's methods
+    examples, structure = jax.tree.flatten(simulated)
+    observed = _arranged(observed, simulated)
+    try:
+        leaves = list(map(as_array, structure.flatten_up_to(observed)))
+    except ValueError as error:
+        raise ValueError(f"the data must be like the simulator's, {structure}: {error}") from error
+    varied = {
+        i: leaves[i].astype(float) for i, x in enumerate(examples) if x.shape[:1] == (longest,)
+    }
+    if len(lengths := {x.shape[:1] for x in varied.values()}) > 1 or lengths == {()}:
+        found = [x.shape for x in varied.values()]
+        raise ValueError(
+            f"the arrays of a data set must share their length, but have shapes {found}"
+        )
+    (length,) = lengths.pop()
+    if length > longest and all(isinstance(x, np.ndarray) for x in varied.values()):
+        held = [np.nonzero(~np.isnan(x))[0].max(initial=0) + 1 for x in varied.values()]
+        length = max(*held, longest)
+    for index, x in varied.items():
+        widths = [(0, max(longest - length, 0))] + [(0, 0)] * (x.ndim - 1)
+        leaves[index] = namespace(x).pad(x[:length], widths, constant_values=np.nan)
+    return structure.unflatten(leaves), int(length)
 
 
 def as_data(observed: Data, simulated: Data, *, flattened: bool) -> tuple[Data, list[str]]:

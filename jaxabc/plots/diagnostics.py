@@ -1,9 +1,11 @@
 """Plots of calibration and of predictive checks."""
 
+import dataclasses
+
 import numpy as np
 from scipy.stats import binom
 
-from jaxabc.checks import Calibration, Predictive
+from jaxabc.checks import Calibration, Predictive, Recovery
 from jaxabc.plots.drawing import (
     BLUE,
     GREY,
@@ -13,11 +15,14 @@ from jaxabc.plots.drawing import (
     bin_edges,
     choose,
     each,
+    figure_axes,
     histogram,
     label,
     legend,
     panels,
 )
+
+MAX_RECOVERED = 8  # parameters side by side
 
 
 def ranks(
@@ -58,6 +63,43 @@ def coverage(
         text.set(parse_math=False, usetex=False)
     label(panel, x="level of the interval", y="coverage")
     return panel
+
+
+def recovery(check: Recovery, *, parameters: Names = None, ax: "Panels | None" = None) -> Panels:
+    """For each parameter: estimates against the truth, contraction, and coverage by size.
+
+    A last axes gives the coverage of the joint tests. Outside the band, a test fails.
+    """
+    names = list(choose(check.truths, parameters))[:MAX_RECOVERED]
+    if ax is None:
+        grid = figure_axes(3, len(names) + 1, (2.7 * (len(names) + 1), 7.2))
+        for spare in grid[:2, -1]:
+            spare.remove()
+        ax = np.append(grid[:, :-1].T, grid[2, -1])
+    axes = each(panels(ax, 3 * len(names) + 1))
+    groups = {f"size {a} to {b}": part for (a, b), part in check.by_size().items()} or {
+        "all": check
+    }
+    for name, first, second, third in zip(names, axes[::3], axes[1::3], axes[2::3]):
+        for part in groups.values():
+            truths, estimates, sds = part.truths[name], part.estimates[name], part.sds[name]
+            first.scatter(truths, estimates, s=5, alpha=0.5, linewidths=0)
+            errors = (estimates - truths) / np.where(sds > 0, sds, np.inf)
+            second.scatter(
+                1 - (sds / check.prior_sds[name]) ** 2, errors, s=5, alpha=0.5, linewidths=0
+            )
+        first.axline((check.truths[name].mean(),) * 2, slope=1, color=GREY, linewidth=1)
+        label(first, x=f"true {name}", y="posterior mean")
+        second.axhspan(-2, 2, color=GREY, alpha=0.15, linewidth=0)
+        label(second, x=f"contraction of {name}", y="error in posterior SDs")
+        ranks = {size: part.ranks[name] for size, part in groups.items()}
+        coverage(dataclasses.replace(check, ranks=ranks), ax=third)
+        label(third, x=f"level, for {name}")
+    # A rank r lies in the joint region of level r, and (1 + r) / 2 in the central interval of it.
+    joint = {test: (1 + ranks) / 2 for test, ranks in check.joint.items()}
+    last = coverage(dataclasses.replace(check, ranks=joint), ax=axes[3 * len(names)])
+    label(each(last)[0], x="level, jointly")
+    return ax
 
 
 def predictive(

@@ -45,7 +45,8 @@ def _checkpoint_from_1(run: Content) -> None:
 
 def _feature_map(structures: list[Any]) -> list[object]:
     """Fixed features alone, since the raw data were not kept."""
-    return [{"structures": structures, "networks": [], "given": None, "reads_values": False}, None]
+    plain: Content = {"networks": [], "given": None, "reads_values": False, "gaps": False}
+    return [{"structures": structures, **plain}, None]
 
 
 def _rounds_from_2(state: Content, width: int) -> Content:
@@ -71,7 +72,7 @@ def _rounds_from_2(state: Content, width: int) -> Content:
         "summary": None,
         "metric": None,
         "recent": recent,
-        "score": [state.get("lead"), 0.0, state.get("losses", 0)],
+        "score": [state.get("lead"), state.get("losses", 0)],
         "encoder": encoder,
     }
 
@@ -102,7 +103,7 @@ def _estimator_from_2(old: Content) -> Content:
     return {
         **{name: old[name] for name in kept},
         "probe": old.get("probe"),
-        "prior": None,
+        **dict.fromkeys(["prior", "families", "masking"]),
         "feature_map": _feature_map(structures),
         "summary": {
             "features": scaling,

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from jaxabc.engine import hardware
 from jaxabc.errors import warn
@@ -15,12 +15,14 @@ from jaxabc.runtime.checkpoint import RUNNING, Checkpoint
 from jaxabc.runtime.driver import INTERRUPTED, Driver, Halt, fail
 from jaxabc.types import Observed, Summaries
 
+T = TypeVar("T")
 
-class Run(ABC):
-    """A sampler supplies the steps. It calls `save` whenever its state is whole."""
 
-    def __init__(self, seed: Seed, observed: Observed, driver: Driver, saved: Checkpoint) -> None:
-        self.seed, self.observed, self.driver, self.saved = seed, observed, driver, saved
+class Life(ABC, Generic[T]):
+    """A method supplies the steps. It calls `save` whenever its state is whole."""
+
+    def __init__(self, seed: Seed, driver: Driver, saved: Checkpoint) -> None:
+        self.seed, self.driver, self.saved = seed, driver, saved
         self.problem, self.early = driver.problem, True
 
     @abstractmethod
@@ -28,8 +30,8 @@ class Run(ABC):
         """Go on to the planned end, and say which it was. The driver may `Halt` this earlier."""
 
     @abstractmethod
-    def result(self, reason: str) -> Result | None:
-        """The latest complete sample, if there is one."""
+    def result(self, reason: str) -> T | None:
+        """The latest complete one, if there is one."""
 
     @abstractmethod
     def pack(self) -> Mapping[str, object] | None:
@@ -42,14 +44,13 @@ class Run(ABC):
     def extent(self) -> str:
         """What a run that ends early returns, in words."""
 
-    def check(self, result: Result) -> None:
+    @abstractmethod
+    def finish(self, result: T) -> None:
         """Warn of whatever makes the result doubtful."""
-        self.driver.report_invalid()
-        self.check_fit(result)
 
-    def check_fit(self, result: Result) -> None:
-        if result.r_hat is None or result.ess >= 60:  # a stuck chain is no cloud
-            warn_of_misfit(self.problem.model, result.summaries, self.observed)
+    def stored(self, reason: str) -> Result | None:
+        """What a checkpoint holds beside the state."""
+        return None
 
     def fell_short(self, reason: str) -> bool:
         """Whether an end that `sample` gave is short of what was asked."""
@@ -64,12 +65,12 @@ class Run(ABC):
 
         def snapshot() -> tuple[Result | None, Mapping[str, object]] | None:
             state = self.pack()
-            return None if state is None else (self.result(reason or RUNNING), state)
+            return None if state is None else (self.stored(reason or RUNNING), state)
 
         with polling(None):
             self.saved.save(snapshot, now=reason is not None)
 
-    def run(self) -> Result:
+    def run(self) -> T:
         reason = RUNNING
         with self.driver.session():
             if self.saved.state is not None:
@@ -88,9 +89,31 @@ class Run(ABC):
             raise fail(reason)
         if self.early:
             warn(f"stopped early, on {reason}. Returning {self.extent()}")
+        self.finish(result)
+        return result
+
+
+class Run(Life[Result]):
+    """Of a sampler, for some observed data."""
+
+    def __init__(self, seed: Seed, observed: Observed, driver: Driver, saved: Checkpoint) -> None:
+        super().__init__(seed, driver, saved)
+        self.observed = observed
+
+    def stored(self, reason: str) -> Result | None:
+        return self.result(reason)
+
+    def finish(self, result: Result) -> None:
         result.info["device"] = hardware.describe(self.driver.devices)
         self.check(result)
-        return result
+
+    def check(self, result: Result) -> None:
+        self.driver.report_invalid()
+        self.check_fit(result)
+
+    def check_fit(self, result: Result) -> None:
+        if result.r_hat is None or result.ess >= 60:  # a stuck chain is no cloud
+            warn_of_misfit(self.problem.model, result.summaries, self.observed)
 
 
 def warn_of_misfit(model: Model, summaries: Summaries, observed: Observed) -> None:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxabc.engine.cost import auto_batch_size, check_fits
-from jaxabc.engine.problem import problem_of
+from jaxabc.engine.problem import Problem, problem_of
 from jaxabc.errors import SamplingError
 from jaxabc.model import Model
 from jaxabc.model.audit import audit
@@ -23,13 +23,8 @@ def predictive_pairs(
     seed: Seed, model: Model, result: Result | None, count: int
 ) -> tuple[Particles, Data, int]:
     """Parameters and data sets with a leading axis, and the number left out as invalid."""
-    problem, rng, device = (
-        problem_of(model, seed.impl),
-        seed.generator(2**20),
-        jax.local_devices()[:1],
-    )
-    numbers = sum(leaf.size for leaf in jax.tree.leaves(problem.data_shape))
-    check_fits(f"keeping {count:,} data sets", count, numbers * problem.dtype.itemsize, device)
+    problem, rng = problem_of(model, seed.impl), seed.generator(2**20)
+    _check_room(problem, count)
     if result is None:
         audit(model, problem.prior, uses_density=False)
         theta = problem.prior.particles(problem.prior.draw(rng, count)[0])
@@ -38,6 +33,26 @@ def predictive_pairs(
             raise TypeError(f"result must be a jaxabc.Result, not {type(result).__name__}")
         check_same_parameters(result._layout, model, "the result")
         theta = problem.prior.completed(result.sample(seed.child(2**20 + 1), count, smooth=False))
+    data, valid = _simulate(rng, problem, theta)
+    return take(theta, valid), data, int((~valid).sum())
+
+
+def data_at(seed: Seed, model: Model, theta: Particles) -> tuple[Data, np.ndarray]:
+    """A data set for each parameter set, without the invalid ones; and which were valid."""
+    problem = problem_of(model, seed.impl)
+    _check_room(problem, len(jax.tree.leaves(theta)[0]))
+    return _simulate(seed.generator(2**20), problem, theta)
+
+
+def _check_room(problem: Problem, count: int) -> None:
+    size = sum(leaf.size for leaf in jax.tree.leaves(problem.data_shape)) * problem.dtype.itemsize
+    check_fits(f"keeping {count:,} data sets", count, size, jax.local_devices()[:1])
+
+
+def _simulate(
+    rng: np.random.Generator, problem: Problem, theta: Particles
+) -> tuple[Data, np.ndarray]:
+    count, device = len(jax.tree.leaves(theta)[0]), jax.local_devices()[:1]
 
     def one(words: jax.Array, *leaves: jax.Array) -> tuple[jax.Array, ...]:
         data = problem.data(
@@ -46,12 +61,11 @@ def predictive_pairs(
         )
         return cast(jax.Array, data), jax.numpy.isfinite(problem.summary_of(data)).all()
 
-    program = model._cached((problem, "data"), lambda: jax.jit(jax.vmap(one)))
+    program = problem.model._cached((problem, "data"), lambda: jax.jit(jax.vmap(one)))
     words = rng.integers(2**32, size=(count, key_width(problem.impl)), dtype=np.uint32)
     size = min(auto_batch_size(problem.cost, problem.dtype.itemsize, device, 256), 256)
     with original_errors():
         data, valid = in_blocks(program, size, words, *jax.tree.leaves(theta))
     if not valid.any():
         raise SamplingError(f"all {count:,} simulations gave NaN or infinite summaries")
-    data = jax.tree.map(lambda x: x[valid], data)
-    return take(theta, valid), data, int((~valid).sum())
+    return jax.tree.map(lambda x: x[valid], data), valid

@@ -14,9 +14,9 @@ import jaxabc
 from jaxabc.inference import diagnostics, settings
 from jaxabc.inference.proposal import TruncatedPrior
 from jaxabc.inference.sequential import Sequential
-from jaxabc.inference.space import Space
 from jaxabc.learning.conditional import ConditionalDensity
 from jaxabc.model.priors import prior_of
+from jaxabc.model.space import Space
 from tests.helpers import (
     BETA,
     NORMAL,

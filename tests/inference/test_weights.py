@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 from jaxabc.inference.proposal import TruncatedPrior
-from jaxabc.inference.space import Space
 from jaxabc.inference.weights import RoundWeights
 from jaxabc.model.priors import prior_of
+from jaxabc.model.space import Space
 from jaxabc.numerics.weights import effective_size
 from tests.helpers import BETA, assert_cdf
 

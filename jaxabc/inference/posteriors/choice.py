@@ -21,7 +21,6 @@ class LikelihoodGain(NamedTuple):
     """The likelihood's held-out log posterior density, over that of the learned posterior."""
 
     gain: float | None = None  # averaged over recent rounds
-    error: float = 0.0  # this round's
     losses: int = 0  # rounds in a row that it clearly lost
 
 
@@ -93,7 +92,7 @@ def choose(
     own_ranks, gain, error = judged
     trust = 1 if before.gain is None else max(settings.MIN_TRUST, 1 - 3 * error)
     lead, lost = trust * gain + (1 - trust) * (before.gain or 0), gain + 2 * error < settings.MARGIN
-    score = LikelihoodGain(lead, error, (before.losses + 1) * lost)
+    score = LikelihoodGain(lead, (before.losses + 1) * lost)
     margin = 0.0 if answer.rows is None else settings.MARGIN + error
     promising = lead > (margin if last or margin else -error)
     if not promising or (other := likelihood.answer(rng, fit, size)) is None:

@@ -17,11 +17,11 @@ from jaxabc.inference.pool import Pool
 from jaxabc.inference.posteriors import smc
 from jaxabc.inference.posteriors.protocol import Answer, RoundFit
 from jaxabc.inference.proposal import PaddedMixture, TruncatedPrior
-from jaxabc.inference.space import Space
 from jaxabc.learning.conditional import ConditionalDensity
 from jaxabc.learning.density import Components, Density, MixtureDensity
 from jaxabc.learning.scaling import bounded, robust_scale
 from jaxabc.learning.training import Examples, Training
+from jaxabc.model.space import Space
 from jaxabc.numerics.arrays import namespace
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import hash_words, random_words, to_normal, to_uniform

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxabc.learning.networks import layers
 from jaxabc.learning.networks.layers import Layer, Stack
-from jaxabc.learning.networks.protocol import check_counts, num_inputs, side_by_side
+from jaxabc.learning.networks.protocol import check_counts, num_inputs, scaled, side_by_side
 from jaxabc.learning.scaling import Scaling
 from jaxabc.learning.structure import MIN_LENGTH
 from jaxabc.types import Data, Tree
@@ -72,13 +72,16 @@ class Conv:
         return cast(Tree, weights)
 
     def _apply(self, weights: Tree, scaling: Scaling, data: Data) -> jax.Array:
-        own, x = cast(_Weights, weights), scaling(self._grid(data))
+        own, (x, seen) = cast(_Weights, weights), scaled(self._grid, scaling, data)
         first, second = _strides(x.shape[:-1])
-        x = layers.patches(x, first)
+        x, seen = layers.patches(x, first), layers.seen_patches(seen, first)
         for axis in range(x.ndim - 1):  # windows overlap by half
             x = jnp.concatenate([x, layers.delayed(x, 1, axis)], axis=-1)
         fine = layers.gated(own["fine"], x)
         x = layers.patches(jnp.tanh(fine), second)
         x = jnp.concatenate([x, layers.places(x.shape[:-1]).astype(x.dtype)], axis=-1)
-        pooled = jnp.hstack(list(map(layers.pool_by_place, (fine, layers.gated(own["coarse"], x)))))
+        coarse = layers.pool_by_place(
+            layers.gated(own["coarse"], x), layers.seen_patches(seen, second)
+        )
+        pooled = jnp.hstack([layers.pool_by_place(fine, seen), coarse])
         return layers.apply_stack(own["head"], pooled) if own["head"] else pooled

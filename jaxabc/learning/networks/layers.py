@@ -60,11 +60,16 @@ def places(space: tuple[int, ...]) -> np.ndarray:
     return np.stack(np.meshgrid(*(np.linspace(-1, 1, n) for n in space), indexing="ij"), axis=-1)
 
 
-def pool_by_place(x: jax.Array) -> jax.Array:
+def weighted(x: jax.Array, seen: jax.Array | None) -> jax.Array:
+    """Of (*space, channels): such that a mean over all cells is one over those that were seen."""
+    return x if seen is None else x * (seen / jnp.maximum(seen.mean(), 1e-9))[..., None]
+
+
+def pool_by_place(x: jax.Array, seen: jax.Array | None) -> jax.Array:
     """Of (*space, channels): how much of each channel there is, and where along each axis."""
     where = places(x.shape[:-1]).reshape(-1, x.ndim - 1)
     weights = np.column_stack([np.ones(len(where)), where]).T / len(where)
-    return matmul(jnp.asarray(weights, x.dtype), x.reshape(len(where), -1)).ravel()
+    return matmul(jnp.asarray(weights, x.dtype), weighted(x, seen).reshape(len(where), -1)).ravel()
 
 
 def patches(x: jax.Array, sizes: tuple[int, ...]) -> jax.Array:
@@ -76,6 +81,11 @@ def patches(x: jax.Array, sizes: tuple[int, ...]) -> jax.Array:
     space, rank = [n // size for n, size in zip(x.shape, sizes)], len(sizes)
     x = x.reshape(*np.ravel([space, sizes], "F"), x.shape[-1])
     return x.transpose(*range(0, 2 * rank, 2), *range(1, 2 * rank, 2), -1).reshape(*space, -1)
+
+
+def seen_patches(seen: jax.Array | None, sizes: tuple[int, ...]) -> jax.Array | None:
+    """The share of each of the `patches` that was seen."""
+    return None if seen is None else patches(seen[..., None], sizes).mean(axis=-1)
 
 
 def delayed(x: jax.Array, steps: int, axis: int = 0) -> jax.Array:

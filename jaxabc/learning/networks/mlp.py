@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxabc.distances import flatten
 from jaxabc.learning.networks.layers import Stack, apply_stack, init_stack
-from jaxabc.learning.networks.protocol import check_counts, num_inputs
+from jaxabc.learning.networks.protocol import check_counts, num_inputs, scaled
 from jaxabc.learning.scaling import Scaling
 from jaxabc.types import Data, Tree
 
@@ -32,4 +32,4 @@ class MLP:
         )
 
     def _apply(self, weights: Tree, scaling: Scaling, data: Data) -> jax.Array:
-        return apply_stack(cast(Stack, weights), scaling(flatten(data)))
+        return apply_stack(cast(Stack, weights), scaled(flatten, scaling, data)[0])

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,13 @@ from jaxabc.types import Data, Tree
 
 Apply: TypeAlias = Callable[[Any, Any], jax.Array]  # a user's network, of weights and data
 ROUNDING = 16  # steps of a float; outputs that differ by less are the same
+
+
+class Masked(NamedTuple):
+    """A data set with gaps."""
+
+    values: Data  # with the gaps filled
+    seen: Data  # 1 where a value was measured, and else 0
 
 
 @runtime_checkable
@@ -48,9 +55,27 @@ def side_by_side(network: Network, data: Data, rank: int = 1) -> jax.Array:
     return jnp.concatenate([x.reshape(*x.shape[:rank], -1).astype(float) for x in leaves], -1)
 
 
+def values_of(data: Data) -> Data:
+    return data.values if isinstance(data, Masked) else data
+
+
+def num_channels(network: Network, like: Data) -> int:
+    return jax.eval_shape(network._rows, values_of(like)).shape[1]
+
+
 def num_inputs(network: Network, like: Data) -> int:
-    """Of one scaled row."""
-    return 2 * jax.eval_shape(network._rows, like).shape[1]
+    """Of one row that `scaled` gives."""
+    return (2 + isinstance(like, Masked)) * num_channels(network, like)
+
+
+def scaled(
+    arrange: Callable[[Data], jax.Array], scaling: Scaling, data: Data
+) -> tuple[jax.Array, jax.Array | None]:
+    """A network's inputs (*space, channels), with flags for any gaps; and which cells hold data."""
+    if not isinstance(data, Masked):
+        return scaling(arrange(data)), None
+    seen = arrange(data.seen)
+    return jnp.concatenate([scaling(arrange(data.values)), 1 - seen], -1), seen.max(axis=-1)
 
 
 class Given:
@@ -76,7 +101,7 @@ class Given:
         return self._params
 
     def _apply(self, weights: Tree, scaling: Scaling, data: Data) -> jax.Array:
-        return jnp.ravel(self._function(weights, data))
+        return jnp.ravel(self._function(weights, values_of(data)))
 
 
 def warn_if_constant(outputs: np.ndarray, data: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxabc.learning.networks import layers
 from jaxabc.learning.networks.layers import Layer, Stack, dense
-from jaxabc.learning.networks.protocol import check_counts, num_inputs, side_by_side
+from jaxabc.learning.networks.protocol import check_counts, num_inputs, scaled, side_by_side
 from jaxabc.learning.scaling import Scaling
 from jaxabc.types import Array, Data, Tree
 
@@ -76,12 +76,14 @@ class Recurrent:
         return cast(Tree, weights)
 
     def _apply(self, weights: Tree, scaling: Scaling, data: Data) -> jax.Array:
-        own, x = cast(_Weights, weights), scaling(self._rows(data))
-        x = layers.patches(x, (-(-len(x) // MAX_STEPS),))
+        own, (x, seen) = cast(_Weights, weights), scaled(self._rows, scaling, data)
+        stride = (-(-len(x) // MAX_STEPS),)
+        x, seen = layers.patches(x, stride), layers.seen_patches(seen, stride)
         gates = jax.nn.sigmoid(own["rates"]) * jax.nn.sigmoid(SHARPNESS * dense(own["gate"], x))
         value, bend = (dense(layer, x) for layer in own["candidate"])
         past = _remember(gates, value * (1 + bend))
         x = jnp.hstack([layers.delayed(x, lag) for lag in range(WINDOW)])
         time = layers.places(x.shape[:1]).astype(x.dtype)
-        pooled = layers.pool_by_place(layers.gated(own["reader"], jnp.hstack([x, past, time])))
+        terms = layers.gated(own["reader"], jnp.hstack([x, past, time]))
+        pooled = layers.pool_by_place(terms, seen)
         return layers.apply_stack(own["head"], pooled) if own["head"] else pooled

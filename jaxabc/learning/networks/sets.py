@@ -16,9 +16,10 @@ from jaxabc.learning.networks.layers import (
     init_gated,
     init_layer,
     init_stack,
+    weighted,
 )
 from jaxabc.learning.networks.mlp import MLP
-from jaxabc.learning.networks.protocol import num_inputs, side_by_side
+from jaxabc.learning.networks.protocol import num_channels, num_inputs, scaled, side_by_side
 from jaxabc.learning.scaling import Scaling
 from jaxabc.numerics.arrays import matmul
 from jaxabc.types import Array, Data, Tree
@@ -57,7 +58,7 @@ class DeepSet(MLP):
     def _init(self, rng: np.random.Generator, like: Data, outputs: int | None) -> Tree:
         inputs, each = num_inputs(self, like), cast(Tree, ())
         if self.bumps:
-            shape = inputs // 2, self.bumps
+            shape = num_channels(self, like), self.bumps
             widths = np.log(np.geomspace(*BUMP_WIDTHS, self.bumps) * math.sqrt(shape[0]))
             centres = BUMP_SPREAD * rng.normal(size=shape)
             bumps = centres / BUMP_PACE, np.broadcast_to(widths / BUMP_PACE, shape)
@@ -69,11 +70,15 @@ class DeepSet(MLP):
         return each, init_stack(rng, pooled, self.width, self.depth, outputs) if outputs else ()
 
     def _apply(self, weights: Tree, scaling: Scaling, data: Data) -> jax.Array:
-        (each, head), x = cast(tuple[Tree, Stack], weights), scaling(self._rows(data))
+        (each, head), (x, seen) = (
+            cast(tuple[Tree, Stack], weights),
+            scaled(self._rows, scaling, data),
+        )
         if self.bumps:
             bumps, layers = cast(tuple[Layer, tuple[Layer, Layer]], each)
-            near = _bumps(bumps, x[:, : x.shape[1] // 2])
-            pooled = jnp.hstack([near.mean(0), gated(layers, jnp.hstack([x, near])).mean(0)])
+            near = _bumps(bumps, x[:, : len(bumps[0])])
+            parts = near, gated(layers, jnp.hstack([x, near]))
+            pooled = jnp.hstack([weighted(part, seen).mean(0) for part in parts])
         else:
-            pooled = apply_stack(cast(Stack, each), x).mean(0)
+            pooled = weighted(apply_stack(cast(Stack, each), x), seen).mean(0)
         return apply_stack(head, pooled) if head else pooled

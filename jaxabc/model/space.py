@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.model.layout import Layout, Site
@@ -31,19 +30,36 @@ class Unbounded:
         self._relaxed = Layout((site,), bare=True, complete=False)
         self._sides = np.isfinite(low).astype(int) + np.isfinite(high)
         self._start = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0))
+        self._end = np.where(self._sides == 2, high, 0)
         self._span = np.where(self._sides == 2, high - low, np.where(np.isfinite(low), 1, -1))
         # The nearest values strictly inside the bounds.
         self._inner = np.sort(self._relaxed.bound(np.outer([-FAR, FAR], np.ones(len(low)))), axis=0)
 
     def to_z(self, u: A) -> A:
         xp = namespace(u)
-        gap = xp.exp(xp.where(self._sides == 2, -xp.logaddexp(0, -u), xp.minimum(u, 700)))
+        gap = xp.exp(
+            xp.where(self._sides == 2, -xp.logaddexp(0, -u), xp.minimum(self._sides * u, 700))
+        )
         z = xp.clip(xp.where(self._sides > 0, self._start + self._span * gap, u), *self._inner)
         return xp.where(self.layout.category, xp.round(z), z)
 
     def to_u(self, rng: np.random.Generator, z: Points) -> np.ndarray:
         whole = (self.layout.category | self.layout.integer) & (z == np.round(z))
         return self._relaxed.unbound(z + whole * rng.uniform(-0.499999, 0.499999, z.shape))
+
+    def at(self, z: A) -> A:
+        """The inverse of `to_z`, for points that are already spread over their unit intervals."""
+        xp = namespace(z)
+        z = xp.clip(z, *self._inner)
+        gap = xp.where(self._sides > 0, (z - self._start) * np.sign(self._span), 1)
+        rest = xp.where(self._sides == 2, self._end - z, 1)
+        return xp.where(self._sides > 0, xp.log(gap) - xp.log(rest), z)
+
+    def log_slopes(self, u: A) -> A:
+        """log |d z / d u|, by column."""
+        xp = namespace(u)
+        logistic = np.log(abs(self._span)) - xp.logaddexp(0, u) - xp.logaddexp(0, -u)
+        return xp.where(self._sides == 2, logistic, self._sides * u)
 
     def as_inputs(self, u: A) -> A:
         """For a likelihood, which is simplest in the values that the simulator gets."""
@@ -76,9 +92,7 @@ class Space(Unbounded):
 
     def log_density(self, u: jax.Array) -> jax.Array:
         """The prior's, at rows u."""
-        logistic = np.log(abs(self._span)) - jnp.logaddexp(0, u) - jnp.logaddexp(0, -u)
-        jacobian = jnp.where(self._sides == 2, logistic, self._sides * u).sum(axis=1)
-        return jax.vmap(self.prior.log_density)(self.to_z(u)) + jacobian
+        return jax.vmap(self.prior.log_density)(self.to_z(u)) + self.log_slopes(u).sum(axis=1)
 
     def log_prior(self, u: np.ndarray) -> np.ndarray:
         """The same, for any number of rows on the host."""

@@ -1,0 +1,159 @@
+"""An estimator's posterior and likelihood as pure functions of the parameters."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.stats import qmc
+
+from jaxabc.inference import settings
+from jaxabc.inference.trained import Trained
+from jaxabc.learning.conditional import Conditioned
+from jaxabc.model.priors import ROWS, Prior
+from jaxabc.model.space import Unbounded
+from jaxabc.numerics.arrays import namespace
+from jaxabc.numerics.keys import hash_words
+from jaxabc.types import A, Array, Theta
+
+CELL_POINTS = 32  # over which the density is averaged to give the probability of a whole number
+MASS_DRAWS = 4096  # give the mass that meets a constraint to 1.6%, if that is a half
+MAX_TRIES = 200  # for a draw that meets it; enough where a twentieth of the mass does
+
+
+class Given(NamedTuple):
+    """All that the parameters' density needs of one data set."""
+
+    posterior: Conditioned
+    valid: jax.Array  # whether the estimator was trained for data with such gaps
+
+
+class Functions:
+    """Each is compiled once, and gives NaN for data that are not `valid`."""
+
+    def __init__(self, trained: Trained, prior: Prior | None) -> None:
+        self._trained, self._prior, self._layout = trained, prior, trained.layout
+        self._space = Unbounded(trained.layout, jnp.result_type(float))
+        self._floor = -math.inf if prior is None else self._least_density(prior)
+        self.given, self.log_prob = jax.jit(self._given), jax.jit(self._log_prob)
+        self.log_likelihood = jax.jit(self._log_likelihood)
+        self.sample = jax.jit(self._sample, static_argnums=2)
+
+    def _least_density(self, prior: Prior) -> float:
+        """The prior's log density on u, at the edge of the region that training saw enough of."""
+        particles = prior.particles(prior.draw(np.random.default_rng(0), ROWS)[0])
+        z = self._layout.to_z(particles)
+        with np.errstate(all="ignore"):
+            logs = prior.log_probs(particles) + self._log_stretch(z)
+        share = max(settings.EDGE_SIMULATIONS / self._trained.num_simulations, 2 / ROWS)
+        return float(np.quantile(logs[np.isfinite(logs)], share))
+
+    def _log_stretch(self, z: A) -> A:
+        """log |d theta / d u| of the continuous parameters, at rows z."""
+        each = self._space.log_slopes(self._space.at(z)) * self._layout.continuous
+        joint = [
+            namespace(z).asarray(jax.vmap(site.log_jacobian)(jnp.asarray(part)))
+            for site, part in self._layout.split(z)
+            if site.is_joint
+        ]
+        return sum(joint, each.sum(axis=1))
+
+    def _given(self, row: jax.Array) -> Given:
+        trained = self._trained
+        valid = jnp.isfinite(row).all()
+        if trained.masking:
+            valid = trained.masking.admits(row[None])[0] & ~jnp.isinf(row).any()
+        summary = trained.summary(*trained.feature_map(row[None]))[0]
+        return Given(trained.posterior.given(summary), valid)
+
+    def _located(self, theta: Theta) -> tuple[jax.Array, jax.Array]:
+        """Its coordinates z, and the prior's log density; without the prior, 0 in its support."""
+        layout = self._layout
+        named = {
+            site.name: jnp.asarray(theta[site.name] if isinstance(theta, Mapping) else theta)
+            if site.width
+            else jnp.zeros(site.shape)
+            for site in layout.sites
+        }
+        z = layout.to_z(named)
+        inside = (z >= layout.low) & (z <= layout.high) & (layout.continuous | (z == jnp.round(z)))
+        log_prior = jnp.zeros(())
+        if self._prior:
+            typed = {
+                site.name: named[site.name].astype(site.dtype)
+                if site.width or site.kind == "derived"
+                else site.to_value(z[:0])
+                for site in layout.sites
+            }
+            log_prior = self._prior.log_prob(typed)
+        return z, jnp.where(inside.all(), log_prior, -jnp.inf)
+
+    def _log_density(self, z: jax.Array, given: Given) -> jax.Array:
+        """Of theta, before any constraint. A whole number has the mass of its unit interval."""
+        layout, space, cell = self._layout, self._space, z[None]
+        if not layout.continuous.all():
+            offsets = qmc.LatinHypercube(layout.width, scramble=False, seed=0).random(CELL_POINTS)
+            cell = z + (offsets - 0.5) * ~layout.continuous
+        u = space.at(cell)
+        spread = (space.log_slopes(u) * ~layout.continuous).sum(axis=1)
+        logs = jax.vmap(given.posterior.log_prob)(u) - spread
+        return jax.nn.logsumexp(logs) - math.log(len(cell)) - self._log_stretch(z[None])[0]
+
+    def _log_prob(self, theta: Theta, given: Given) -> jax.Array:
+        z, log_prior = self._located(theta)
+        value = self._log_density(z, given)
+        if not self._layout.complete:
+            words = _words(np.zeros(2, np.uint32), MASS_DRAWS, np.uint32(0))
+            allowed = self._allows(words, jax.lax.stop_gradient(given)).sum()
+            value -= jnp.log(jnp.maximum(allowed, 1) / MASS_DRAWS)
+        return _finished(value, log_prior, given)
+
+    def _log_likelihood(self, theta: Theta, given: Given) -> jax.Array:
+        """Far out in the prior's tails, dividing by it would blow up what was never learned."""
+        z, log_prior = self._located(theta)
+        floored = jnp.maximum(log_prior, self._floor - self._log_stretch(z[None])[0])
+        return _finished(self._log_density(z, given) - floored, log_prior, given)
+
+    def _draws(self, words: jax.Array, given: Given) -> Theta:
+        z = self._space.to_z(jax.vmap(given.posterior.draw)(words))
+        return self._layout.to_theta(z)
+
+    def _allows(self, words: jax.Array, given: Given) -> jax.Array:
+        assert self._prior is not None
+        return jax.vmap(self._prior.log_prob)(self._draws(words, given)) > -jnp.inf
+
+    def _sample(self, stream: jax.Array, given: Given, count: int) -> Theta:
+        words, found = _words(stream, count, np.uint32(0)), given.valid
+        if not self._layout.complete:
+            allows = functools.partial(self._allows, given=jax.lax.stop_gradient(given))
+
+            def redraw(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+                words, allowed, tries = state
+                words = jnp.where(allowed[:, None], words, _words(stream, count, tries))
+                return words, allows(words), tries + 1
+
+            start: tuple[jax.Array, ...] = words, allows(words), jnp.uint32(1)
+            words, allowed, _ = jax.lax.while_loop(
+                lambda state: ~state[1].all() & (state[2] < MAX_TRIES), redraw, start
+            )
+            found &= allowed
+        theta = self._draws(words, given)
+        if self._prior and any(site.kind == "derived" for site in self._layout.sites):
+            theta = jax.vmap(self._prior.with_derived)(theta)
+
+        def marked(x: jax.Array) -> jax.Array:
+            failed = jnp.iinfo(x.dtype).min if x.dtype.kind == "i" else jnp.nan
+            return x if x.dtype.kind in "ub" else jnp.where(found, x.T, failed).T
+
+        return jax.tree.map(marked, theta)
+
+
+def _words(stream: Array, count: int, attempt: Array | np.uint32) -> jax.Array:
+    return hash_words(stream, (jnp.arange(count, dtype=jnp.uint32), attempt), 2).T
+
+
+def _finished(value: jax.Array, log_prior: jax.Array, given: Given) -> jax.Array:
+    return jnp.where(log_prior > -jnp.inf, value, -jnp.inf) + jnp.where(given.valid, 0, jnp.nan)
