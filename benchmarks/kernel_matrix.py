@@ -46,6 +46,18 @@ def two_generations(size, width):
     return timed(pmc)[0], peak_gib()
 
 
+KERNELS = ["Componentwise", "Truncated", "FullCovariance", "OptimalLocal", "NearestNeighbours"]
+
+
+def share_of_ess(kernel, size=32_768, width=5):
+    """With the default number of parents, over that with all."""
+    box = dist.Uniform(np.full(width, -3.0), 3)
+    model = jaxabc.Model(box, lambda key, x: x + 0.3 * jax.random.normal(key, (width,)))
+    options = {"num_particles": size, "epsilon": [3, 2, 1.5], "kernel": kernel, "progress": False}
+    pmc = functools.partial(jaxabc.pmc, 0, model, np.zeros(width), **options)
+    return pmc().ess / pmc(max_parents=size).ess
+
+
 def run(options):
     ours, broadcast = against_broadcasting()
     print(
@@ -53,6 +65,9 @@ def run(options):
         f"ratio {broadcast / ours:.1f}"
     )
     print("particles | seconds and peak GiB at 1, 5 and 20 parameters")
-    for size in (10**3, 10**4, 10**5):
+    for size in (10**3, 10**4, 10**5, 10**6):
         cells = [in_child(two_generations, size, width) for width in (1, 5, 20)]
         print(f"{size:,}", *(f"{s:.3g} s, {gib:.2f}" for s, gib in cells), sep=" | ", flush=True)
+    print("kernel | share of the full mixture's ESS")
+    for name in KERNELS:
+        print(f"{name} | {share_of_ess(getattr(jaxabc.kernels, name)()):.2f}", flush=True)

@@ -14,6 +14,7 @@ from jaxabc.model.layout import Layout
 from jaxabc.model.priors import Prior
 from jaxabc.numerics import alias
 from jaxabc.numerics.keys import key_width, to_uniform
+from jaxabc.numerics.platforms import tuning
 from jaxabc.types import Array
 
 
@@ -22,10 +23,10 @@ class Proposal(NamedTuple):
 
     first: Array  # the first generation draws from the prior alone, and the rest is a placeholder
     prior_share: jax.Array | None
+    parents: jax.Array
     log_weights: jax.Array
     table: alias.AliasTable | None  # added after fitting, on the host where that is possible
     walk: Walk
-    categories: jax.Array  # the parents' category columns
     expansion: jax.Array | None  # for the fast Gauss transform, where that applies
 
 
@@ -42,14 +43,14 @@ def fit(
         per_column=lambda name, value: layout.per_column(name, value)[moved],
     )
     walk = kernel.fit(parents) if moved.any() else cast(Walk, ())  # categories alone use none
-    on_line = layout.width == 1
+    on_line = layout.width == 1 and tuning().is_cpu  # falling back from it takes a conditional
     return Proposal(
         first=jnp.array(False),
         prior_share=jnp.array(kernel.share, z.dtype) if isinstance(kernel, Defensive) else None,
+        parents=z,
         log_weights=jnp.log(weights),
         table=None,
         walk=walk,
-        categories=z[:, layout.category],
         expansion=walk.expand(weights) if on_line and isinstance(walk, DiagonalWalk) else None,
     )
 
@@ -66,7 +67,9 @@ def _move(layout: Layout, proposal: Proposal, parent: jax.Array, u: jax.Array) -
     chance, sizes = _redraw(layout)
     coin = u[:, layout.category] / chance
     fresh = jnp.minimum(jnp.floor(coin * sizes), sizes - 1)
-    z = u.at[:, layout.category].set(jnp.where(coin < 1, fresh, proposal.categories[parent]))
+    z = u.at[:, layout.category].set(
+        jnp.where(coin < 1, fresh, proposal.parents[:, layout.category][parent])
+    )
     if layout.category.all():
         return z
     return z.at[:, ~layout.category].set(proposal.walk.sample(parent, u[:, ~layout.category]))
@@ -106,9 +109,11 @@ def draw(
         parent = proposal.table.pick(bits[0], bits[1])
         return _move(layout, proposal, parent, to_uniform(bits[2 : 2 + layout.width].T)), parent
 
-    if proposal.prior_share is None:
+    if proposal.prior_share is None and tuning().is_cpu:
         return jax.lax.cond(proposal.first, from_prior, from_walk)
-    chosen = proposal.first | (to_uniform(bits[-1]) < proposal.prior_share)
+    chosen = jnp.broadcast_to(proposal.first, size)
+    if proposal.prior_share is not None:
+        chosen |= to_uniform(bits[-1]) < proposal.prior_share
     z, parent = from_walk()
     return jnp.where(chosen[:, None], from_prior()[0], z), jnp.where(chosen, -1, parent)
 
@@ -126,10 +131,11 @@ def log_step(
 
 
 def log_density(
-    layout: Layout, proposal: Proposal, parents: jax.Array, z: jax.Array, log_prior: jax.Array
+    layout: Layout, proposal: Proposal, z: jax.Array, log_prior: jax.Array
 ) -> jax.Array:
     """The proposal's log density at z, before points outside the support are dropped."""
-    moved, walk, count = ~layout.category, proposal.walk, len(parents)
+    moved, walk, parents = ~layout.category, proposal.walk, proposal.parents
+    count = len(parents)
 
     def steps_to(point: jax.Array) -> jax.Array:
         start = parents[:, moved]
@@ -138,7 +144,7 @@ def log_density(
     def tile(points: jax.Array) -> jax.Array:
         log_weights = proposal.log_weights
         if not moved.all():
-            log_weights += _log_category_step(layout, proposal.categories, points[:, None, ~moved])
+            log_weights += _log_category_step(layout, parents[:, ~moved], points[:, None, ~moved])
             points = points[:, moved]
         if hasattr(walk, "log_mixture"):
             return walk.log_mixture(points, log_weights)

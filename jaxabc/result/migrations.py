@@ -19,6 +19,8 @@ def upgrade(content: Content, version: int) -> Content:
         _checkpoint_from_1(run)
     if run and version < 3:
         run["batch_keys"] = True
+        if run["settings"]["sampler"] in ("pmc", "prc"):
+            run["state"]["parents"] = run["settings"]["num_particles"]
         if run["settings"]["sampler"] == "infer":
             run["state"] = _rounds_from_2(run["state"], len(run["observed"]))
     if "estimator" in content and version < 3:

@@ -18,7 +18,7 @@ def fitted(kernel, prior, parents, w):
     layout = Prior(prior, None).layout
     fit = jax.jit(lambda z, w: proposal.fit(layout, kernel, z, w, jnp.arange(len(w)) % 2 == 0))
     made = fit(parents, w.astype("f"))
-    return made, jax.jit(lambda x: proposal.log_density(layout, made, parents, x, None))
+    return made, jax.jit(lambda x: proposal.log_density(layout, made, x, None))
 
 
 @pytest.mark.parametrize("width", [1, 5])

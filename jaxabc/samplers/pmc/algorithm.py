@@ -10,9 +10,9 @@ from jaxabc.samplers.pmc.growing import grow
 from jaxabc.samplers.pmc.population import PopulationRun
 
 
-def log_weights(prior: Prior, proposal: Proposal, parents: jax.Array, draws: Draws) -> jax.Array:
+def log_weights(prior: Prior, proposal: Proposal, draws: Draws) -> jax.Array:
     """w_i ∝ π(θ_i) / Σ_j w_j K(θ_i | θ_j)."""
-    return draws.log_prior - log_density(prior.layout, proposal, parents, draws.z, draws.log_prior)
+    return draws.log_prior - log_density(prior.layout, proposal, draws.z, draws.log_prior)
 
 
 class PMC(PopulationRun):
@@ -36,6 +36,6 @@ class PMC(PopulationRun):
             # 4. Weigh by `log_weights`. The first generation's weights are equal.
             logs = np.zeros(self.plan.size)
             if parents is not None:
-                logs = self.weigh(proposal, parents, accepted.draws)
+                logs = self.weigh(proposal, accepted.draws)
 
             self.record(accepted, logs)

@@ -28,6 +28,7 @@ def pmc(
     min_epsilon: float | None = None,
     min_ess: float | None = None,
     kernel: Kernel | None = None,
+    max_parents: int | None = None,
     stop: Rule | Sequence[Rule] | None = None,
     max_simulations: int | None = None,
     max_generations: int | None = None,
@@ -56,6 +57,8 @@ def pmc(
         min_ess: Grow the last generation until it is worth this many independent draws.
         kernel: One of `jaxabc.kernels`. Default: `Componentwise()`, the paper's; for a
             `python_simulator`, `OptimalLocal()`; with known noise, `FullCovariance()`.
+        max_parents: The most particles that the kernel moves from. The weights cost that many
+            times `num_particles`. Default: all of up to 16,384, as in the paper, and else 4,096.
         stop: One or more of `jaxabc.stopping`.
         max_simulations: A budget that is never exceeded, pilots included.
         max_generations: The most generations to run.
@@ -96,6 +99,7 @@ def pmc(
         max_seconds=max_seconds,
         recycle=recycle,
         min_ess=min_ess,
+        max_parents=max_parents,
     )
     driver = Driver(
         problem,

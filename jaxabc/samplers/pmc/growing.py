@@ -35,6 +35,6 @@ def grow(run: PopulationRun) -> None:
             opened = Open(epsilon, epsilon, False, run.state.metric, np.zeros(0), wanted=wanted)
             run.state = replace(run.state, open=opened)
         draws, tally, _, surplus = run.propose_and_accept(proposal)
-        new = Growth(draws, run.weigh(proposal, parents, draws), tally.simulations + surplus, 1)
+        new = Growth(draws, run.weigh(proposal, draws), tally.simulations + surplus, 1)
         earlier = run.state.growth
         run.close(replace(run.state, growth=earlier.join(new) if earlier else new, open=None))

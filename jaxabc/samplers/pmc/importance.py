@@ -15,12 +15,13 @@ from jaxabc.engine.proposal import Proposal
 from jaxabc.kernels import Kernel
 from jaxabc.model.priors import Prior
 from jaxabc.numerics import alias, compiling
+from jaxabc.numerics.platforms import tuning
 from jaxabc.runtime.checkpoint import describe
 from jaxabc.runtime.driver import Driver
+from jaxabc.samplers.pmc.thinning import thin
 from jaxabc.types import Points, Weights
 
-# (prior, proposal, the parents' z, accepted draws) -> log weights
-WeightRule = Callable[[Prior, Proposal, jax.Array, Draws], jax.Array]
+WeightRule = Callable[[Prior, Proposal, Draws], jax.Array]  # gives log weights
 
 
 class Population(NamedTuple):
@@ -38,22 +39,25 @@ def kernel_identity(kernel: Kernel | None) -> tuple[object, ...]:
 
 
 class Importance:
-    def __init__(self, driver: Driver, kernel: Kernel, rule: WeightRule, size: int) -> None:
+    def __init__(
+        self, driver: Driver, kernel: Kernel, rule: WeightRule, size: int, parents: int
+    ) -> None:
         problem, devices = driver.problem, driver.devices
+        self._parents = parents
         self._driver, self._size, self._most_rows = driver, size, size + len(devices)
 
         def fit(z: jax.Array, weights: jax.Array, within: jax.Array) -> Proposal:
-            return proposals.fit(problem.layout, kernel, z, weights, within)
+            return proposals.fit(problem.layout, kernel, *thin(z, weights, within, parents))
 
-        def weigh(proposal: Proposal, parents: jax.Array, rows: Draws) -> jax.Array:
+        def weigh(proposal: Proposal, rows: Draws) -> jax.Array:
             return parallel.split_rows(
-                len(devices), lambda own: rule(problem.prior, proposal, parents, own), rows
+                len(devices), lambda own: rule(problem.prior, proposal, own), rows
             )
 
-        self._name = (problem, kernel_identity(kernel), rule, size, "compiling")
+        self._name = (problem, kernel_identity(kernel), rule, size, parents, "compiling")
         self._compiling: list[threading.Thread] = []
         self._fit = problem.model._cached(
-            (problem, kernel_identity(kernel)),
+            (problem, kernel_identity(kernel), parents < size and parents),
             lambda: jax.jit(
                 fit, compiler_options=compiling.options_for(parallel.default_device(), small=True)
             ),
@@ -64,7 +68,7 @@ class Importance:
         # The first generation has the shapes of the later ones, so one program serves them all.
         blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
         self.from_prior: Proposal = blank._replace(
-            first=np.array(True), table=alias.build(np.ones(size))
+            first=np.array(True), table=alias.build(np.ones(parents))
         )
 
     def compile_meanwhile(self) -> None:
@@ -75,21 +79,20 @@ class Importance:
             return
         z = np.zeros((self._size, problem.layout.width), problem.dtype)
         rows = driver.engine.empty(rows=self._block(self.from_prior)).accepted
-        fixed = parallel.put(driver.devices, (self.from_prior, z))
+        fixed = parallel.put(driver.devices, self.from_prior)
         self._compiling += [
             compiling.in_background(self._fit, z, z[:, 0], z[:, 0] > 0),
-            compiling.in_background(self._weigh, *fixed, rows._replace(summaries=rows.distances)),
+            compiling.in_background(self._weigh, fixed, rows._replace(summaries=rows.distances)),
         ]
 
     def _block(self, proposal: Proposal) -> int:
         """The rows that are weighed at a time."""
         size, devices = self._size, self._driver.devices
-        pairs, width = (
-            2**27 if devices[0].platform == "cpu" else 2**33,
-            self._driver.problem.layout.width,
-        )
+        pairs, width = tuning(devices[0]).pairs_a_call, self._driver.problem.layout.width
         cost = 1 + (width**2 / 16 if hasattr(proposal.walk, "factors") else width / 20)
-        length = math.ceil(size / math.ceil(size**2 * cost / pairs) / len(devices)) * len(devices)
+        length = math.ceil(
+            size / math.ceil(size * self._parents * cost / pairs) / len(devices)
+        ) * len(devices)
         return min(length, self._most_rows)
 
     def fit_kernel(self, parents: Population, within: np.ndarray) -> Proposal:
@@ -97,15 +100,15 @@ class Importance:
             self._compiling.pop().join()
         z, weights = parents
         fitted = self._fit(z, weights.astype(z.dtype), within)
+        if self._parents < self._size:
+            weights = np.exp(np.asarray(fitted.log_weights, float))
         table = alias.build(weights)  # on the host, while the device fits
         return jax.tree.map(np.asarray, fitted)._replace(table=table)
 
-    def weigh(
-        self, proposal: Proposal, parents: Population, draws: Draws, label: str
-    ) -> np.ndarray:
+    def weigh(self, proposal: Proposal, draws: Draws, label: str) -> np.ndarray:
         """Log weights, a block of rows at a time so that Ctrl-C is heard."""
         driver, size, count = self._driver, len(draws.z), len(self._driver.devices)
-        fixed = parallel.put(driver.devices, (proposal, parents.z))
+        fixed = parallel.put(driver.devices, proposal)
         draws, parts = draws._replace(summaries=draws.distances), []  # no rule reads summaries
         start = 0
         while start < size:  # each turn finishes a block or halves it
@@ -113,9 +116,11 @@ class Importance:
                 driver.poll()
                 driver.show(label, 1, f"weighing {start / size:.0%}")
             length = self._block(proposal)
-            rows = draws.take(np.minimum(np.arange(start, start + length), size - 1))
+            rows = draws.take(slice(start, start + length))
+            if len(rows.z) < length:
+                rows = rows.take(np.minimum(np.arange(length), len(rows.z) - 1))
             try:
-                parts.append(np.asarray(self._weigh(*fixed, rows)))
+                parts.append(np.asarray(self._weigh(fixed, rows)))
                 start += length
             except (jax.errors.JaxRuntimeError, ValueError) as error:
                 self._most_rows = length // (2 * count) * count

@@ -9,6 +9,7 @@ from jaxabc.kernels.protocols import Kernel
 from jaxabc.model.charts import Coordinates
 from jaxabc.result import Generation
 from jaxabc.samplers.pmc.importance import WeightRule
+from jaxabc.samplers.pmc.thinning import num_parents
 from jaxabc.schedules import Fixed, Outlook, Quantile, Tolerances, as_schedule
 from jaxabc.stopping import AcceptanceRate, Rule, Stalled, as_rules
 
@@ -38,10 +39,13 @@ class Plan:
         max_seconds: float | None,
         recycle: bool = False,
         min_ess: float | None = None,
+        max_parents: int | None = None,
     ) -> None:
         self.min_ess = 0.0 if min_ess is None else as_positive("min_ess", min_ess)
         self.method, self.log_weights, self.recycle = method, log_weights, bool(recycle)
         self.size = as_count("num_particles", num_particles, 2)
+        most = None if max_parents is None else as_count("max_parents", max_parents, 2)
+        self.num_parents = num_parents(self.size, most)
         self.kernel, self.schedule = check_kernel(kernel), as_schedule(epsilon)
         self.floor = 0.0 if min_epsilon is None else as_tolerance("min_epsilon", min_epsilon)
         self.rules = as_rules(stop)

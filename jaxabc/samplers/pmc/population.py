@@ -50,7 +50,11 @@ class PopulationRun(Run):
             target=plan.size,
             num_seen=self.problem.num_pilot * plan.refits,
         )
-        self.importance = Importance(driver, plan.kernel, plan.log_weights, plan.size)
+        # The proposal of a generation that is under way must not change.
+        self._num_parents = saved.state.pop("parents") if saved.state else plan.num_parents
+        self.importance = Importance(
+            driver, plan.kernel, plan.log_weights, plan.size, self._num_parents
+        )
         if plan.max_generations > 1 and len(plan.listed) != 1:
             self.importance.compile_meanwhile()
         self.state = PopulationState(metric=self.problem.neutral)
@@ -265,8 +269,8 @@ class PopulationRun(Run):
     def parents(self) -> Population | None:
         return self.state.parents
 
-    def weigh(self, proposal: Proposal, parents: Population, draws: Draws) -> np.ndarray:
-        return self.importance.weigh(proposal, parents, draws, self.label)
+    def weigh(self, proposal: Proposal, draws: Draws) -> np.ndarray:
+        return self.importance.weigh(proposal, draws, self.label)
 
     def close(self, state: PopulationState) -> None:
         """Go on from a state in which no generation is open."""
@@ -311,4 +315,4 @@ class PopulationRun(Run):
         packed, begun = state.pack(self.problem), self._pilot_so_far
         if begun and begun.parts and state.pilot is None:
             packed["pilot so far"] = Draws.join(begun.parts), begun.tally
-        return packed
+        return {**packed, "parents": self._num_parents}

@@ -35,10 +35,8 @@ class _Weights:
 
     backward: Backward | None
 
-    def __call__(
-        self, prior: Prior, proposal: Proposal, parents: jax.Array, draws: Draws
-    ) -> jax.Array:
-        layout, start = prior.layout, parents[draws.parent]
+    def __call__(self, prior: Prior, proposal: Proposal, draws: Draws) -> jax.Array:
+        layout, start = prior.layout, proposal.parents[draws.parent]
         if self.backward is None:
             log_l = log_step(layout, proposal, draws.parent, draws.z, start)
         else:
@@ -108,6 +106,7 @@ def prc(
         max_simulations=max_simulations,
         max_generations=max_generations,
         max_seconds=max_seconds,
+        max_parents=num_particles,  # its weights are linear already
     )
     driver = Driver(
         problem,

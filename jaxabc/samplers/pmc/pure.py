@@ -22,6 +22,7 @@ from jaxabc.numerics.keys import Purpose, Seed, as_seed
 from jaxabc.samplers.pmc.algorithm import log_weights
 from jaxabc.samplers.pmc.importance import kernel_identity
 from jaxabc.samplers.pmc.plan import coordinates_for
+from jaxabc.samplers.pmc.thinning import num_parents, thin
 from jaxabc.types import Data, Key
 
 
@@ -89,6 +90,7 @@ def step(
     epsilon: float | jax.Array,
     *,
     kernel: Kernel | None = None,
+    max_parents: int | None = None,
     max_simulations: int = 10**7,
     batch_size: int | None = None,
 ) -> tuple[State, Info]:
@@ -106,7 +108,10 @@ def step(
 
     usual, own = prior_of(model), problem.prior
     state = recast(state, usual, own)
-    state, info = _run(problem, check_kernel(kernel), state, epsilon, max_simulations, batch_size)
+    most = None if max_parents is None else as_count("max_parents", max_parents, 2)
+    state, info = _run(
+        problem, check_kernel(kernel), state, epsilon, max_simulations, batch_size, most
+    )
     return recast(state, own, usual), info
 
 
@@ -117,6 +122,7 @@ def _run(
     epsilon: float | jax.Array,
     max_simulations: int,
     batch_size: int | None,
+    max_parents: int | None = None,
 ) -> tuple[State, Info]:
     if problem.fitted is not None:
         raise TypeError("init and step need a plain distance function; pmc fits the others")
@@ -131,22 +137,27 @@ def _run(
         batch_size = min(batch_size, max(4 * size, SMALL))  # one size must serve the whole step
     engine = Engine(problem, size, min(as_count("batch_size", batch_size), budget), device)
     program = engine.program(
-        (engine, kernel_identity(kernel)),
-        lambda *args: _generation(engine, kernel, *args),
+        (engine, kernel_identity(kernel), max_parents),
+        lambda *args: _generation(engine, kernel, max_parents, *args),
         nested=True,
     )
     return program(state, jnp.asarray(epsilon, problem.dtype), budget // engine.batch_size)
 
 
 def _generation(
-    engine: Engine, kernel: Kernel | None, state: State, epsilon: jax.Array, num_batches: jax.Array
+    engine: Engine,
+    kernel: Kernel | None,
+    max_parents: int | None,
+    state: State,
+    epsilon: jax.Array,
+    num_batches: jax.Array,
 ) -> tuple[State, Info]:
     problem, size, proposal = engine.problem, engine.capacity, None
     if kernel is not None:
         within = state.distances <= epsilon
-        parents = state.coordinates, state.weights, within
+        parents = thin(state.coordinates, state.weights, within, num_parents(size, max_parents))
         proposal = proposals.fit(problem.layout, kernel, *parents)
-        proposal = proposal._replace(table=alias.build(state.weights))
+        proposal = proposal._replace(table=alias.build(parents[1]))
     seed = Seed(jax.random.key_data(state.key), problem.impl)
     stream = seed.stream(Purpose.GENERATION, state.generation)
     stage = Stage(stream, epsilon, state.observed_summary, (), proposal)
@@ -154,7 +165,7 @@ def _generation(
     tally, draws, _ = engine.advance(stage, engine.empty(jnp), size, num_batches * usable)
     draws, weights = draws.take(slice(size)), jnp.full(size, 1 / size, problem.dtype)
     if proposal is not None:
-        weights = jax.nn.softmax(log_weights(problem.prior, proposal, state.coordinates, draws))
+        weights = jax.nn.softmax(log_weights(problem.prior, proposal, draws))
     new = state._replace(
         particles=jax.vmap(problem.prior.to_theta)(draws.z),
         weights=weights,

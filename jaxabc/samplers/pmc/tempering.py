@@ -60,10 +60,10 @@ class Tempered(PMC):
         few = 1 / np.square(weights).sum() < 2 * self.problem.layout.width + 1
         return self.state.parents if few else Population(self.state.latest.z, weights)
 
-    def weigh(self, proposal: Proposal, parents: Population, draws: Draws) -> np.ndarray:
+    def weigh(self, proposal: Proposal, draws: Draws) -> np.ndarray:
         power, log_c = np.asarray(self._open.metric, float)
         extra = np.maximum(power * draws.summaries[:, 0].astype(float) - log_c, 0)
-        return super().weigh(proposal, parents, draws) + extra
+        return super().weigh(proposal, draws) + extra
 
     def fell_short(self, reason: str) -> bool:
         return not reason.startswith("temperature")
