@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 NAMES = ["mixture", "simulators", "overhead", "kernel_matrix", "devices", "popgen"]
-NAMES += ["histories", "python_models", "host_share", "subjects", "accuracy"]
+NAMES += ["histories", "python_models", "host_share", "subjects", "information", "accuracy"]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("name", nargs="?", choices=NAMES, help="followed by its own options")

@@ -23,7 +23,9 @@ LOW, HIGH, TRUTH = map(np.array, studies.PROBLEMS[studies.bandit][:3])
 
 def add_arguments(parser):
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--budget", type=float, default=1e5)
+    parser.add_argument(
+        "--budget", type=float, default=1e5, help="the hierarchy gets four times it"
+    )
 
 
 def trained(model, budget, **options):
@@ -112,10 +114,17 @@ def draws(budget):
 
 
 def true_likelihood(theta, rows):
-    filled = jnp.nan_to_num(rows)
-    logits = studies.learner(theta, lambda logit, row: tuple(row), filled)[1]
-    terms = jax.nn.log_sigmoid((2 * filled[:, 0] - 1) * logits)
-    return jnp.where(jnp.isnan(rows[:, 0]), 0, terms).sum()
+    """As `studies.bandit_likelihood`, for a padded subject, and in scalars for speed."""
+
+    def trial(state, row):
+        (left, right, last), (arm, reward) = state, row
+        logit = theta[1] * (right - left) + theta[2] * last
+        left += theta[0] * (1 - arm) * (reward - left)
+        right += theta[0] * arm * (reward - right)
+        return (left, right, 2 * arm - 1), (2 * arm - 1) * logit
+
+    logits = jax.lax.scan(trial, (0.5, 0.5, 0.0), tuple(jnp.nan_to_num(rows).T))[1]
+    return jnp.where(jnp.isnan(rows[:, 0]), 0, jax.nn.log_sigmoid(logits)).sum()
 
 
 def population(likelihood, data):
@@ -132,7 +141,9 @@ def shared(likelihood, data):
 
 
 def nuts(level, likelihood, data):
-    sampler = MCMC(NUTS(level), num_warmup=400, num_samples=2000, progress_bar=False)
+    sampler = MCMC(
+        NUTS(level, max_tree_depth=5), num_warmup=300, num_samples=1500, progress_bar=False
+    )
     sampler.run(jax.random.key(0), likelihood, data)
     found = sampler.get_samples()
     return np.hstack([found[name] for name in ("mean", "sd") if name in found])
@@ -149,7 +160,7 @@ def cohort(count, spread):
 
 def hierarchy(budget):
     model = raw.MODELS["bandit"]
-    estimator = trained(model, budget, sizes=(50, 150))
+    estimator = trained(model, 4 * budget, sizes=(50, 150))
     print("study | errors of the means, then the SDs | worst ratio of widths | s, true and learned")
     for level, count in ((population, 30), (population, 300), (shared, 10), (shared, 100)):
         data = estimator.stack(cohort(count, 0.4 * (level is population)))

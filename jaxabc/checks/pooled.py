@@ -15,14 +15,14 @@ from jaxabc.errors import as_count
 from jaxabc.inference.estimator import Estimator
 from jaxabc.inference.masking import with_gaps
 from jaxabc.model import Model
-from jaxabc.model.layout import Layout, columns_of
+from jaxabc.model.layout import Layout
 from jaxabc.model.priors import ROWS, prior_of
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import as_seed
 from jaxabc.result.storage import check_same_parameters
 from jaxabc.samplers.datasets import data_at
 from jaxabc.text import format_table
-from jaxabc.types import Key, Particles, Theta
+from jaxabc.types import Key, Theta
 
 COUNTS = (1, 3, 10, 30, 100, 300, 1000, 3000)
 BEARABLE = 0.5  # posterior SDs of bias, at which a 90% interval still covers 86% of the time
@@ -119,7 +119,7 @@ def pooling(
     groups = [x for x in groups if len(x) > 4 * len(real)] or groups[:1]
     counts = np.array([n for n in COUNTS if n == 1 or 4 * n <= np.mean([len(x) for x in groups])])
     squares = np.mean([[_squared_bias(x, n) for n in counts] for x in groups], axis=0)
-    names = np.array(_names(layout))[real].tolist()
+    names = np.array(layout.labels)[real].tolist()
     return Pooling(counts=counts, bias=dict(zip(names, np.sqrt(np.maximum(squares, 0)).T)))
 
 
@@ -146,13 +146,3 @@ def _points(layout: Layout, at: Theta) -> np.ndarray:
         raise ValueError(
             "at must have the prior's structure, perhaps with a leading axis"
         ) from error
-
-
-def _names(layout: Layout) -> list[str]:
-    """Of the columns."""
-    blank: Particles = {
-        site.name: np.zeros((1, site.width) if site.is_joint else (1, *site.shape))
-        for site in layout.sites
-        if site.width
-    }
-    return list(columns_of(blank))

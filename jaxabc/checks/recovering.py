@@ -15,7 +15,7 @@ from jaxabc.inference.estimator import Estimator
 from jaxabc.inference.masking import with_gaps
 from jaxabc.learning import features
 from jaxabc.learning.scaling import Scaling
-from jaxabc.learning.structure import Structure, structures_of
+from jaxabc.learning.structure import richest_structure
 from jaxabc.model import Model
 from jaxabc.model.layout import columns_of
 from jaxabc.numerics.blocks import in_blocks
@@ -177,7 +177,7 @@ def recovery(
     if trained and masking:
         described = in_blocks(lambda x: trained.feature_map(x)[1], BLOCK, rows)
     else:
-        described = features.read_in_blocks([_reading(x.shape[1:]) for x in leaves], rows)
+        described = features.read_in_blocks([richest_structure(x.shape[1:]) for x in leaves], rows)
     inputs, unit = Scaling.fit(described)(described.astype(float)), truths.std(axis=0)
     guide = regress(inputs[total:], truths[total:], np.ones(len(truths) - total), "auto")
     truths, means, sds = truths[:total], draws.mean(axis=1), draws.std(axis=1)
@@ -201,16 +201,6 @@ def recovery(
         prior_sds=dict(zip(names, truths.std(axis=0).tolist())),
         sizes=sizes,
         joint=joint,
-    )
-
-
-def _reading(shape: tuple[int, ...]) -> Structure:
-    """The one with the most features, which include a set's."""
-    richest = structures_of(shape)[-1]
-    return (
-        richest
-        if richest.axes or np.prod(shape) <= features.MAX_BINS
-        else richest._replace(kind="binned")
     )
 
 

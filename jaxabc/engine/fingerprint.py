@@ -4,7 +4,7 @@ Equal digests of the traced programs settle it, on any hardware. Otherwise some 
 are repeated, and must agree up to rounding.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from jaxabc.engine.core import Engine
 from jaxabc.engine.problem import Problem
 from jaxabc.model.callback import original_errors
 from jaxabc.model.layout import Layout
-from jaxabc.types import Array, Distances, Observed, Points, Summaries
+from jaxabc.types import Array, Data, Distances, Observed, Points, Summaries
 
 PROBE_ROWS = 128
 
@@ -60,6 +60,13 @@ def same_outline(stored: Sequence[Sequence[object]], layout: Layout) -> bool:
     return [list(s[:3]) for s in stored] == [s[:3] for s in now] and all(
         np.allclose(bounds(a), bounds(b), rtol=1e-6, atol=0) for a, b in zip(stored, now)
     )
+
+
+def probe_summary(summary: Callable[[Data], jax.Array], like: Data) -> np.ndarray:
+    """Of some fixed data. What is loaded must meet these values again."""
+    rng = np.random.default_rng(0)
+    data = jax.tree.map(lambda x: rng.uniform(1, 9, (8, *x.shape)).astype(x.dtype), like)
+    return np.asarray(jax.vmap(summary)(data))[:, :256]
 
 
 def same_densities(then: np.ndarray, now: np.ndarray, tolerance: float = 1e-3) -> bool:

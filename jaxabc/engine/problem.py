@@ -104,6 +104,11 @@ class Problem:
         return jax.tree.unflatten(jax.tree.structure(self.data_shape), leaves)
 
     @property
+    def read_shape(self) -> Data:
+        """Of what a network reads: the model's summary or, without one, its data."""
+        return self.data_shape if self.is_raw else self.summary_shape
+
+    @property
     def row_bytes(self) -> int:
         """Of one simulation in a run's buffers."""
         return (self.layout.width + self.num_summaries + 5) * self.dtype.itemsize
@@ -144,8 +149,14 @@ class Problem:
         epsilon: float | None = None,
     ) -> Tree:
         assert self.fitted is not None
-        sample = Simulations(self.layout.unbound(z), summaries, observed, epsilon, rng)
+        sample = Simulations(self.targets(self.fitted, z), summaries, observed, epsilon, rng)
         return self.on_host(self.fitted.fit(metric, sample))
+
+    def targets(self, fitted: object, z: np.ndarray) -> np.ndarray:
+        """The parameters, as a distance is fitted to them."""
+        if getattr(fitted, "in_own_units", False):
+            return self.prior.described.to_z(self.prior.particles(z))
+        return self.layout.unbound(z)
 
     def summarise(self, key: jax.Array, z: jax.Array) -> jax.Array:
         """One simulation's flattened summary."""
@@ -166,7 +177,7 @@ class Problem:
         if self.fitted is not None:
             value = self.fitted.measure(params, s, s_obs)
         elif callable(self.model.distance):
-            value = self.model.distance(*(_unflatten(self.summary_shape, x) for x in (s, s_obs)))
+            value = self.model.distance(*(unflatten(self.summary_shape, x) for x in (s, s_obs)))
         else:
             value = euclidean(s, s_obs)
         if value is None or isinstance(value, dict | list | tuple) or jnp.shape(value) != ():
@@ -178,7 +189,7 @@ class Problem:
 
     def restore(self, row: jax.Array) -> Data:
         """A flat summary in the shape of the model's summary or, without one, of its data."""
-        return _unflatten(self.data_shape if self.is_raw else self.summary_shape, self.filled(row))
+        return unflatten(self.read_shape, self.filled(row))
 
     def filled(self, rows: A) -> A:
         """Raw data at their full length, with each gap holding its measured neighbour."""
@@ -246,7 +257,7 @@ def gaps_in(data: Data) -> list[np.ndarray]:
     ]
 
 
-def _unflatten(like: Data, row: jax.Array) -> Data:
+def unflatten(like: Data, row: jax.Array) -> Data:
     leaves, structure = jax.tree.flatten(like)
     parts = jnp.split(row, np.cumsum([leaf.size for leaf in leaves])[:-1])
     return jax.tree.unflatten(structure, [p.reshape(x.shape) for p, x in zip(parts, leaves)])

@@ -1,7 +1,8 @@
 """`train`: the first round of `infer` alone, on the whole budget.
 
 A large budget has stages, each ending in an estimator that an early end can return. If the data do
-not fit in memory, the summary is learned from those that do, and reduces the rest as they come.
+not fit in memory, the summary is learned from one poolful after another, and then reduces the rest
+as they come.
 """
 
 import dataclasses
@@ -86,15 +87,17 @@ class Amortised(Life[Trained]):
     def sample(self) -> str:
         first = int(settings.TRAIN_FIRST * self.total) * (self.total > settings.SMALL_BUDGET)
         size = self.driver.engine.batch_size
+        pools = max(min(self.total // (2 * self.limit), settings.SUMMARY_POOLS), 1)
+        raw = self.limit * (pools if self.learner.selector.learns_summary else 1)
         ends = {
             end - max(end - self.given, 0) % size
-            for end in (min(first, self.limit), self.limit)
+            for end in (min(first, self.limit), *range(self.limit, raw + 1, self.limit))
             if end < self.total
         }
         for end in sorted(ends | {self.total}):
             if end <= self.state.fitted or end < self.state.done:
                 continue
-            if end > self.limit and not self.state.reduced:
+            if end > raw and not self.state.reduced:
                 self._reduce()
             while self.state.done < end:
                 self._add_piece(end)
@@ -187,6 +190,7 @@ class Amortised(Life[Trained]):
             novelty = seen.with_cloud(summary.features(sample_features(pool, settings.CLOUD_ROWS)))
         members = settings.MEMBERS if last and self.total <= settings.SMALL_BUDGET else 1
         steps = int(np.clip(len(pool.u) * settings.TRAIN_PACE, *settings.TRAIN_STEPS))
+        steps = steps if last else min(steps, settings.DENSITY_STEPS[True][1])
         training = learner.training(steps, show("learning the posterior"))
         posterior = learner.posterior(rng, pool, summaries, weights, training, (members, members))
 

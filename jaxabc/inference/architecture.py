@@ -15,7 +15,7 @@ from jaxabc.errors import as_choice
 from jaxabc.inference import settings
 from jaxabc.inference.pool import Pool
 from jaxabc.learning import features, gaps
-from jaxabc.learning.embedding import Options
+from jaxabc.learning.embedding import Options, outputs_for
 from jaxabc.learning.fitting import FEW
 from jaxabc.learning.networks.convolution import Conv
 from jaxabc.learning.networks.protocol import Network
@@ -93,15 +93,15 @@ class FeatureMap(NamedTuple):
         return f"the data read as {', '.join(parts[:shown] + ['more'] * (len(parts) > shown))}"
 
 
-def shapes_read(problem: Problem) -> Data:
-    return problem.data_shape if problem.is_raw else problem.summary_shape
-
-
 def given_network(options: Options, like: Data, size: int) -> GivenNetwork:
     """For `size` parameters."""
     assert isinstance(options.network, Network)
-    by_mean = options.objective == "mean"
-    outputs = size if by_mean else int(options.num_outputs or 2 * size)
+    if not isinstance(options.objective, str) or options.optimizer or options.statistics:
+        raise ValueError(
+            "infer and train have their own objective and optimiser, and their own fixed features; "
+            "give this Neural to summaries.learn, and use what that returns as the model's summary"
+        )
+    outputs, by_mean = outputs_for(options, size), options.objective == "mean"
     return GivenNetwork(options.network, jax.tree.structure(like), outputs, by_mean)
 
 
@@ -116,7 +116,7 @@ class Selector:
         self, problem: Problem, structure: StructureChoice, budget: int, longest: int | None = None
     ) -> None:
         self._longest = longest  # the leading axis of the arrays whose length varies
-        self._problem, self._budget, like = problem, budget, shapes_read(problem)
+        self._problem, self._budget, like = problem, budget, problem.read_shape
         self._shapes = [leaf.shape for leaf in jax.tree.leaves(like)]
         self._stated: list[Structure] | None = None
         self.options = structure if isinstance(structure, Options) else None

@@ -5,12 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.engine.fingerprint import agree_but_for_rounding
+from jaxabc.engine.fingerprint import agree_but_for_rounding, probe_summary
 from jaxabc.errors import warn
-from jaxabc.inference.architecture import shapes_read
 from jaxabc.inference.estimator import Estimator, problem_for
 from jaxabc.inference.posteriors import npe
-from jaxabc.inference.trained import Trained, summary_probe
+from jaxabc.inference.trained import Trained
 from jaxabc.learning.density import Density, GivenDensity
 from jaxabc.learning.embedding import Options
 from jaxabc.learning.packing import Code, CodeError
@@ -21,6 +20,7 @@ from jaxabc.numerics.keys import is_x64
 from jaxabc.result import archive, storage
 from jaxabc.result.importing import unlike_prior
 from jaxabc.result.smoothing import particles_at
+from jaxabc.summaries import learned
 from jaxabc.types import PathLike
 
 NETWORK_ERROR = 0.1  # what a small budget may add to a KS distance from the prior
@@ -40,6 +40,8 @@ def load(
     `density` if an estimator was trained with a network or a density of your own.
     """
     content = archive.read(path)
+    if "summary" in content:
+        return learned.revive(content["summary"], path, model, structure)
     try:
         packed = content.get("estimator") or content.get("checkpoint", {}).get("state", {}).get(
             "trained"
@@ -59,8 +61,10 @@ def load(
     if model is not None:
         storage.check_same_parameters(layout, model, str(path))
         problem = problem_for(model, template)
-        probe, like = packed.get("probe"), shapes_read(problem)
-        if probe is not None and not agree_but_for_rounding(probe, summary_probe(problem)):
+        probe, like = packed.get("probe"), problem.read_shape
+        if probe is not None and not agree_but_for_rounding(
+            probe, probe_summary(problem.summary_of, problem.data_shape)
+        ):
             raise ValueError(f"{path} was trained on another summary; pass the model that made it")
     own = None if density is None else GivenDensity(density, layout.width)
     try:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxabc.inference import settings
-from jaxabc.inference.architecture import FeatureMap, Selector, shapes_read
+from jaxabc.inference.architecture import FeatureMap, Selector
 from jaxabc.inference.pool import Pool
 from jaxabc.learning.conditional import ConditionalDensity
 from jaxabc.learning.density import Density
@@ -39,7 +39,7 @@ class Learner:
     @property
     def code(self) -> Code:
         network = self.selector.given and self.selector.given.network
-        return Code(shapes_read(self.driver.problem), network, self.given_density)
+        return Code(self.driver.problem.read_shape, network, self.given_density)
 
     def check_enough(self, pool: Pool) -> None:
         if min(pool.held.sum(), (~pool.held).sum()) < settings.MIN_ROWS:

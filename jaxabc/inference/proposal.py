@@ -19,6 +19,7 @@ from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.gaussians import Mixture, fit_mixture
 from jaxabc.numerics.keys import hash_words, random_words, to_normal, to_uniform
+from jaxabc.numerics.platforms import tuning
 from jaxabc.numerics.weights import quantile
 from jaxabc.types import Array
 
@@ -48,14 +49,15 @@ class PaddedMixture(NamedTuple):
         return PaddedMixture(shares.astype(dtype), *(x[index].astype(dtype) for x in parts))
 
     def log_density(self, u: jax.Array) -> jax.Array:
-        def add(k: Array, total: jax.Array) -> jax.Array:
+        def term(k: Array) -> jax.Array:
             share, mean, _, inverse, constant = (jnp.asarray(part)[k] for part in self)
             squares = jnp.square(matmul(inverse, (u - mean).T)).sum(axis=0)
-            return jnp.logaddexp(total, jnp.log(share) + constant - 0.5 * squares)
+            return jnp.log(share) + constant - 0.5 * squares
 
-        return jax.lax.fori_loop(
-            0, (self.shares > 0).sum(), add, jnp.full(len(u), -jnp.inf, u.dtype)
-        )
+        if not tuning().is_cpu:  # spare slots cost it less than a wait
+            return jax.nn.logsumexp(jax.vmap(term)(jnp.arange(SLOTS)), axis=0)
+        used, none = (self.shares > 0).sum(), jnp.full(len(u), -jnp.inf, u.dtype)
+        return jax.lax.fori_loop(0, used, lambda k, total: jnp.logaddexp(total, term(k)), none)
 
     def draw(self, words: Array, count: int) -> jax.Array:
         counter = np.uint32(0), jnp.arange(count, dtype=jnp.uint32)

@@ -49,6 +49,7 @@ DENSITY_STEPS = ((800, 2000), (1500, 7000))
 TRAIN_PACE, TRAIN_STEPS = 0.3, (2000, 100_000)  # `train` must learn the whole prior's posteriors
 TRAIN_NETWORK_STEPS = (800, 16_000)
 TRAIN_FIRST = 0.1  # of a large budget, for a first estimator that an early end can return
+SUMMARY_POOLS = 8  # at most, and half the budget; the rest is for the density, which needs more
 MAX_REDUCED = 2**21  # summaries that `train` holds; the latest, if there are more
 EDGE_SIMULATIONS = 50  # where the prior is so thin that fewer lie beyond, no likelihood is learned
 MEMBERS = 3  # networks that are trained apart and then mixed, which evens out their errors

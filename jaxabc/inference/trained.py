@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxabc.engine.fingerprint import same_densities
+from jaxabc.engine.fingerprint import probe_summary, same_densities
 from jaxabc.engine.problem import Problem
 from jaxabc.inference.architecture import FeatureMap
 from jaxabc.inference.masking import Masking
@@ -100,7 +100,7 @@ class Trained(NamedTuple):
             "summary": packing.pack_summary(self.summary),
             "posterior": packing.pack_density(self.posterior),
             "masking": self.masking and dataclasses.astuple(self.masking),
-            "probe": problem and summary_probe(problem),
+            "probe": problem and probe_summary(problem.summary_of, problem.data_shape),
         }
 
     @staticmethod
@@ -127,12 +127,3 @@ def prior_probe(prior: Prior) -> list[np.ndarray]:
     with np.errstate(all="ignore"):
         z = prior.described.to_z(drawn)
     return [z, prior.log_probs(prior.described.to_theta(z))]
-
-
-def summary_probe(problem: Problem) -> np.ndarray:
-    """The model's summary of some fixed data, which a loaded estimator must meet again."""
-    rng = np.random.default_rng(0)
-    data = jax.tree.map(
-        lambda x: rng.uniform(1, 9, (8, *x.shape)).astype(x.dtype), problem.data_shape
-    )
-    return np.asarray(jax.vmap(problem.summary_of)(data))[:, :256]

@@ -193,6 +193,15 @@ class Conditioned(NamedTuple):
         white = matmul(y - self.fitted.origin, self.fitted.whitener)
         return self.mixture.log_density(white) + jnp.log(jnp.diag(self.fitted.whitener)).sum()
 
+    def log_marginals(self, y: jax.Array) -> jax.Array:
+        """Of each coordinate, under the built-in density."""
+        assert self.mixture is not None
+        restore = jnp.linalg.inv(self.fitted.whitener).T
+        means = self.fitted.origin[:, None] + matmul(restore, self.mixture.means)
+        sds = jnp.linalg.norm(matmul(restore, self.mixture.factors()), axis=2).T
+        logs = jax.scipy.stats.norm.logpdf(y[:, None], means, sds)
+        return jax.nn.logsumexp(self.mixture.log_shares + logs, axis=1)
+
     def draw(self, words: jax.Array) -> jax.Array:
         """From two random words."""
         if self.mixture is not None:

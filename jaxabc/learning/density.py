@@ -108,6 +108,11 @@ class Components(NamedTuple):
         rows = jnp.split(self.shears, np.cumsum(np.arange(size - 1)))
         return jnp.stack([jnp.pad(row, ((0, size - len(row)), (0, 0))) for row in rows])
 
+    def factors(self) -> jax.Array:
+        """(K, d, d): Cholesky factors of the covariances."""
+        shears = jnp.moveaxis(self._lower(), 2, 0) + jnp.eye(len(self.means))
+        return jnp.linalg.inv(shears) * jnp.exp(-self.log_diagonals.T)[:, None]
+
     def _steps(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """(d, K): each coordinate given those before it, standardised; and its log density."""
         offsets = y[:, None] - self.means

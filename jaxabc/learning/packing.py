@@ -35,40 +35,41 @@ class CodeError(Exception):
     """The argument is the option that is missing, or that is not the one that was trained."""
 
 
-def _restored(option: str, like: Tree, leaves: list[np.ndarray], skip: int = 0) -> Tree:
+def restored(option: str, like: Tree, leaves: list[np.ndarray], skip: int = 0) -> Tree:
     if [np.shape(x) for x in jax.tree.leaves(like)] != [x.shape[skip:] for x in leaves]:
         raise CodeError(option)
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
-def _pack_network(network: Network | None) -> object:
+def pack_network(network: Network | None) -> object:
     built_in = type(network) in _NETWORKS.values()
     return [type(network).__name__, vars(network)] if built_in else None
+
+
+def unpack_network(packed: list[Any] | None) -> Network | None:
+    return _NETWORKS[packed[0]](**packed[1]) if packed else None
 
 
 def pack_architecture(architecture: Architecture) -> dict[str, object]:
     given = architecture.given
     return {
         "structures": architecture.structures,
-        "networks": list(map(_pack_network, architecture.networks)),
-        "given": given and [_pack_network(given.network), given.outputs, given.predicts_mean],
+        "networks": list(map(pack_network, architecture.networks)),
+        "given": given and [pack_network(given.network), given.outputs, given.predicts_mean],
         "reads_values": architecture.reads_values,
         "gaps": architecture.gaps,
     }
 
 
 def unpack_architecture(packed: dict[str, Any], code: Code) -> Architecture:
-    def network(item: Any) -> Any:
-        return item and _NETWORKS[item[0]](**item[1])
-
     structures = tuple(
         Structure(kind, tuple(shape), tuple(axes)) for kind, shape, axes in packed["structures"]
     )
     if given := packed["given"]:
-        if not isinstance(own := network(given[0]) or code.network, Network):
+        if not isinstance(own := unpack_network(given[0]) or code.network, Network):
             raise CodeError("structure")
         given = GivenNetwork(own, jax.tree.structure(code.like), *given[1:])
-    networks = tuple(map(network, packed["networks"]))
+    networks = tuple(map(unpack_network, packed["networks"]))
     return Architecture(structures, networks, given, packed["reads_values"], packed["gaps"])
 
 
@@ -89,7 +90,7 @@ def unpack_summary(packed: dict[str, Any], architecture: Architecture) -> Learne
     fields["channels"] = tuple(Scaling(*x) for x in packed["channels"])
     if architecture.learners:
         like = initial_networks(np.random.default_rng(0), architecture)
-        fields["weights"] = _restored("structure", like, packed["weights"])
+        fields["weights"] = restored("structure", like, packed["weights"])
     return LearnedSummary(architecture, **fields)
 
 
@@ -104,5 +105,5 @@ def unpack_density(packed: dict[str, Any], code: Code) -> ConditionalDensity:
     if density is None:
         raise CodeError("density")
     like = density.init(jax.random.key(0), *packed["slopes"].shape[::-1])
-    members = _restored("density", like, packed["members"], skip=1)
+    members = restored("density", like, packed["members"], skip=1)
     return ConditionalDensity(**{**packed, "members": members, "density": density})

@@ -16,6 +16,7 @@ NORMAL_RANGE = 3.29  # a standard normal's, without those tails
 BOUND = 8  # in SDs; scaled values level off here, so that no outlier throws a network
 SAMPLE = 1024  # rows, which give a spread to within 3%
 HOST_SAMPLE = 20_000
+EXACT_BELOW = 4  # arcsinh is the logarithm to 2% at this many times its knee
 SKEWED = 1.5  # a positive column of greater skewness is closer to normal in logarithms
 
 
@@ -51,12 +52,16 @@ class Scaling(NamedTuple):
         return Scaling(np.ones(width), np.zeros(2 * width), np.ones(2 * width))
 
     @staticmethod
-    def fit(rows: A) -> "Scaling":
+    def fit(rows: A, *, exact_logs: bool = False) -> "Scaling":
+        """With `exact_logs`, the logarithm of a positive column is true down to its least value."""
         xp, x = namespace(rows), rows
         if xp is np:
             x = rows[:: 1 + len(rows) // HOST_SAMPLE].astype(float)
         size = xp.where(x != 0, abs(x), xp.maximum(abs(x).max(axis=0), 1e-30))
         knee = xp.maximum(xp.quantile(size, TAIL, axis=0), 1e-12 * size.max(axis=0))
+        if exact_logs:
+            least = x.min(axis=0) / EXACT_BELOW
+            knee = xp.where(least > 1e-16 * size.max(axis=0), least, knee)
         centre, spread = robust_scale(xp.hstack([x, _signed_log(x, knee)]))
         return Scaling(knee, centre, 1 / spread)
 

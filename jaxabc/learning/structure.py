@@ -49,6 +49,12 @@ def structures_of(shape: tuple[int, ...]) -> list[Structure]:
     return [Structure("flat", shape), *structures]
 
 
+def richest_structure(shape: tuple[int, ...]) -> Structure:
+    """The reading with the most features, which include a set's."""
+    richest = structures_of(shape)[-1]
+    return richest if richest.axes or math.prod(shape) <= MAX_FLAT else Structure("binned", shape)
+
+
 def stated_structure(kind: str, shape: tuple[int, ...]) -> Structure:
     """Draws, time or space come first, and channels last."""
     axes = {"flat": (), "grid": (0, 1, 2)[: 3 if min(shape[2:], default=0) > 4 else 2]}.get(

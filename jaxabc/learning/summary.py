@@ -22,9 +22,9 @@ from jaxabc.learning.networks.protocol import Masked, Network
 from jaxabc.learning.regression import Projection
 from jaxabc.learning.scaling import Scaling, SingleScaling
 from jaxabc.learning.structure import Structure
+from jaxabc.numerics.platforms import tuning
 from jaxabc.types import Array, Data, Tree
 
-PIECE = 32  # data sets whose activations stay in a CPU's cache
 MAX_VALUES = 1024  # raw ones in the regression, whose cost is their square; more are averaged
 
 
@@ -128,7 +128,7 @@ class LearnedSummary:
         ]
 
     def network_outputs(self, rows: jax.Array, *, in_pieces: bool = True) -> jax.Array:
-        size = PIECE if in_pieces and jax.default_backend() == "cpu" else None
+        size = tuning().network_piece if in_pieces else None
         learners, inputs = self.architecture.learners, self.architecture.inputs(rows)
         outputs = [
             jax.lax.map(functools.partial(network._apply, weights, scaling), x, batch_size=size)

@@ -6,7 +6,7 @@ Rows stay on the device. With several devices, each takes a share of every batch
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxabc.errors import require
 from jaxabc.numerics.blocks import heartbeat
+from jaxabc.numerics.keys import random_words
 from jaxabc.numerics.rows import blocks, gather, padded, power_of_two
 from jaxabc.types import Array, Tree
 
 T = TypeVar("T")
 W = TypeVar("W")
 _State = tuple[Tree, Tree, Tree]  # the weights, their moving average, and Adam's moments
+_Step = tuple[jax.Array | None, Sequence[jax.Array]]  # any key's words, and any batch
+Curve: TypeAlias = dict[str, np.ndarray]  # "step", and the "training" and "held_out" losses there
 
 BATCH = 256
 RATE = 3e-3  # Adam's at its peak; gated residual blocks are stable up to about 1e-2
@@ -33,6 +36,7 @@ STEPS_PER_CALL = 25  # enough to hide a call's cost, and few enough for Ctrl-C t
 CALL_NUMBERS = 2**22  # fewer steps make a call if their batches would exceed this
 CHECK_STEPS = (50, 300)  # held-out rows are scored once an epoch, but within these bounds
 CHECK_ROWS = 4096
+FRESH_CHECKS = 30  # in all, on fresh batches, which cannot be overfitted
 PATIENCE = 6  # scores without a new best, after which training stops
 WILD = 20  # a held-out loss counts up to this far above the median, so that no one row decides
 
@@ -70,32 +74,66 @@ def _batches(columns: Sequence[jax.Array], edges: jax.Array, levels: Array) -> S
     return gather(columns, jnp.searchsorted(edges, levels, side="right"))
 
 
-class Trainer:
-    """`loss(weights, fixed, *batch)` scores each row of a batch. `fixed` is not trained."""
+class Optimiser(Protocol):
+    """An optax gradient transformation."""
 
-    def __init__(self, loss: Callable[..., jax.Array]) -> None:
+    @property
+    def init(self) -> Callable[..., Tree]: ...
+    @property
+    def update(self) -> Callable[..., tuple[Tree, Tree]]: ...
+
+
+class Trainer:
+    """`loss(weights, fixed, *batch)` scores each row of a batch. `fixed` is not trained.
+
+    Args:
+        optimiser: The user's own, which then also sets the rate.
+        in_training: `(weights, fixed, key, *batch)` stands for `loss` in a step, and also returns
+            the weights with any new running statistics.
+        draw: `(key, fixed, size)` makes each step's batch, in place of the rows.
+    """
+
+    def __init__(
+        self,
+        loss: Callable[..., jax.Array],
+        optimiser: Optimiser | None = None,
+        in_training: Callable[..., tuple[jax.Array, Tree]] | None = None,
+        draw: Callable[..., Sequence[jax.Array]] | None = None,
+    ) -> None:
         optax = require("optax", "learn")
-        self._optimiser = optimiser = optax.chain(
-            optax.zero_nans(),
+        usual = optax.chain(
             optax.clip_by_global_norm(MAX_GRADIENT),
             optax.adamw(1.0, b2=SECOND_DECAY, weight_decay=WEIGHT_DECAY),
         )
+        self._optimiser = optax.chain(optax.zero_nans(), optimiser or usual)
+        self._is_usual, self._draws = optimiser is None, draw is not None
+        self._takes_keys = bool(draw or in_training)
 
         def step(
-            fixed: object, rate: jax.Array, state: _State, batch: Sequence[jax.Array]
-        ) -> tuple[_State, None]:
-            weights, average, moments = state
-            gradient = jax.grad(lambda w: loss(w, fixed, *batch).mean())(weights)
-            updates, moments = optimiser.update(gradient, moments, weights)
+            fixed: object, rate: jax.Array, size: int, state: _State, given: _Step
+        ) -> tuple[_State, jax.Array]:
+            (weights, average, moments), (words, batch) = state, given
+            if words is not None:
+                keys = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"))
+                batch = draw(keys[0], fixed, size) if draw else batch
+
+            def mean_loss(weights: Tree) -> tuple[jax.Array, Tree]:
+                if in_training is None:
+                    return loss(weights, fixed, *batch).mean(), weights
+                losses, weights = in_training(weights, fixed, keys[1], *batch)
+                return losses.mean(), weights
+
+            (value, weights), gradient = jax.value_and_grad(mean_loss, has_aux=True)(weights)
+            updates, moments = self._optimiser.update(gradient, moments, weights)
             weights = jax.tree.map(lambda w, u: w + (rate * u).astype(w.dtype), weights, updates)
-            return (weights, optax.incremental_update(weights, average, AVERAGING), moments), None
+            return (weights, optax.incremental_update(weights, average, AVERAGING), moments), value
 
         def run(
-            state: _State, fixed: object, rate: jax.Array, batches: Sequence[jax.Array]
-        ) -> _State:
-            return jax.lax.scan(functools.partial(step, fixed, rate), state, batches)[0]
+            state: _State, fixed: object, rate: jax.Array, size: int, given: _Step
+        ) -> tuple[_State, jax.Array]:
+            return jax.lax.scan(functools.partial(step, fixed, rate, size), state, given)
 
-        self._run, self._losses = jax.jit(run), jax.jit(loss)
+        self._run, self._losses = jax.jit(run, static_argnums=3), jax.jit(loss)
 
     def fit(
         self,
@@ -107,6 +145,17 @@ class Trainer:
         training: Training,
     ) -> W:
         """The best weights within `training.steps` steps, on the host."""
+        return self.fit_with_curve(rng, weights, fixed, columns, examples, training)[0]
+
+    def fit_with_curve(
+        self,
+        rng: np.random.Generator,
+        weights: W,
+        fixed: object,
+        columns: Sequence[jax.Array],
+        examples: Examples,
+        training: Training,
+    ) -> tuple[W, Curve]:
         dtype, devices, columns = jnp.result_type(float), training.devices, tuple(columns)
         batch = training.batch + -training.batch % max(len(devices), 1)
         numbers = batch * sum(math.prod(x.shape[1:]) for x in columns)
@@ -118,7 +167,7 @@ class Trainer:
             mesh = Mesh(np.array(devices), ("batch",))
             return jax.device_put(tree, NamedSharding(mesh, PartitionSpec(*axes)))
 
-        sums = np.cumsum(examples.trained, dtype=float)
+        sums = np.cumsum(examples.weights if self._draws else examples.trained, dtype=float)
         spare = len(columns[0]) - len(sums)
         edges = jax.device_put(np.pad(sums / sums[-1], (0, spare), "edge").astype(dtype))
         held, fixed = np.flatnonzero(examples.held)[-CHECK_ROWS:], place(fixed)
@@ -134,23 +183,34 @@ class Trainer:
             lambda w: np.asarray(w, jax.dtypes.canonicalize_dtype(w.dtype)), weights
         )
         shapes = jax.eval_shape(self._optimiser.init, weights)
-        moments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        state = place((weights, weights, moments))
+        moments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)  # nothing to compile
+        state = place(
+            (weights, weights, moments if self._is_usual else self._optimiser.init(weights))
+        )
         best, best_score, misses = state[1], score(state[1]), 0
-        calls = -(-training.steps // steps)
+        calls, curve, losses = -(-training.steps // steps), [(0, math.nan, best_score)], []
         every = int(np.clip(len(sums) / batch, *CHECK_STEPS)) // steps
+        every = max(every, calls // FRESH_CHECKS) if self._draws else every
         for call in range(1, calls + 1):
-            batches = _batches(columns, edges, rng.random((steps, batch), dtype))
-            pace = min(call * steps / WARM_UP, 1) * math.cos(math.pi / 2 * (call - 1) / calls) ** 2
-            state = self._run(
-                state, fixed, dtype.type(training.rate * pace), place(batches, None, "batch")
+            batches = (
+                () if self._draws else _batches(columns, edges, rng.random((steps, batch), dtype))
             )
-            jax.block_until_ready(state[1])
+            given = (
+                random_words(rng, steps) if self._takes_keys else None,
+                place(batches, None, "batch"),
+            )
+            pace = min(call * steps / WARM_UP, 1) * math.cos(math.pi / 2 * (call - 1) / calls) ** 2
+            rate = dtype.type(training.rate * pace if self._is_usual else 1)
+            state, values = self._run(state, fixed, rate, batch, given)
+            losses.append(np.asarray(values).mean())
             heartbeat()
             training.report(call / calls)
             if call % every == 0 or call == calls:
-                if (value := score(state[1])) < best_score or math.isnan(best_score):
+                curve.append((call * steps, float(np.mean(losses)), value := score(state[1])))
+                losses.clear()
+                if value < best_score or math.isnan(best_score):
                     best, best_score, misses = state[1], value, 0
-                elif (misses := misses + 1) >= PATIENCE:
+                elif (misses := misses + 1) >= PATIENCE and not self._draws:
                     break
-        return jax.device_get(best)
+        names = "step", "training", "held_out"
+        return jax.device_get(best), dict(zip(names, map(np.array, zip(*curve))))

@@ -111,6 +111,12 @@ class Layout:
         return self._by_column(lambda site: site.name)
 
     @cached_property
+    def labels(self) -> list[str]:
+        """Of the columns."""
+        shapes = {s.name: (s.width,) if s.is_joint else s.shape for s in self.sites if s.width}
+        return list(scalar_columns({name: np.zeros((1, *x)) for name, x in shapes.items()}))
+
+    @cached_property
     def integer(self) -> np.ndarray:
         return self._by_column(lambda site: site.kind == "integer")
 

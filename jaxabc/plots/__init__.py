@@ -2,14 +2,17 @@
 
 from jaxabc.plots.diagnostics import coverage, predictive, ranks, recovery
 from jaxabc.plots.posterior import generations, history, marginals, pairs
+from jaxabc.plots.summaries import information, training
 
 __all__ = [
     "coverage",
     "generations",
     "history",
+    "information",
     "marginals",
     "pairs",
     "predictive",
     "ranks",
     "recovery",
+    "training",
 ]

@@ -225,7 +225,7 @@ def test_log_prob_is_normalised_over_an_awkward_support():
 
 
 @slow
-@pytest.mark.parametrize("structure", [None, summaries.Neural(summaries.Recurrent())])
+@pytest.mark.parametrize("structure", [None, summaries.Neural(summaries.Conv(), num_steps=800)])
 def test_a_series_of_any_length_with_gaps(structure):
     def decay(key, height):
         return height * 0.9 ** np.arange(36) + 0.5 * jax.random.normal(key, (36,))

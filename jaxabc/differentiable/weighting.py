@@ -10,22 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxabc.differentiable.simulation import Batch
 from jaxabc.distances import Metric, euclidean, flatten
-from jaxabc.errors import as_count, as_positive, warn
-from jaxabc.model import Model
+from jaxabc.errors import as_count, as_positive
 from jaxabc.model.definition import Quantity, Summary
-from jaxabc.numerics.keys import as_seed
-from jaxabc.samplers.datasets import predictive_pairs
-from jaxabc.types import Data, Key, Theta, Tree
-
-__all__ = ["Batch", "Posterior", "loss", "posterior", "simulate"]
-
-
-class Batch(NamedTuple):
-    """Prior draws and their data sets, each with a leading axis."""
-
-    particles: Theta
-    data: Data
+from jaxabc.types import Data, Theta, Tree
 
 
 class Posterior(NamedTuple):
@@ -46,15 +35,6 @@ class Posterior(NamedTuple):
         return jax.tree.map(
             lambda x: jnp.tensordot(self.weights, x, 1, precision="highest"), values
         )
-
-
-def simulate(key: Key, model: Model, *, num_simulations: int) -> Batch:
-    """Draw from the prior and keep the whole data sets, but for any with NaN or infinity."""
-    total = as_count("num_simulations", num_simulations, 2)
-    particles, data, failed = predictive_pairs(as_seed(key), model, None, total)
-    if failed:
-        warn(f"{failed:,} of {total:,} simulations gave NaN or infinity and were left out")
-    return Batch(*jax.tree.map(jnp.asarray, (particles, data)))
 
 
 def _log_kernel(distances: jax.Array, bandwidth: float | jax.Array) -> jax.Array:

@@ -1,0 +1,210 @@
+"""The Fisher information of a summary, as far as its mean and covariance tell it."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc.differentiable.derivatives import Point, Statistics
+from jaxabc.differentiable.jumps import watched
+from jaxabc.differentiable.simulation import Source, in_turns, is_traced, keys_of
+from jaxabc.distances import flatten
+from jaxabc.engine.cost import check_fits
+from jaxabc.engine.tracing import trace
+from jaxabc.errors import as_count, warn
+from jaxabc.model import Model
+from jaxabc.model.callback import original_errors
+from jaxabc.model.definition import Summary
+from jaxabc.numerics.keys import Purpose, as_seed, resolution
+from jaxabc.text import format_table
+from jaxabc.types import Key, Scale, Theta
+
+SPARE = (
+    5  # simulations beyond the statistics' number, with which an inverse covariance has a variance
+)
+ROUNDING = 30  # steps of a float; a statistic that the others give as nearly as this is redundant
+NOISY = 0.2  # a relative error that is warned of
+NEGLIGIBLE = 0.1  # unless the error is less than this share of the prior's precision
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Information:
+    """What `fisher` returns. It is a pytree.
+
+    Attributes:
+        matrix: (d, d): the Fisher information.
+        error: (d, d): the Monte Carlo standard error of each entry.
+        names: Of the d continuous scalar parameters, in the prior's order.
+        method: `"autodiff"` or `"differences"`.
+    """
+
+    matrix: jax.Array
+    error: jax.Array
+    names: tuple[str, ...] = field(metadata={"static": True})
+    method: str = field(metadata={"static": True})
+
+    @property
+    def covariance(self) -> jax.Array:
+        """The inverse of `matrix`; NaN unless that is positive definite."""
+        factor = jnp.linalg.cholesky(self.matrix)
+        return jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(self.names)))
+
+    @property
+    def sds(self) -> jax.Array:
+        """The errors on the parameters that it implies, each with the others unknown."""
+        variances = jnp.diag(self.covariance)
+        return jnp.where(variances > 0, jnp.sqrt(variances), jnp.inf)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.matrix) != 2:
+            return f"Information of {self.names}"
+        rows = [["", *self.names, "implied SD"]]
+        for name, values, errors, sd in zip(self.names, self.matrix, self.error, self.sds):
+            rows.append(
+                [name, *(f"{x:.4g} ± {e:.2g}" for x, e in zip(values, errors)), f"{sd:.3g}"]
+            )
+        return f"Fisher information, by {self.method}\n{format_table(rows)}"
+
+
+@jax.default_matmul_precision("highest")
+def _estimate(
+    point: Point,
+    statistics: Statistics,
+    count: int,
+    steps: jax.Array | None,
+    smooth: bool,
+    stream: jax.Array,
+) -> tuple[jax.Array, ...]:
+    """The matrix and its error; and, to explain a failure, what failed and what is redundant."""
+    rows = in_turns(lambda key: statistics(key, point.x), keys_of(stream, count))
+    size, offsets = rows.shape[1], rows - rows[0]
+    offsets -= offsets.mean(axis=0)
+    sd = jnp.sqrt(jnp.square(offsets).sum(axis=0) / (count - 1))
+    unit = jnp.where(sd > 0, sd, 1)
+    # QR does not square the condition number, as forming the covariance would.
+    root = jnp.linalg.qr(offsets / unit / (count - 1) ** 0.5, mode="r")
+    redundant = abs(jnp.diag(root)) < ROUNDING * resolution() * (1 + abs(rows).mean(axis=0) / unit)
+
+    def whiten(x: jax.Array) -> jax.Array:
+        return jax.scipy.linalg.solve_triangular(root, (x / unit).T, trans=1).T
+
+    each = point.slopes(statistics, whiten, stream, count, steps, smooth=smooth)
+    slopes = whiten(each.reshape(-1, size)).reshape(each.shape)
+    mean = slopes.mean(axis=0)
+    noise = slopes - mean
+    # Noise in the slopes adds its square (Coulton and Wandelt 2023), and an inverse covariance is
+    # too large (Hartlap et al. 2007).
+    surplus = jnp.einsum("nik,njk->ij", noise, noise) / (count * (count - 1))
+    hartlap = (count - size - 2) / (count - 1)
+    matrix = hartlap * (mean @ mean.T - surplus)
+
+    scores, moved = whiten(offsets) @ mean.T, noise @ mean.T
+    variance = (scores[:, :, None] * scores[:, None]).var(axis=0) / (count - size - 4)
+    variance += (moved + moved.swapaxes(1, 2)).var(axis=0) / count
+    error = jax.lax.stop_gradient(hartlap * jnp.sqrt(variance))
+    failed = jnp.array(
+        [(~jnp.isfinite(x.reshape(count, -1))).any(axis=1).sum() for x in (rows, each)]
+    )
+    return jnp.where(redundant.any(), jnp.nan, matrix), error, failed, redundant, point.prior_sds()
+
+
+def fisher(
+    key: Key,
+    model: Model,
+    theta: Theta,
+    *,
+    summary: Summary | None = None,
+    num_simulations: int = 20_000,
+    step: Scale | None = None,
+) -> Information:
+    """The Fisher information JᵀC⁻¹J of a summary, at one parameter set.
+
+    C is the summary's covariance and J the derivative of its mean. J comes from autodiff if the
+    parameters reach the summary through no comparison, whole number or callback, and otherwise
+    from central differences with common random numbers. The estimate is corrected for the noise in
+    both (Hartlap et al. 2007; Coulton and Wandelt 2023), so it can be a little negative.
+
+    It works under `jit` and `grad`, with respect to whatever the simulator or the summary closes
+    over. There a fault gives NaN, and no error.
+
+    Args:
+        key: A JAX key, or an integer seed.
+        model: Its prior gives the parameters' structure, and bounds the steps.
+        theta: Where to measure. Discrete parameters are held fixed.
+        summary: A function of one data set. Default: the model's own, or else the data.
+        num_simulations: For C, and as many again for J. For differences, each of those is run
+            twice for each parameter.
+        step: Take differences this far either way: a number, or numbers by parameter. Default: the
+            shortest step that is precise enough, up to half a prior SD.
+
+    Returns:
+        An `Information`.
+
+    Raises:
+        ValueError: If C is singular, the simulations are too few to invert it, or some fail.
+    """
+    count, source = as_count("num_simulations", num_simulations), Source.of(model)
+    point, read = Point(source, theta), summary or model.summary or flatten
+    if not callable(read):
+        raise TypeError(f"summary must be a function of a data set, not {summary!r}")
+    size = trace("summary", lambda data: flatten(read(data)), source.shapes).out_info.size
+    if count < size + SPARE:
+        raise ValueError(
+            f"{count:,} simulations are too few for the covariance of {size:,} statistics, which "
+            f"would be singular; raise num_simulations well above {size + SPARE:,}"
+        )
+    row_bytes = size * (1 + len(point.names)) * point.x.dtype.itemsize
+    check_fits(
+        f"{count:,} simulations of {size:,} statistics", count, row_bytes, jax.local_devices()
+    )
+    steps = None if step is None else point.given_steps(step)
+
+    def statistics(key: jax.Array, x: jax.Array) -> jax.Array:
+        return flatten(read(point.data(key, x)))
+
+    stream = as_seed(key).stream(Purpose.TABLE)[0]
+    one = keys_of(stream, 1)[0]
+
+    def attempt(smooth: bool) -> tuple[Information, tuple[jax.Array, ...]]:
+        program = jax.jit(functools.partial(_estimate, point, statistics, count, steps, smooth))
+        with original_errors():
+            matrix, error, *faults = jax.block_until_ready(program(stream))
+        method = "autodiff" if smooth else "differences"
+        return Information(matrix, error, point.names, method), tuple(faults)
+
+    smooth = steps is None and point.is_smooth(statistics, one)
+    found, (failed, redundant, prior_sds) = attempt(smooth)
+    if not is_traced(failed):
+        if smooth and failed[1] and not failed[0]:  # such as the slope of a root at zero
+            found, (failed, redundant, prior_sds) = attempt(False)
+        _check(found, np.asarray(failed), np.asarray(redundant), prior_sds)
+    x, shape = jax.eval_shape(lambda: (point.x, one))
+    program = jax.make_jaxpr(statistics)(shape, x)
+    return dataclasses.replace(found, matrix=watched(program, found.matrix))
+
+
+def _check(found: Information, failed: np.ndarray, redundant: np.ndarray, sds: jax.Array) -> None:
+    if not failed[0] and redundant.any():
+        columns = np.flatnonzero(redundant).tolist()[:20]
+        raise ValueError(
+            f"the summary's covariance is singular: its statistics {columns} never vary at theta, "
+            "or are linear in those before them but for rounding; leave them out"
+        )
+    if failed.any():
+        raise ValueError(
+            f"the summary is NaN or infinite in {failed[0] or failed[1]:,} simulations "
+            f"{'at' if failed[0] else 'a step from'} theta; make it finite there"
+        )
+    if is_traced((found, sds)):
+        return
+    values, errors = (np.diag(x) for x in (found.matrix, found.error))
+    if (noisy := (errors > NOISY * values) & (errors * np.square(sds) > NEGLIGIBLE)).any():
+        names = np.array(found.names)[noisy].tolist()
+        warn(
+            f"there are too few simulations for the information on {names}, whose error is over "
+            f"{NOISY:.0%}; raise num_simulations, or use fewer statistics"
+        )
