@@ -1,13 +1,15 @@
 # Every target sets up what it needs in a virtual environment of its own.
 PYTHON ?= python3
 VENV ?= .venv
+GPU_VENV ?= .venv-gpu
 BIN = $(VENV)/bin
 # Further requirements for the tests, such as PINS="jax==0.7.2 jaxlib==0.7.2".
 PINS ?=
+TEST_GROUPS ?= --group flax
 # The libraries that the benchmarks run beside jaxabc: bench, or bayesflow.
 PEERS ?= bench
 
-.PHONY: demo test slow test-jax notebooks lint bench
+.PHONY: demo test slow test-jax notebooks lint bench gpu-check
 
 demo: $(VENV)/.demo
 	$(BIN)/jaxabc mixture --out out
@@ -35,6 +37,16 @@ lint: $(VENV)/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 
+# Compiles every program for two GPUs, on any Linux machine. Its environment takes 1.5 GB.
+gpu-check: $(GPU_VENV)/.gpu
+	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m benchmarks.gpu_census $(ARGS)
+
+$(GPU_VENV)/.gpu: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/pip install -q "pip>=25.1"
+	$(GPU_VENV)/bin/pip install -q -e ".[learn]" --group gpu-compiler
+	touch $@
+
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
@@ -49,9 +61,19 @@ $(VENV)/.demo: $(VENV)/.pip pyproject.toml
 	touch $@
 
 $(VENV)/.test: $(VENV)/.pip pyproject.toml
-	$(BIN)/pip install -q -e ".[plot,arviz,learn,pandas]" $(PINS) --group test
+	$(BIN)/pip install -q -e ".[plot,arviz,learn,pandas]" $(PINS) --group test $(TEST_GROUPS)
 	touch $@
 
-$(VENV)/.bench: $(VENV)/.pip pyproject.toml
+$(VENV)/.# Compiles every program for two GPUs, on any Linux machine. Its environment takes 1.5 GB.
+gpu-check: $(GPU_VENV)/.gpu
+	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m benchmarks.gpu_census $(ARGS)
+
+$(GPU_VENV)/.gpu: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/pip install -q "pip>=25.1"
+	$(GPU_VENV)/bin/pip install -q -e ".[learn]" --group gpu-compiler
+	touch $@
+
+bench: $(VENV)/.pip pyproject.toml
 	$(BIN)/pip install -q -e ".[learn]" --group $(PEERS)
 	touch $@

@@ -30,7 +30,7 @@ from jaxabc.samplers.pmc.pure import init, step
 from jaxabc.samplers.rejection import rejection
 from jaxabc.samplers.tables import simulate
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Estimator",

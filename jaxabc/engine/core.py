@@ -18,6 +18,7 @@ from jaxabc.engine.support import MAX_ROUNDS, Candidates, draw_valid
 from jaxabc.numerics.arrays import rows_of
 from jaxabc.numerics.compiling import options_for
 from jaxabc.numerics.keys import hash_words, key_width
+from jaxabc.numerics.platforms import tuning
 from jaxabc.types import Array, Theta, Tree
 
 SMALL_WORK = 1000  # operations a simulation
@@ -106,6 +107,9 @@ class Engine:
     devices: parallel.Devices
     num_seen: int = 0
     measures: bool = True  # False when there are no observed data to compare with
+    # On an accelerator, proposals get a fixed number of rounds. A batch that they leave short is
+    # not counted, and is drawn again, to the same points, with more of them or with no limit.
+    rounds: int | None = None
 
     def empty(self, xp: ModuleType = np, rows: int | None = None) -> Buffers:
         """By default with room for the capacity and one more batch."""
@@ -204,19 +208,22 @@ class Engine:
             z, parent = proposals.draw(problem.prior, problem.impl, stage.proposal, bits)
             return Candidates(z, parent, jax.vmap(problem.prior.log_density)(z), attempt + 1)
 
-        return draw_valid(propose, len(lanes))
+        return draw_valid(propose, len(lanes), self.rounds)
 
     def _simulate(
         self, stage: Stage, start: jax.Array, lanes: jax.Array
     ) -> tuple[Candidates, jax.Array, jax.Array]:
         problem, found = self.problem, self._propose(stage, start, lanes)
-        # Some samplers never return from an invalid parameter, so a starved batch is skipped.
-        summaries = jax.lax.cond(
-            jnp.isneginf(found.log_prior).any(),
-            lambda _: jnp.zeros((len(lanes), problem.num_summaries)),
-            lambda words: self._summaries(words, found.z),
-            hash_words(stage.stream[1], _add(start, lanes), key_width(problem.impl)),
-        )
+        words = hash_words(stage.stream[1], _add(start, lanes), key_width(problem.impl))
+        if self.rounds is None:  # some samplers never return from an invalid parameter
+            summaries = jax.lax.cond(
+                jnp.isneginf(found.log_prior).any(),
+                lambda _: jnp.zeros((len(lanes), problem.num_summaries)),
+                lambda words: self._summaries(words, found.z),
+                words,
+            )
+        else:
+            summaries = self._summaries(words, found.z)
         if self.measures:
             measure = jax.vmap(problem.distance, (None, 0, None))
             distances = measure(stage.metric, summaries, jnp.asarray(stage.observed))
@@ -244,8 +251,7 @@ class Engine:
         wraps = _wraps(found.attempts, attempts)
         order = lanes.at[jnp.where(accept, ranks - 1, size)].set(lanes, mode="drop")
         before = tally.counters[:, 0].astype(float) * 2.0**32 + tally.counters[:, 1].astype(float)
-        # A CPU moves only the pieces that hold accepted rows; a GPU does better without the loop.
-        piece = min(size, 512) if self.devices[0].platform == "cpu" else size
+        piece = min(size, tuning(self.devices[0]).pack_rows or size)
 
         def move(number: jax.Array, kept: Draws[jax.Array]) -> Draws[jax.Array]:
             start = jnp.minimum(number * piece, size - piece)
@@ -266,17 +272,16 @@ class Engine:
         pieces = 1 if piece == size else (ranks[-1].astype(jnp.int32) + piece - 1) // piece
         accepted = jax.lax.fori_loop(0, pieces, move, buffers.accepted)
 
+        def with_first() -> tuple[jax.Array, ...]:
+            start = jnp.minimum(before[0], self.num_seen).astype(jnp.int32)
+            pairs = zip(buffers.seen, (found.z, summaries))
+            return tuple(old.at[start + lanes].set(new, mode="drop") for old, new in pairs)
+
         seen = buffers.seen
-        if self.num_seen:
-            start = before[0].astype(jnp.int32)
-            seen = jax.lax.cond(
-                before[0] < self.num_seen,
-                lambda: tuple(
-                    old.at[start + lanes].set(new, mode="drop")
-                    for old, new in zip(buffers.seen, (found.z, summaries))
-                ),
-                lambda: buffers.seen,
-            )
+        if self.num_seen and tuning(self.devices[0]).is_cpu:
+            seen = jax.lax.cond(before[0] < self.num_seen, with_first, lambda: buffers.seen)
+        elif self.num_seen:
+            seen = with_first()
 
         amounts = jnp.array([size, attempts[-1], failed.sum()], jnp.uint32) * ~starved
         high, low = _add(tally.counters.T, amounts)

@@ -15,9 +15,12 @@ import jax
 
 from jaxabc.engine.jaxprs import Program, inner_programs
 from jaxabc.engine.refilling import is_uneven
+from jaxabc.numerics.platforms import tuning
 
 # A while loop's length is unknown; rejection samplers take a few turns, event loops thousands.
 ASSUMED_TURNS = 30
+# Loops update their arrays in place: the GPU compiler needs a thirtieth of what is allowed below.
+LOOP_SAVING = 4
 # Operations for each output element, where that is far from one.
 _DEAR = {"random_bits": 40, "random_split": 40, "random_fold_in": 40, "sort": 100, "erf_inv": 20}
 
@@ -33,6 +36,7 @@ class Cost:
     slow_draws: int = 0  # from JAX's own count and gamma samplers
     shares_loops: bool = False  # its loops run once for all lanes, so a batch costs far less
     refills: bool = False  # most of the work is in a loop whose finished lanes are refilled
+    has_loops: bool = False  # of unknown length, from which an invalid parameter may never return
 
     def __add__(self, other: "Cost") -> "Cost":
         return Cost(
@@ -42,6 +46,7 @@ class Cost:
             self.slow_draws + other.slow_draws,
             self.shares_loops or other.shares_loops,
             max(self, other, key=lambda cost: cost.work).refills,
+            self.has_loops or other.has_loops,
         )
 
 
@@ -68,9 +73,9 @@ def estimate(jaxpr: Program, *, in_loop: bool = False) -> Cost:
             slow = 0
         refills = is_uneven(eqn) if name == "while" else inner.refills and "vmap" not in name
         shares = inner.shares_loops or name == "custom_vmap_call"
-        total += Cost(
-            work, max(4 * size, inner.memory), calls_host, slow, shares, refills and not slow
-        )
+        loops = inner.has_loops or name in ("while", "random_gamma")
+        memory = max(4 * size, inner.memory)
+        total += Cost(work, memory, calls_host, slow, shares, refills and not slow, loops)
     return total
 
 
@@ -119,7 +124,7 @@ def check_fits(what: str, count: int, row_bytes: int, devices: Sequence[jax.Devi
 def auto_batch_size(cost: Cost, itemsize: int, devices: Sequence[jax.Device], target: int) -> int:
     """Lanes for each device, when about `target` simulations or more will be wanted at a time."""
     memory = device_memory(devices[0])
-    if devices[0].platform == "cpu":
+    if tuning(devices[0]).is_cpu:
         # Enough work to hide a batch's fixed cost, but little surplus after the last acceptance.
         enough = max(2**22 // (cost.work + 300), 16)
         lanes = min(max(enough, 2 * target // 3), 4 * target, 8192)
@@ -134,6 +139,9 @@ def auto_batch_size(cost: Cost, itemsize: int, devices: Sequence[jax.Device], ta
         memory //= len(devices)
     else:
         lanes = min(max(2**34 // cost.work, 256), 256 * target, 2**20)
+        if cost.has_loops:  # each turn waits for the host, however few lanes it serves
+            lanes = max(lanes, tuning(devices[0]).least_pool)
+            memory *= LOOP_SAVING
     if cost.has_callback:
         lanes = min(max(target // 4, 16), 1024)
     lanes = max(1, min(lanes, memory // (8 * cost.memory * itemsize)))

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxabc.engine.jaxprs import all_programs, inner_programs, opened
+from jaxabc.numerics.platforms import tuning
 
-MIN_POOL = 256  # fewer lanes do not repay the fixed cost of a turn
 Flat: TypeAlias = Callable[..., list[jax.Array]]
 
 
@@ -83,7 +83,7 @@ def refilling_loop(
     def pooled(
         size: int, batched: Sequence[bool], *values: jax.Array
     ) -> tuple[list[jax.Array], list[bool]]:
-        lanes, count = max(size // 64, MIN_POOL), len(values) - second
+        lanes, count = max(size // 64, tuning().least_pool), len(values) - second
         if size < 2 * lanes:
             together = jax.vmap(plain, [0 if b else None for b in batched], axis_size=size)
             return together(*values), [True] * count

@@ -22,6 +22,7 @@ from jaxabc.engine.cost import SLOW_DRAWS, estimate
 from jaxabc.engine.jaxprs import ClosedJaxpr, all_programs, inner_programs, opened
 from jaxabc.engine.refilling import is_uneven, refilling_loop
 from jaxabc.numerics.keys import threefry
+from jaxabc.numerics.platforms import tuning
 
 MAX_APART = 4  # under vmap, separate numbers vectorise across lanes, and short vectors do not
 _NESTING = ("jit", "pjit", "scan", "while", "cond")
@@ -43,7 +44,7 @@ def faster(program: ClosedJaxpr) -> Callable[..., list[jax.Array]]:
     """A function of the program's flat arguments."""
     eqns = [eqn for part in all_programs(program) for eqn in part.eqns]
     sizes = [math.prod(e.params.get("shape", ())) for e in eqns if e.primitive.name in _RANDOM]
-    on_cpu = jax.default_backend() == "cpu" and _known_threefry()
+    on_cpu = tuning().is_cpu and _known_threefry()
     has_loop = any(eqn.primitive.name in ("scan", "while") for eqn in eqns)
     scalar = on_cpu and not has_loop and max(sizes, default=0) <= MAX_APART and sum(sizes) <= 8
     rewritten = _rewritten(program, _Changes(True, on_cpu, scalar, _RANDOM if scalar else ()))

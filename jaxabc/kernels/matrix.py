@@ -7,6 +7,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jaxabc.numerics.platforms import tuning
+
 # A matrix product loses about |x|² × 1e-7 of each log density, x in whitened units.
 MAX_SQUARED_RADIUS = 500.0
 MIN_SUM = 1e-25
@@ -16,10 +18,8 @@ REACH, SPACING, NODES = 12.0, 0.25, 97
 
 def tile_rows(num_parents: int) -> int:
     """Rows of the matrix held at once, so that memory is linear in the population."""
-    cells = 2**21 if jax.default_backend() == "cpu" else 2**25
-    return max(
-        16, min(256 if cells == 2**21 else 4096, 1 << (cells // num_parents).bit_length() >> 1)
-    )
+    fitting = 1 << (tuning().tile_cells // num_parents).bit_length() >> 1
+    return max(16, min(tuning().tile_rows, fitting))
 
 
 def in_tiles(function: Callable[[jax.Array], jax.Array], points: jax.Array, rows: int) -> jax.Array:
@@ -44,13 +44,14 @@ def log_gaussian_sum(
     """log Σ_j w_j exp(-|(x_i - y_j) / scale|² / 2), for one tile of points x.
 
     `log_weights` has shape (N,) or (rows, N). The fast path is one matrix product and no
-    maximum; a tile for which that would cancel or underflow takes the exact path.
+    maximum; a tile for which that would cancel or underflow takes the exact path. An
+    accelerator always does, since it would wait for the host to choose.
     """
 
     def exact() -> jax.Array:
         return jax.nn.logsumexp(log_weights - 0.5 * squared_distances(x, y, inverse_scale), axis=1)
 
-    if x.shape[1] == 1:
+    if x.shape[1] == 1 or not tuning().is_cpu:
         return exact()
     a, b = (x - centre) * inverse_scale, (y - centre) * inverse_scale
     radii, top = jnp.square(a).sum(1), log_weights.max()

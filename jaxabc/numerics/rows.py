@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.numerics.blocks import heartbeat
+from jaxabc.numerics.platforms import tuning
 from jaxabc.types import Array
 
 T = TypeVar("T")
 BLOCK_NUMBERS = 2**19  # a block and what is made from it should stay in a CPU's cache
 MAX_BLOCK = 1024
-ACCELERATOR_FACTOR = 16  # on both; a GPU needs more work to hide a launch
 
 
 @jax.jit
@@ -70,7 +70,7 @@ def spread_out(count: int, size: int) -> np.ndarray:
 def block_size(columns: object) -> int:
     width = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(columns))
     size = min(power_of_two(BLOCK_NUMBERS / max(2 * width, 1)), MAX_BLOCK)
-    return size * (1 if jax.default_backend() == "cpu" else ACCELERATOR_FACTOR)
+    return size * tuning().block_factor
 
 
 def blocks(index: np.ndarray, size: int) -> Iterator[tuple[int, np.ndarray]]:

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jaxabc.numerics.arrays import UNCHECKED, rows_of
 from jaxabc.numerics.keys import hash_words, to_uniform
 from jaxabc.numerics.lanes import over_all_lanes
+from jaxabc.numerics.platforms import tuning
 from jaxabc.popgen.genealogy import Tree
 
 MAX_MUTATIONS = 2**17  # expected on one branch; more is a failed simulation
-CHUNK = 1024
+CHUNK = 1024  # branches at a time, which stay in a CPU's cache
 MAX_TURNS = 64
 
 
@@ -39,7 +40,8 @@ def _branch_maps(loci: Loci, expected: jax.Array) -> jax.Array:
     width, size = expected.shape[1], expected.size
     share = loci.indels / jnp.maximum(loci.rate + loci.indels, 1e-30)
     steepness = 1 / jnp.log(jnp.clip(loci.p, 1e-30, 1 - 1e-6))
-    lanes, chunk = jnp.arange(min(CHUNK, size), dtype=jnp.int32), min(CHUNK, size)
+    chunk = min(max(CHUNK, tuning().least_pool), size)
+    lanes = jnp.arange(chunk, dtype=jnp.int32)
 
     def draws(words: jax.Array, branch: jax.Array, turn: jax.Array) -> jax.Array:
         return hash_words(words, (branch.astype(jnp.uint32), turn.astype(jnp.uint32)), 2)

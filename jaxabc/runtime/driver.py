@@ -11,6 +11,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -23,10 +24,12 @@ from jaxabc.engine.cost import auto_batch_size, check_fits, mention_slow_draws
 from jaxabc.engine.fingerprint import PROBE_ROWS
 from jaxabc.engine.problem import Problem
 from jaxabc.engine.proposal import Proposal
+from jaxabc.engine.support import FIXED_ROUNDS
 from jaxabc.errors import X64_HINT, SamplingError, as_count, as_positive, warn
 from jaxabc.model.audit import audit
 from jaxabc.model.callback import original_errors
 from jaxabc.numerics.keys import hash_words, key_width
+from jaxabc.numerics.platforms import tuning
 from jaxabc.runtime import feeding
 from jaxabc.runtime.buffers import tally_of, to_device, to_host
 from jaxabc.runtime.progress import Show, progress_bar, silent
@@ -122,7 +125,10 @@ class Driver:
         num_seen = max(num_seen, size if problem.cost.has_callback else PROBE_ROWS)
         rows = capacity + num_seen
         check_fits(f"a population of {capacity:,} particles", rows, row_bytes, self.devices)
-        self.engine = Engine(problem, capacity, size, self.devices, num_seen, measures)
+        risky = problem.cost.has_loops or problem.cost.has_callback or not problem.layout.complete
+        bounded = bool(np.isfinite([problem.layout.low, problem.layout.high]).any())
+        rounds = None if risky or tuning(self.devices[0]).is_cpu else FIXED_ROUNDS[bounded]
+        self.engine = Engine(problem, capacity, size, self.devices, num_seen, measures, rounds)
 
     @contextlib.contextmanager
     def session(self) -> Iterator[None]:
@@ -232,7 +238,14 @@ class Driver:
                 buffers = self.buffers(*to_host(buffers))
         self.pace((tally.simulations - before.simulations) // size, started)
         self._paced = size
-        if tally.starved:
+        if tally.starved and engine.rounds:
+            more = next((rounds for rounds in FIXED_ROUNDS if rounds > engine.rounds), None)
+            self.engine = dataclasses.replace(self.engine, rounds=more)
+            fed = cast(jax.Array, parallel.put(self.devices, np.asarray(False)))
+            new = new._replace(tally=new.tally._replace(starved=fed))
+            if tally.simulations == before.simulations:
+                return self.advance(stage, new, target, limit, wanted)
+        elif tally.starved:
             raise Halt(
                 "no_valid_proposal: almost no proposal satisfies the prior's support and "
                 "constraint; check that the constraint can be met and, with many bounded "

@@ -9,6 +9,10 @@ import pytest
 import jaxabc
 from jaxabc.engine import core, devices, hardware
 from jaxabc.engine.core import Engine
+from jaxabc.inference.proposal import PaddedMixture
+from jaxabc.model.priors import prior_of
+from jaxabc.numerics import platforms
+from jaxabc.numerics.gaussians import fit_mixture
 from jaxabc.runtime import buffers, driver
 from tests.helpers import FLAT, NORMAL, assert_identical, finish, mcmc, noisy, pmc, start_python
 
@@ -123,3 +127,42 @@ def test_a_run_names_its_device_and_warns_of_an_idle_gpu(monkeypatch):
         first = pmc(0, NORMAL, 1.0, epsilon=[2, 1])
     assert "on CPU" in str(first)
     assert_identical(first, pmc(0, NORMAL, 1.0, epsilon=[2, 1]))  # and no second warning
+
+
+@pytest.mark.parametrize(
+    ("prior", "rounds"),
+    [(dist.Normal(), {1}), (dist.Uniform(np.zeros(12), 1), {4, 16, None})],
+    ids=["normal", "mostly outside a box"],
+)
+def test_an_accelerators_programs_give_the_same_sample(prior, rounds, monkeypatch):
+    def run():
+        model, observed = jaxabc.Model(prior, noisy), np.ones(prior.shape())
+        return pmc(0, model, observed, epsilon=[9, 4], num_particles=300)
+
+    usual, patience, advance = run(), set(), Engine.advance
+    monkeypatch.setattr(Engine, "advance", lambda *x: patience.add(x[0].rounds) or advance(*x))
+    with platforms.forcing(platforms.ACCELERATOR):
+        other = run()
+    assert patience == rounds
+    np.testing.assert_allclose(other.particles, usual.particles, atol=1e-5)
+    np.testing.assert_allclose(other.weights, usual.weights, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_an_accelerators_proposal_density_and_mutations_are_the_same():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(400, 2)) + 6 * (rng.random((400, 1)) < 0.5)
+    mixture = PaddedMixture.of(fit_mixture(rng, u, np.ones(400)))
+
+    def run():
+        model = jaxabc.popgen.divergence_model(mutation=jaxabc.popgen.Mutation())
+        theta = prior_of(model).to_theta(prior_of(model).draw(np.random.default_rng(0), 1)[0][0])
+        data = jax.jit(jax.vmap(model.simulator, (0, None)))(
+            jax.random.split(jax.random.key(0), 4), theta
+        )
+        return jax.jit(PaddedMixture.log_density)(mixture, u), *jax.tree.leaves(data)
+
+    usual = run()
+    with platforms.forcing(platforms.ACCELERATOR):
+        for other, own in zip(run(), usual, strict=True):
+            np.testing.assert_allclose(other, own, rtol=1e-5)

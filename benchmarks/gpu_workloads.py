@@ -1,0 +1,117 @@
+"""The workloads of the GPU census, and each program's budget."""
+
+import contextlib
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+import jaxabc
+from jaxabc import popgen
+from jaxabc.engine import cost
+from jaxabc.learning.training import STEPS_PER_CALL, Trainer
+from jaxabc.numerics import platforms
+
+
+@contextlib.contextmanager
+def as_on_a_gpu(memory):
+    """Training is cut to one call, since further ones run the same program."""
+    fit = Trainer.fit_with_curve
+
+    def briefly(*args):
+        return fit(*args[:-1], args[-1]._replace(steps=STEPS_PER_CALL))
+
+    with (
+        platforms.forcing(platforms.ACCELERATOR),
+        mock.patch.object(cost, "device_memory", lambda device: memory),
+        mock.patch.object(Trainer, "fit_with_curve", briefly),
+    ):
+        yield
+
+
+def noisy(key, theta):
+    return theta + jax.random.normal(key, theta.shape)
+
+
+def box(simulator=noisy):
+    return jaxabc.Model(dist.Uniform(np.full(5, -3.0), 3), simulator)
+
+
+def series(key, theta):
+    return jnp.polyval(theta, np.linspace(-1, 1, 48)) + jax.random.normal(key, (48,))
+
+
+def epidemic(key, beta):
+    def rates(state):
+        return [beta * state[0] * state[1] / 200, 0.3 * state[1]]
+
+    return jaxabc.gillespie(key, rates, [[-1, 1], [0, -1]], [195, 5], jnp.arange(2, 20, 4))[:, 1]
+
+
+def history():
+    samples = [f"Pop\n{f'{name}, 100102 120120 090092{chr(10)}' * 20}" for name in "abc"]
+    events = ["0 sample 1", "0 sample 2", "0 sample 3", "t1 split 3 1 2 r", "t2 merge 1 2"]
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "three.gen")).write_text("Ponds\nA, B, C\n" + "".join(samples))
+        return popgen.history_model(
+            popgen.History(sizes="N N N", events=events, conditions=["t2>t1"]),
+            popgen.read_genepop(path),
+            prior={"N": (100, 1e4), "t1": (10, 1e3), "t2": (10, 1e4), "r": (0.05, 0.95)},
+        )
+
+
+def many(model):
+    jaxabc.simulate(0, model, num_simulations=2**20, progress=False)
+
+
+def estimator():
+    trained = jaxabc.train(0, box(series), sizes=(12, 48), missing=0.1, progress=False)
+    data = trained.stack(np.zeros((16, 40)))
+    trained(0, data[0])
+
+    def draws_and_slopes(key, x):
+        draws = trained.sample(key, x, 100)
+        return draws, jax.grad(trained.log_likelihood)(draws[0], x)
+
+    jax.jit(jax.vmap(draws_and_slopes))(jax.random.split(jax.random.key(0), 16), data)
+
+
+BATCH, ZEROS, QUIET = "Engine.advance", np.zeros(5), {"progress": False}
+# A workload; the program at which to stop it; and by program, the most waits and the least share of
+# the card's threads. A program that is not named may not wait at all.
+WORKLOADS = {
+    "pmc": (
+        lambda: jaxabc.pmc(0, box(), ZEROS, num_particles=10**5, epsilon=[9, 6], **QUIET),
+        None,
+        {BATCH: (1, 0)},
+    ),
+    "rejection": (
+        lambda: jaxabc.rejection(
+            0, jaxabc.Model(dist.Normal(), noisy), 0.0, num_simulations=10**7, **QUIET
+        ),
+        BATCH,
+        {BATCH: (1, 0.45)},
+    ),
+    "mcmc": (
+        lambda: jaxabc.mcmc(0, box(), ZEROS, epsilon=4, **QUIET),
+        None,
+        {BATCH: (1, 0), "Chains.advance": (1, 0)},
+    ),
+    "gillespie": (
+        lambda: many(jaxabc.Model(dist.Uniform(0.2, 2), epidemic)),
+        BATCH,
+        {BATCH: (6, 0.45)},
+    ),
+    "coalescent": (lambda: many(popgen.divergence_model()), BATCH, {BATCH: (7, 0.2)}),
+    "history": (lambda: many(history()), BATCH, {BATCH: (14, 0)}),
+    "infer": (
+        lambda: jaxabc.infer(0, box(), ZEROS, max_simulations=2000, **QUIET),
+        None,
+        {"_moves": (1, 0)},
+    ),
+    "train": (estimator, None, {}),
+}
