@@ -46,6 +46,9 @@ def infer(
     The model's distance is not used. Printing the result shows the choices and the test.
 
     Args:
+        key: A JAX key, or an integer seed.
+        model: The prior and the simulator. Without a summary, the raw data are read.
+        observed: Data like the simulator's output, with NaN for any gaps.
         max_simulations: New simulations. Default: 100,000, or none with a `table`. A larger budget
             goes on from a finished checkpoint.
         structure: How to read the data: `"flat"`, `"set"`, `"series"` or `"grid"`, with channels on
@@ -57,6 +60,12 @@ def infer(
         table: Prior simulations, to serve as the first round.
 
     The other options are those of `pmc`.
+
+    Returns:
+        A `Result`, with a generation for each round.
+
+    Raises:
+        SamplingError: If it ends before its first round is complete.
     """
     require("optax", "learn")
     seed = as_seed(key)
@@ -99,7 +108,21 @@ def train(
     """Learn the posterior for all data sets at once, from prior simulations. Needs optax.
 
     For a single data set `infer` is more accurate, since it spends its budget near that one.
-    The options are those of `infer`.
+
+    Args:
+        key: A JAX key, or an integer seed.
+        model: The prior and the simulator. Without a summary, the raw data are read.
+        sizes: `(shortest, longest)`: learn for any length of the data's leading axis in that range.
+            The simulator makes the longest, and a shorter data set is taken to be its start.
+        missing: Learn for data with up to this share of each column missing at random, as NaN.
+
+    The other options are those of `infer`.
+
+    Returns:
+        An `Estimator`.
+
+    Raises:
+        SamplingError: If it ends before a first estimator is complete.
     """
     require("optax", "learn")
     seed, budget = as_seed(key), _budget(max_simulations, table)

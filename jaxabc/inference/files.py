@@ -2,28 +2,20 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
 from jaxabc.engine.fingerprint import agree_but_for_rounding, probe_summary
 from jaxabc.errors import warn
+from jaxabc.inference import legacy
 from jaxabc.inference.estimator import Estimator, problem_for
-from jaxabc.inference.posteriors import npe
 from jaxabc.inference.trained import Trained
 from jaxabc.learning.density import Density, GivenDensity
 from jaxabc.learning.embedding import Options
 from jaxabc.learning.packing import Code, CodeError
 from jaxabc.model import Model, shapes
 from jaxabc.model.priors import prior_of
-from jaxabc.model.space import Unbounded
 from jaxabc.numerics.keys import is_x64
 from jaxabc.result import archive, storage
-from jaxabc.result.importing import unlike_prior
-from jaxabc.result.smoothing import particles_at
 from jaxabc.summaries import learned
 from jaxabc.types import PathLike
-
-NETWORK_ERROR = 0.1  # what a small budget may add to a KS distance from the prior
 
 
 def load(
@@ -33,11 +25,22 @@ def load(
     structure: Options | None = None,
     density: Density | None = None,
 ) -> Any:
-    """Read a saved `Result`, `Table` or `Estimator`, or what a checkpoint has so far.
+    """Read a saved `Result`, `Table`, `Estimator` or learned summary, or a checkpoint's progress.
 
-    No code is run, and a file holds none. So pass `model` to use an estimator that has a summary, a
-    constraint or a NumPyro model, or to adjust or smooth such a result. Pass `structure` or
-    `density` if an estimator was trained with a network or a density of your own.
+    No code is run, and a file holds none, so whatever code is needed must be given again.
+
+    Args:
+        path: A file from `save` or `checkpoint=`, of this or any earlier release.
+        model: For an estimator or a learned summary whose model has a summary, a constraint or a
+            NumPyro model; and to adjust or smooth such a result.
+        structure: The `summaries.Neural` with your own network or statistics.
+        density: Your own density.
+
+    Returns:
+        What was saved.
+
+    Raises:
+        ValueError: If the file is damaged or newer, or the code is missing or not what made it.
     """
     content = archive.read(path)
     if "summary" in content:
@@ -84,18 +87,6 @@ def load(
 
 
 def _same_prior(trained: Trained, model: Model) -> bool:
-    prior, layout = prior_of(model), trained.layout
-    if trained.prior is not None:
-        return trained.has_prior(prior)
-    # Without a record of it: the posteriors of the training data average to the prior.
-    cloud = trained.novelty.cloud
-    assert cloud is not None
-    points = (
-        cloud.points if cloud.whitener is None else cloud.points @ np.linalg.inv(cloud.whitener)
-    )
-    dtype = jnp.result_type(float)
-    summaries = (cloud.centre + cloud.unit * points).astype(dtype)
-    u = npe.draws(np.random.default_rng(0), trained.posterior, summaries, 1)[:, 0]
-    particles = particles_at(layout, model, Unbounded(layout, dtype).to_z(u))
-    valid = max(1 - trained.num_invalid / trained.num_simulations - NETWORK_ERROR, 0.01)
-    return not unlike_prior(prior, particles, round(len(u) / valid))
+    if trained.prior is None:
+        return legacy.may_have_prior(trained, model)
+    return trained.has_prior(prior_of(model))

@@ -5,14 +5,12 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
-import jax
 import numpy as np
 
-from jaxabc.distances import Unbound
 from jaxabc.errors import warn
-from jaxabc.inference import diagnostics, settings
+from jaxabc.inference import diagnostics, legacy, settings
 from jaxabc.inference.architecture import FeatureMap, sample_features
 from jaxabc.inference.learner import Learner
 from jaxabc.inference.pool import Pool, closest, piece_size, simulate
@@ -22,7 +20,6 @@ from jaxabc.inference.posteriors.protocol import RoundFit
 from jaxabc.inference.proposal import TruncatedPrior
 from jaxabc.inference.state import RoundsState
 from jaxabc.inference.weights import RoundWeights
-from jaxabc.learning.embedding import Embedding
 from jaxabc.learning.packing import CodeError
 from jaxabc.learning.summary import summarise
 from jaxabc.model.priors import ROWS
@@ -101,19 +98,11 @@ class Rounds(Run):
         """The observed data and their features, as a row of the pool."""
         return self.feature_map.of_row(self._encoded(self.observed[None])[0])
 
-    def _encoded(self, rows: np.ndarray) -> np.ndarray:
-        if (leaves := self.state.encoder) is None:
-            return rows
-        return self._encoder[0].outputs(jax.tree.unflatten(self._encoder[1], leaves), rows)
-
     @functools.cached_property
-    def _encoder(self) -> tuple[Embedding, Any]:
-        embedding = cast(
-            Embedding, cast(Unbound, self.learner.selector.options).bind(self.problem.restore)
-        )
-        return embedding, jax.tree.structure(
-            embedding.init(len(self.observed), self.space.layout.width)
-        )
+    def _encoded(self) -> Callable[[np.ndarray], np.ndarray]:
+        if (leaves := self.state.encoder) is None:
+            return lambda rows: rows
+        return legacy.encoder(self.problem, self.learner.selector.options, leaves)
 
     def importance(self, index: int) -> RoundWeights:
         return RoundWeights(self.space, self.state.proposals[:index], self.state.tries[: index + 1])

@@ -37,7 +37,7 @@ class RoundsState:
     recent: Pool | None = None  # for a likelihood; None once it is out of the running
     score: LikelihoodGain = LikelihoodGain()
     result: Result | None = None
-    encoder: list[np.ndarray] | None = None  # of a network that reduces the data as they come
+    encoder: list[np.ndarray] | None = None  # only from an old file: see `legacy.encoder`
 
     def pack(self, layout: Layout) -> Mapping[str, object]:
         return {

@@ -8,9 +8,11 @@ from jaxabc.text import MAX_ROWS, format_table, printable
 
 
 def _parts(result: Sample) -> tuple[str, list[list[str]], list[str]]:
+    sample = f"particles, ESS {result.ess:,.0f}, tolerance {result.epsilon:.4g}"
+    if result.method == "estimator" or str(result.info.get("adjustment")).startswith("learned"):
+        sample = "draws from a learned density"  # which has neither
     title = (
-        f"{result.method}: {len(result.weights):,} particles, ESS {result.ess:,.0f}, "
-        f"tolerance {result.epsilon:.4g}, {result.num_simulations:,} simulations"
+        f"{result.method}: {len(result.weights):,} {sample}, {result.num_simulations:,} simulations"
     )
     if "device" in result.info:
         title += f" on {result.info['device']}"

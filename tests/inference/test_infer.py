@@ -45,7 +45,7 @@ def test_a_posterior_far_narrower_than_a_skewed_prior():
     exact = grid_cdf(lambda t: np.exp(-t) * stats.norm.pdf(1, np.log(t), 0.02), 2, 4)
     assert_cdf(result, exact, result.particles["rate"], SLACK)
     assert result.num_simulations == sum(g.num_simulations for g in result.generations) == 16_000
-    assert "adjustment" in str(result)
+    assert ("tolerance" in str(result)) != result.info["adjustment"].startswith("learned")
     draws = result.sample(1, 5000)["rate"]
     assert len(np.unique(draws)) > 4900
     assert stats.kstest(draws, exact).statistic < 2.5 / np.sqrt(result.ess) + SLACK
