@@ -116,6 +116,20 @@ def test_every_estimator_gives_its_old_answers(folder, kind, tmp_path):
         assert (abs(np.subtract(new["quantiles"], old["quantiles"])) < 4.4 * error).all()
 
 
+@with_learned
+def test_an_old_estimator_has_the_pure_functions(folder):
+    old, shape = json.loads((folder / "answers.json").read_text())["set"], record.SHAPES["set"]
+    model, x = record.raw_model(shape), record.raw_data(shape)
+    alone, whole = (jaxabc.load(folder / "set.abc", model=given) for given in (None, model))
+    draws, quantiles = alone.sample(0, x, 40_000), np.array(old["quantiles"])
+    error = 1.71 * np.ptp(quantiles, axis=0) / 2.56 * (2 / 40_000) ** 0.5
+    assert (abs(np.quantile(draws, 0.1, axis=0) - quantiles[0]) < 4.4 * error).all()
+    ratio = alone.log_prob(draws[0], x) - whole.log_likelihood(draws[0], x)
+    np.testing.assert_allclose(ratio, model.prior.log_prob(draws[0]).sum(), atol=1e-4)
+    with pytest.raises(ValueError, match="model=model"):
+        alone.log_likelihood(draws[0], x)
+
+
 @pytest.mark.slow
 @with_learned
 @pytest.mark.parametrize("name", ["features", "network"])
