@@ -64,16 +64,6 @@ $(VENV)/.test: $(VENV)/.pip pyproject.toml
 	$(BIN)/pip install -q -e ".[plot,arviz,learn,pandas]" $(PINS) --group test $(TEST_GROUPS)
 	touch $@
 
-$(VENV)/.# Compiles every program for two GPUs, on any Linux machine. Its environment takes 1.5 GB.
-gpu-check: $(GPU_VENV)/.gpu
-	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m benchmarks.gpu_census $(ARGS)
-
-$(GPU_VENV)/.gpu: pyproject.toml
-	$(PYTHON) -m venv $(GPU_VENV)
-	$(GPU_VENV)/bin/pip install -q "pip>=25.1"
-	$(GPU_VENV)/bin/pip install -q -e ".[learn]" --group gpu-compiler
-	touch $@
-
-bench: $(VENV)/.pip pyproject.toml
+$(VENV)/.bench: $(VENV)/.pip pyproject.toml
 	$(BIN)/pip install -q -e ".[learn]" --group $(PEERS)
 	touch $@

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 MAX_FULL = 16_384  # particles whose full mixture still takes well under a second to weigh
-PARENTS = 4096  # their mixture keeps 95% or more of the full one's ESS, up to 20 parameters
+PARENTS = 4096  # with 5 parameters, their mixture keeps over 99% of the full one's ESS
 UNITS = 2**30  # chances are whole numbers of these, since a float32 running sum is not monotone
 
 
