@@ -14,6 +14,7 @@ from scipy import stats
 import jaxabc
 from jaxabc.inference import settings
 from jaxabc.inference.amortised import Amortised
+from jaxabc.inference.learner import Learner
 from jaxabc.summaries import Neural
 from tests.helpers import NORMAL, assert_cdf, finish, infer, noisy, start_python
 
@@ -151,3 +152,18 @@ assert_cdf(infer(0, NORMAL, 1.0, max_simulations=512), stats.norm(0.5, 0.5**0.5)
 print(shards)
 """
     assert finish(start_python("-c", code))[0].strip() == "{(64, 64)}"
+
+
+def test_a_large_budget_teaches_the_summary_one_poolful_after_another(monkeypatch):
+    monkeypatch.setattr(settings, "POOL_NUMBERS", 1)
+    model = jaxabc.Model(dist.Normal(), lambda key, t: t + jax.random.normal(key, (35,)))
+    fit, latest = Learner.summary, []
+
+    def noted(self, rng, feature_map, before, pool, *rest, **options):
+        latest.append(pool.u[-1, 0])
+        return fit(self, rng, feature_map, before, pool, *rest, **options)
+
+    monkeypatch.setattr(Learner, "summary", noted)
+    result = train(model, 13_000)(0, 1 + stats.norm.ppf((np.arange(35) + 0.5) / 35))
+    assert len(set(latest)) == 2
+    assert_cdf(result, stats.norm(35 / 36, 1 / 6).cdf, slack=2 * SLACK)

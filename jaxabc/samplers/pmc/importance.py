@@ -44,10 +44,11 @@ class Importance:
     ) -> None:
         problem, devices = driver.problem, driver.devices
         self._parents = parents
+        fewer = parents if parents < size else None  # runs of any size share the full mixture's fit
         self._driver, self._size, self._most_rows = driver, size, size + len(devices)
 
         def fit(z: jax.Array, weights: jax.Array, within: jax.Array) -> Proposal:
-            return proposals.fit(problem.layout, kernel, *thin(z, weights, within, parents))
+            return proposals.fit(problem.layout, kernel, *thin(z, weights, within, fewer or len(z)))
 
         def weigh(proposal: Proposal, rows: Draws) -> jax.Array:
             return parallel.split_rows(
@@ -57,7 +58,7 @@ class Importance:
         self._name = (problem, kernel_identity(kernel), rule, size, parents, "compiling")
         self._compiling: list[threading.Thread] = []
         self._fit = problem.model._cached(
-            (problem, kernel_identity(kernel), parents < size and parents),
+            (problem, kernel_identity(kernel), fewer),
             lambda: jax.jit(
                 fit, compiler_options=compiling.options_for(parallel.default_device(), small=True)
             ),

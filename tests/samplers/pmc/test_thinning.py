@@ -1,5 +1,7 @@
 """Large populations, which move from a few thousand of their particles."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ from scipy import stats
 import jaxabc
 from jaxabc import kernels
 from jaxabc.samplers.pmc.thinning import thin
-from tests.helpers import NORMAL, Z, assert_cdf, noisy_target, pmc
+from tests.helpers import NORMAL, Z, assert_cdf, assert_identical, noisy_target, pmc
 
 thinned = jax.jit(thin, static_argnums=3)
 
@@ -68,3 +70,12 @@ def test_step_agrees_and_a_checkpoint_keeps_its_parents(tmp_path):
     assert np.isclose(state.particles, resumed.particles, atol=1e-4).mean() > 0.99
     with pytest.raises(ValueError, match="max_parents"):
         pmc(0, NORMAL, 2.0, max_parents=1)
+
+
+def test_runs_of_other_sizes_leave_no_trace_in_a_model():
+    def run(model, size, **options):
+        return pmc(0, model, 2.0, num_particles=size, epsilon=[2, 1], **options)
+
+    used = dataclasses.replace(NORMAL)
+    run(used, 100), run(used, 300, max_parents=100)
+    assert_identical(run(used, 300), run(dataclasses.replace(NORMAL), 300))
