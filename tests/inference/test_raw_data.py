@@ -147,4 +147,7 @@ def test_an_integer_change_point_in_more_simulations_than_fit(monkeypatch):
     data = np.asarray(model.simulator(jax.random.key(0), 30))
     result = infer(0, model, data, max_simulations=20_000)
     exact = stats.norm.pdf(data, means[places]).prod(axis=1)
-    assert_masses(result, result.particles, places, exact, SLACK)
+    # The odds of two neighbours are learned from 8,000 / 50 rows, so their log errs by about 0.16.
+    # That adds up over the posterior's width of six values, and a CDF moves by a quarter of it.
+    assert_masses(result, result.particles, places, exact, 0.16 * 6**0.5 / 4)
+    assert "integers by a softmax" in str(result)

@@ -144,9 +144,9 @@ from jaxabc.learning import conditional
 from tests.helpers import NORMAL, assert_cdf, infer
 trainer, shards = conditional._trainer(), set()
 run = trainer._run
-def spy(state, fixed, rate, batches):
-    shards.add(tuple(x.data.shape[1] for x in batches[0].addressable_shards))
-    return run(state, fixed, rate, batches)
+def spy(*args):
+    shards.add(tuple(x.data.shape[1] for x in args[-1][1][0].addressable_shards))
+    return run(*args)
 trainer._run = spy
 assert_cdf(infer(0, NORMAL, 1.0, max_simulations=512), stats.norm(0.5, 0.5**0.5).cdf, slack=0.04)
 print(shards)
