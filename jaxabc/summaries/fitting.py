@@ -1,6 +1,7 @@
 """`learn`: a summary from simulations, over the prior or about one parameter set."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,8 @@ from jaxabc.types import Key
 
 # Keys in a step under `Fisher`. Each is 1 + 2 d data sets, and common random numbers make the
 # slopes precise, so a small batch and more steps learn most in a given time.
-FISHER_BATCH = 64  # or a third of it, for the costlier networks that run on every row
+FISHER_BATCH = 64  # or a third of it, for the costlier networks that run on each of many rows
+MANY_ROWS = 100  # with fewer, outputs can have heavy tails, whose variance a small batch misses
 KEYS_AN_OUTPUT = 8  # at least, for a batch to give their covariance
 FISHER_PACE = 3  # on the learning rate; such precise slopes bear a higher one
 FISHER_KEYS = 2000  # about those that the optimiser averages over, for which a step is chosen
@@ -186,7 +188,8 @@ def _maximise_information(
         sides, gaps = point.sides(chosen_steps(keys_of(stream, PILOT, 1)))
         table = jax.jit(lambda: in_turns(functools.partial(rows, sides), keys_of(stream, count)))()
         _require_finite(table)
-    table, by_row = np.asarray(table), isinstance(method.network, DeepSet | Recurrent)
+    table, longest = np.asarray(table), max(math.prod(x.shape[:1]) for x in structures)
+    by_row = isinstance(method.network, DeepSet | Recurrent) and longest >= MANY_ROWS
     params, curve = embedding.train(
         seed.generator(),
         embedding.scaled_to(params, table[:, 0]),
