@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.differentiable.jumps import has_jumps
-from jaxabc.differentiable.simulation import Source, draw, in_turns, is_traced, keys_of
+from jaxabc.differentiable.simulation import Source, draw, in_turns, keys_of
+from jaxabc.engine.cost import check_fits
+from jaxabc.numerics.arrays import is_traced
 from jaxabc.types import Data, Scale, Theta
 
 Statistics: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]  # of a key and a point
@@ -68,6 +70,12 @@ class Point:
         points = z(keys_of(np.zeros(2, np.uint32), PILOT))[:, self._real]
         low, high = jnp.quantile(points, np.array([0.16, 0.84]), axis=0)
         return jnp.where(high > low, (high - low) / 2, points.std(axis=0))
+
+    def check_room(self, count: int, size: int) -> None:
+        """For `count` rows of `size` statistics, and their slopes."""
+        what = f"{count:,} simulations of {size:,} statistics"
+        row_bytes = size * (1 + len(self.names)) * self.x.dtype.itemsize
+        check_fits(what, count, row_bytes, jax.local_devices())
 
     def given_steps(self, step: Scale) -> jax.Array:
         layout = self.source.prior.described

@@ -10,21 +10,19 @@ import numpy as np
 
 from jaxabc.differentiable.derivatives import Point, Statistics
 from jaxabc.differentiable.jumps import watched
-from jaxabc.differentiable.simulation import Source, in_turns, is_traced, keys_of
+from jaxabc.differentiable.simulation import Source, in_turns, keys_of
 from jaxabc.distances import flatten
-from jaxabc.engine.cost import check_fits
 from jaxabc.engine.tracing import trace
 from jaxabc.errors import as_count, warn
 from jaxabc.model import Model
 from jaxabc.model.callback import original_errors
 from jaxabc.model.definition import Summary
+from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.keys import Purpose, as_seed, resolution
 from jaxabc.text import format_table
 from jaxabc.types import Key, Scale, Theta
 
-SPARE = (
-    5  # simulations beyond the statistics' number, with which an inverse covariance has a variance
-)
+SPARE = 5  # simulations beyond the statistics' number, for an inverse covariance to have a variance
 ROUNDING = 30  # steps of a float; a statistic that the others give as nearly as this is redundant
 NOISY = 0.2  # a relative error that is warned of
 NEGLIGIBLE = 0.1  # unless the error is less than this share of the prior's precision
@@ -157,10 +155,7 @@ def fisher(
             f"{count:,} simulations are too few for the covariance of {size:,} statistics, which "
             f"would be singular; raise num_simulations well above {size + SPARE:,}"
         )
-    row_bytes = size * (1 + len(point.names)) * point.x.dtype.itemsize
-    check_fits(
-        f"{count:,} simulations of {size:,} statistics", count, row_bytes, jax.local_devices()
-    )
+    point.check_room(count, size)
     steps = None if step is None else point.given_steps(step)
 
     def statistics(key: jax.Array, x: jax.Array) -> jax.Array:

@@ -20,7 +20,8 @@ from jaxabc.model.callback import original_errors
 from jaxabc.model.external import external_of
 from jaxabc.model.output import data_set
 from jaxabc.model.priors import Prior, prior_of
-from jaxabc.numerics.keys import Purpose, as_seed, hash_words
+from jaxabc.numerics.arrays import is_traced
+from jaxabc.numerics.keys import Purpose, as_seed, counted_words
 from jaxabc.types import Array, Data, Key, Theta
 
 T = TypeVar("T")
@@ -36,9 +37,7 @@ class Batch(NamedTuple):
 
 
 def keys_of(stream: Array, count: int, part: int | jax.Array = 0) -> jax.Array:
-    """Threefry keys from two words. Each `part` has its own."""
-    counter = jnp.arange(count, dtype=jnp.uint32), jnp.asarray(part, jnp.uint32)
-    return jax.random.wrap_key_data(hash_words(stream, counter, 2).T, impl="threefry2x32")
+    return jax.random.wrap_key_data(counted_words(stream, count, part), impl="threefry2x32")
 
 
 def in_turns(function: Callable[[jax.Array], T], keys: jax.Array) -> T:
@@ -47,10 +46,6 @@ def in_turns(function: Callable[[jax.Array], T], keys: jax.Array) -> T:
     blocks = keys[np.arange(count + -count % size) % count].reshape(-1, size)
     found = jax.lax.map(jax.vmap(function), blocks)
     return jax.tree.map(lambda x: x.reshape(blocks.size, *x.shape[2:])[:count], found)
-
-
-def is_traced(tree: object) -> bool:
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
 
 
 class Source:

@@ -16,8 +16,8 @@ from jaxabc.learning.conditional import Conditioned
 from jaxabc.model.priors import ROWS, Prior
 from jaxabc.model.space import Unbounded
 from jaxabc.numerics.arrays import namespace
-from jaxabc.numerics.keys import hash_words
-from jaxabc.types import A, Array, Theta
+from jaxabc.numerics.keys import counted_words
+from jaxabc.types import A, Theta
 
 CELL_POINTS = 32  # over which the density is averaged to give the probability of a whole number
 MASS_DRAWS = 4096  # give the mass that meets a constraint to 1.6%, if that is a half
@@ -106,7 +106,7 @@ class Functions:
         z, log_prior = self._located(theta)
         value = self._log_density(z, given)
         if not self._layout.complete:
-            words = _words(np.zeros(2, np.uint32), MASS_DRAWS, np.uint32(0))
+            words = counted_words(np.zeros(2, np.uint32), MASS_DRAWS)
             allowed = self._allows(words, jax.lax.stop_gradient(given)).sum()
             value -= jnp.log(jnp.maximum(allowed, 1) / MASS_DRAWS)
         return _finished(value, log_prior, given)
@@ -126,13 +126,13 @@ class Functions:
         return jax.vmap(self._prior.log_prob)(self._draws(words, given)) > -jnp.inf
 
     def _sample(self, stream: jax.Array, given: Given, count: int) -> Theta:
-        words, found = _words(stream, count, np.uint32(0)), given.valid
+        words, found = counted_words(stream, count), given.valid
         if not self._layout.complete:
             allows = functools.partial(self._allows, given=jax.lax.stop_gradient(given))
 
             def redraw(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
                 words, allowed, tries = state
-                words = jnp.where(allowed[:, None], words, _words(stream, count, tries))
+                words = jnp.where(allowed[:, None], words, counted_words(stream, count, tries))
                 return words, allows(words), tries + 1
 
             start: tuple[jax.Array, ...] = words, allows(words), jnp.uint32(1)
@@ -149,10 +149,6 @@ class Functions:
             return x if x.dtype.kind in "ub" else jnp.where(found, x.T, failed).T
 
         return jax.tree.map(marked, theta)
-
-
-def _words(stream: Array, count: int, attempt: Array | np.uint32) -> jax.Array:
-    return hash_words(stream, (jnp.arange(count, dtype=jnp.uint32), attempt), 2).T
 
 
 def _finished(value: jax.Array, log_prior: jax.Array, given: Given) -> jax.Array:

@@ -12,6 +12,7 @@ from jaxabc.engine.problem import Problem, gaps_in
 from jaxabc.errors import warn
 from jaxabc.inference.trained import Trained
 from jaxabc.model import observed, shapes
+from jaxabc.numerics.arrays import is_traced
 from jaxabc.samplers.posing import in_columns
 from jaxabc.types import Array, Data
 
@@ -49,7 +50,7 @@ class Inputs:
         """Its summary, flattened: a NumPy array, unless it is being traced."""
         data, doubts = self.padded(data)
         leaves = jax.tree.leaves(data)
-        traced = any(isinstance(x, jax.core.Tracer) for x in leaves)
+        traced = is_traced(data)
         if not self._masking and any(map(np.any, gaps_in(data))):
             raise ValueError(NO_GAPS)
         if self._problem and not self._problem.is_raw:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxabc.distances import Simulations, flatten, norm
 from jaxabc.learning import objectives
+from jaxabc.learning.conditional import CLIP
 from jaxabc.learning.networks.modules import Module
 from jaxabc.learning.networks.protocol import Network, warn_if_constant
 from jaxabc.learning.scaling import Scaling, robust_scale
@@ -21,7 +22,6 @@ from jaxabc.types import A, Data, Summaries, Tree
 MIN_ROWS = 16
 HELD_OUT = 8  # one simulation in so many is never trained on
 SCALING_ROWS, UNIT_ROWS = 5000, 20_000  # that scale the network's inputs, and its outputs
-CLIP = 12  # in SDs; a target further out is trained on as if it lay there
 
 
 @runtime_checkable

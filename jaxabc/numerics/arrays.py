@@ -28,6 +28,10 @@ def namespace(x: Array) -> ModuleType:
     return jnp if isinstance(x, jax.Array) else np
 
 
+def is_traced(tree: object) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+
+
 def matmul(a: A, b: Array) -> A:
     """At full precision, which a GPU's default is not."""
     return jnp.matmul(a, b, precision="highest") if isinstance(a, jax.Array) else a @ np.asarray(b)

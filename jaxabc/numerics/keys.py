@@ -75,6 +75,12 @@ def to_normal(uniforms: jax.Array) -> jax.Array:
     return math.sqrt(2) * erfinv(2 * uniforms - 1)
 
 
+def counted_words(stream: Array, count: int, part: int | jax.Array = 0) -> jax.Array:
+    """(count, 2): the words of that many Threefry keys, from two words. Each `part` has its own."""
+    counter = jnp.arange(count, dtype=jnp.uint32), jnp.asarray(part, jnp.uint32)
+    return hash_words(stream, counter, 2).T
+
+
 def random_words(rng: np.random.Generator, *shape: int) -> np.ndarray:
     """(*shape, 2): the words of that many Threefry keys."""
     return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)

@@ -123,10 +123,7 @@ def _score(seed: Seed, problem: Problem, method: Score) -> Projection:
             f"{count:,} simulations are too few for the covariance of {size:,} statistics; raise "
             f"num_pilot well above {MIN_SURPLUS * size:,}"
         )
-    row_bytes = size * (1 + len(point.names)) * problem.dtype.itemsize
-    check_fits(
-        f"{count:,} simulations of {size:,} statistics", count, row_bytes, jax.local_devices()
-    )
+    point.check_room(count, size)
 
     def statistics(key: jax.Array, x: jax.Array) -> jax.Array:
         return problem.summary_of(point.data(key, x))
