@@ -8,10 +8,10 @@ import warnings
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 
 import jaxabc
 from benchmarks import raw
+from jaxabc.experiments import mixture
 
 
 def add_arguments(parser):
@@ -20,20 +20,14 @@ def add_arguments(parser):
     parser.add_argument("--calls", nargs="+", default=["pmc", "infer", "train"])
 
 
-def mixture(key, theta):
-    first, second = jax.random.split(key)
-    return theta + jax.random.normal(first) * jnp.where(jax.random.bernoulli(second), 1, 0.1)
-
-
 def run(options):
     model, budget = raw.MODELS[options.task], int(options.budget)
     truth = jnp.array(raw.PROBLEMS[model.simulator][2], float)
     shared = {"max_simulations": budget, "progress": False}
-    paper = jaxabc.Model(dist.Uniform(-10, 10), mixture)
-    schedule = {"epsilon": [2, 1.5, 1, 0.5, 0.01], "progress": False}
+    schedule = {"epsilon": mixture.TOLERANCES, "progress": False}
     calls = {
         f"pmc of {n:,}": lambda key, data, n=n: jaxabc.pmc(
-            key, paper, 0, num_particles=n, **schedule
+            key, mixture.MODEL, 0, num_particles=n, **schedule
         )
         for n in (5000, 10**6)
     }
