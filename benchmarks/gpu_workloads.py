@@ -20,7 +20,7 @@ from jaxabc.numerics import platforms
 @contextlib.contextmanager
 def as_on_a_gpu(memory):
     """Training is cut to one call, since further ones run the same program."""
-    fit = Trainer.fit_with_curve
+    fit = Trainer.fit
 
     def briefly(*args):
         return fit(*args[:-1], args[-1]._replace(steps=STEPS_PER_CALL))
@@ -28,7 +28,7 @@ def as_on_a_gpu(memory):
     with (
         platforms.forcing(platforms.ACCELERATOR),
         mock.patch.object(cost, "device_memory", lambda device: memory),
-        mock.patch.object(Trainer, "fit_with_curve", briefly),
+        mock.patch.object(Trainer, "fit", briefly),
     ):
         yield
 

@@ -20,6 +20,8 @@ PADDING = (
 class SamplingError(RuntimeError):
     """A run ended with nothing to return."""
 
+    _code: str | None = None  # the stop that ended it
+
 
 class JaxabcWarning(UserWarning):
     """Something in the input or the run limits how far a result can be trusted."""

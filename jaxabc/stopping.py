@@ -12,6 +12,7 @@ from jaxabc.errors import as_count, as_fraction, as_positive
 from jaxabc.model.definition import Quantity
 from jaxabc.model.layout import columns_of
 from jaxabc.numerics.weights import mean_and_sd
+from jaxabc.reasons import Reason, Stop
 from jaxabc.result import Generation
 
 __all__ = ["AcceptanceRate", "EstimatesSettled", "KernelSettled", "Rule", "Stalled"]
@@ -35,7 +36,8 @@ class AcceptanceRate:
         rate = generations[-1].acceptance_rate
         if rate >= self.minimum:
             return None
-        return f"acceptance_rate: the acceptance rate fell to {rate:.2g}, below {self.minimum:g}"
+        fell = f"the acceptance rate fell to {rate:.2g}, below {self.minimum:g}"
+        return Stop.ACCEPTANCE_RATE.because(fell)
 
 
 @dataclass(frozen=True)
@@ -53,14 +55,16 @@ class _Settled:
         """The quantities, and the unit in which their change is measured."""
         raise NotImplementedError
 
-    def _reason(self, generations: Sequence[Generation], what: str) -> str | None:
+    def _reason(self, generations: Sequence[Generation], code: Stop, what: str) -> Reason | None:
         if len(generations) <= self.patience:
             return None
         recent = [self._track(g) for g in generations[-int(self.patience) - 1 :]]
         for (before, _), (after, unit) in zip(recent, recent[1:]):
             if not np.all(abs(after - before) <= self.rtol * unit):
                 return None
-        return f"{what} changed by under {self.rtol:g} in each of {self.patience} generations"
+        return code.because(
+            f"{what} changed by under {self.rtol:g} in each of {self.patience} generations"
+        )
 
 
 @dataclass(frozen=True)
@@ -74,7 +78,7 @@ class Stalled(_Settled):
         return generation.epsilon, generation.epsilon
 
     def __call__(self, generations: Sequence[Generation]) -> str | None:
-        return self._reason(generations, "stalled: the tolerance")
+        return self._reason(generations, Stop.STALLED, "the tolerance")
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ class KernelSettled(_Settled):
         return sd, sd
 
     def __call__(self, generations: Sequence[Generation]) -> str | None:
-        return self._reason(generations, "kernel_settled: the kernel's scales")
+        return self._reason(generations, Stop.KERNEL_SETTLED, "the kernel's scales")
 
 
 @dataclass(frozen=True, init=False)
@@ -114,7 +118,7 @@ class EstimatesSettled(_Settled):
         return mean_and_sd(np.asarray(values), generation.weights)
 
     def __call__(self, generations: Sequence[Generation]) -> str | None:
-        return self._reason(generations, "estimates_settled: the chosen estimates")
+        return self._reason(generations, Stop.ESTIMATES_SETTLED, "the chosen estimates")
 
 
 def as_rules(stop: Rule | Sequence[Rule] | None) -> tuple[Rule, ...]:

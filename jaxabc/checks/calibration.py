@@ -16,6 +16,7 @@ from jaxabc.inference.estimator import Estimator
 from jaxabc.model import Model
 from jaxabc.model.layout import columns_of
 from jaxabc.numerics.keys import as_seed
+from jaxabc.reasons import INTERRUPTED
 from jaxabc.result import Result
 from jaxabc.runtime.progress import progress_bar
 from jaxabc.samplers.datasets import predictive_pairs
@@ -119,7 +120,7 @@ def calibrate(
                 continue
             except KeyboardInterrupt:
                 break
-            if result.stop_reason.startswith("interrupted"):
+            if result.stop_reason == INTERRUPTED:
                 break
             spent, notes = spent + result.num_simulations, notes + caught[:1]
             for name, draws in columns_of(result.particles).items():

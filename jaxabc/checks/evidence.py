@@ -13,6 +13,7 @@ from jaxabc.kernels import Kernel
 from jaxabc.model import Model
 from jaxabc.numerics.keys import Seed
 from jaxabc.numerics.weights import effective_size
+from jaxabc.reasons import INTERRUPTED, Stop
 from jaxabc.result import Result
 from jaxabc.samplers.pmc.api import pmc
 from jaxabc.schedules import Fixed
@@ -66,17 +67,16 @@ def weigh_models(
 
 def _run(name: str, run: Callable[[], Result]) -> Result | None:
     """None if the first tolerance was out of reach. A broken model is an error, not a loser."""
-    hopeless = ("max_simulations", "acceptance_rate")
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "stopped early", JaxabcWarning)
             result = run()
     except SamplingError as error:
-        if any(f"on {code}" in str(error) for code in hopeless):
+        if error._code in (Stop.MAX_SIMULATIONS, Stop.ACCEPTANCE_RATE):
             return None
         error.add_note(f"This was model {name!r}.")
         raise
-    if result.stop_reason.startswith("interrupted"):
+    if result.stop_reason == INTERRUPTED:
         raise KeyboardInterrupt
     return result
 

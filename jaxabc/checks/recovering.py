@@ -19,7 +19,7 @@ from jaxabc.learning.structure import richest_structure
 from jaxabc.model import Model
 from jaxabc.model.layout import columns_of
 from jaxabc.numerics.blocks import in_blocks
-from jaxabc.numerics.keys import as_seed, random_words
+from jaxabc.numerics.keys import as_seed, key_of, random_words
 from jaxabc.numerics.regression import regress
 from jaxabc.result.storage import check_same_parameters
 from jaxabc.samplers.datasets import predictive_pairs
@@ -163,7 +163,7 @@ def recovery(
     @jax.jit
     @jax.vmap
     def draw(words: jax.Array, *leaves: jax.Array) -> Theta:
-        own = jax.random.wrap_key_data(words, impl="threefry2x32")
+        own = key_of(words)
         return sample(own, jax.tree.unflatten(structure, leaves), count)
 
     drawn = in_blocks(draw, BLOCK, random_words(rng, total), *(x[:total] for x in leaves))  # type: ignore[call-overload]

@@ -21,7 +21,7 @@ from jaxabc.model.external import external_of
 from jaxabc.model.output import data_set
 from jaxabc.model.priors import Prior, prior_of
 from jaxabc.numerics.arrays import is_traced
-from jaxabc.numerics.keys import Purpose, as_seed, counted_words
+from jaxabc.numerics.keys import Purpose, as_seed, counted_words, key_of
 from jaxabc.types import Array, Data, Key, Theta
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ class Batch(NamedTuple):
 
 
 def keys_of(stream: Array, count: int, part: int | jax.Array = 0) -> jax.Array:
-    return jax.random.wrap_key_data(counted_words(stream, count, part), impl="threefry2x32")
+    return key_of(counted_words(stream, count, part))
 
 
 def in_turns(function: Callable[[jax.Array], T], keys: jax.Array) -> T:

@@ -7,11 +7,10 @@ used, and every stretch of work takes the largest that it can expect to need who
 import math
 from typing import NamedTuple
 
-from jaxabc.engine.core import Tally
+from jaxabc.engine.core import Engine, Tally
 
 STEP = 8
 SMALL = 8192  # lanes a device, below which a batch's surplus matters only beside a budget
-BUDGET_PARTS = 32
 
 
 def ladder(size: int, num_devices: int, grain: float) -> list[int]:
@@ -44,3 +43,24 @@ def plan(sizes: list[int], tally: Tally, target: float, limit: float) -> Stretch
     need = min(least_needed(tally, target), limit)
     size = next((size for size in sizes if size <= need), sizes[-1])
     return Stretch(size, tally.simulations + size * max(need // size, 1))
+
+
+class Planner:
+    """The stretch under way. Its smallest batch is no larger than `grain`."""
+
+    def __init__(self, grain: float) -> None:
+        self._grain = grain
+        self._stretch: Stretch | None = None
+
+    def ladder(self, engine: Engine) -> list[int]:
+        if engine.problem.cost.has_callback:  # its draws depend on the batch
+            return [engine.batch_size]
+        return ladder(engine.batch_size, len(engine.devices), self._grain)
+
+    def stretch(self, engine: Engine, tally: Tally, target: float, limit: float) -> Stretch:
+        if self._stretch is None or tally.simulations >= self._stretch.end:
+            self._stretch = plan(self.ladder(engine), tally, target, limit)
+        return self._stretch
+
+    def forget(self) -> None:
+        self._stretch = None

@@ -1,9 +1,9 @@
 """A model, traced once and checked, as functions of flat arrays."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -40,9 +40,20 @@ NO_SIMULATOR = (
 )
 
 
+class AcceptanceRule(Hashable, Protocol):
+    """Judges a simulation by its own output, where there is nothing to measure a distance from."""
+
+    @property
+    def neutral(self) -> Tree:
+        """Parameters under which every value is finite. The sampler sets the real ones."""
+
+    def __call__(self, params: Tree, row: jax.Array) -> jax.Array:
+        """The simulation is accepted if this is finite, and within the sampler's threshold."""
+
+
 class Problem:
-    def __init__(self, model: Model, impl: str, prior: Prior) -> None:
-        self.model, self.impl, self.prior = model, impl, prior
+    def __init__(self, model: Model, impl: str, prior: Prior, rule: AcceptanceRule | None) -> None:
+        self.model, self.impl, self.prior, self.rule = model, impl, prior, rule
         self.layout = self.prior.layout
         self.dtype = jnp.result_type(float)
         key = jax.eval_shape(lambda: jax.random.key(0, impl=impl))
@@ -87,7 +98,7 @@ class Problem:
         self.cost += estimate(traced.jaxpr)
 
         self.fitted: FittedDistance[Tree] | None = None
-        self.neutral: Tree = ()
+        self.neutral: Tree = self.on_host(rule.neutral) if rule else ()
         if is_fitted(given := model.distance):
             bound = given.bind(self.restore) if isinstance(given, Unbound) else given
             self.fitted = cast(FittedDistance[Tree], bound)
@@ -174,7 +185,9 @@ class Problem:
 
     def _distance(self, params: Tree, s: jax.Array, s_obs: jax.Array) -> jax.Array:
         value: ArrayLike
-        if self.fitted is not None:
+        if self.rule is not None:
+            value = self.rule(params, s)
+        elif self.fitted is not None:
             value = self.fitted.measure(params, s, s_obs)
         elif callable(self.model.distance):
             value = self.model.distance(*(unflatten(self.summary_shape, x) for x in (s, s_obs)))
@@ -280,7 +293,9 @@ def check_model(model: object) -> None:
         )
 
 
-def problem_of(model: Model, impl: str, level: Coordinates = "flat") -> Problem:
+def problem_of(
+    model: Model, impl: str, level: Coordinates = "flat", rule: AcceptanceRule | None = None
+) -> Problem:
     check_model(model)
     prior, impl = prior_of(model, level), "threefry2x32" if impl in BATCH_KEYS else impl
-    return model._cached((impl, prior), lambda: Problem(model, impl, prior))
+    return model._cached((impl, prior, rule), lambda: Problem(model, impl, prior, rule))

@@ -21,7 +21,7 @@ from jax.extend.core import JaxprEqn, Literal, Var, jaxpr_as_fun
 from jaxabc.engine.cost import SLOW_DRAWS, estimate
 from jaxabc.engine.jaxprs import ClosedJaxpr, all_programs, inner_programs, opened
 from jaxabc.engine.refilling import is_uneven, refilling_loop
-from jaxabc.numerics.keys import threefry
+from jaxabc.numerics.keys import key_of, threefry
 from jaxabc.numerics.platforms import tuning
 
 MAX_APART = 4  # under vmap, separate numbers vectorise across lanes, and short vectors do not
@@ -157,7 +157,7 @@ def _threefry_draw(eqn: JaxprEqn, inputs: Sequence[jax.Array], apart: bool) -> j
     else:
         counter = jnp.arange(size, dtype=jnp.uint32).reshape(shape)
         drawn = draw(words.reshape(*inputs[0].shape, *[1] * len(shape), 2), counter)
-    return drawn if name == "random_bits" else jax.random.wrap_key_data(drawn, impl="threefry2x32")
+    return drawn if name == "random_bits" else key_of(drawn)
 
 
 def _known_threefry() -> bool:
@@ -168,7 +168,7 @@ def _known_threefry() -> bool:
 @functools.cache
 def _same_bits(partitionable: bool) -> bool:
     def draws() -> tuple[jax.Array, ...]:
-        key = jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+        key = key_of(jnp.asarray(words))
         keys = jax.random.split(key, 3), jax.random.fold_in(key, 2)
         return jax.random.bits(key, (3,), "uint32"), *map(jax.random.key_data, keys)
 

@@ -30,6 +30,7 @@ from jaxabc.model.layout import take
 from jaxabc.model.space import Unbounded
 from jaxabc.numerics.keys import Purpose, Seed, random_words
 from jaxabc.numerics.rows import fetch, map_rows, power_of_two
+from jaxabc.reasons import Reason, Stop
 from jaxabc.result import Table
 from jaxabc.runtime.checkpoint import Checkpoint
 from jaxabc.runtime.run import Life
@@ -63,7 +64,7 @@ class Amortised(Life[Trained]):
         self.learner, self.table, self.masking = learner, table, masking
         self.space = Unbounded(self.problem.prior.described, self.problem.dtype)
         self.given = len(table.summaries) if table else 0
-        self.total = self.given + int(self.driver.budget)
+        self.total = self.given + int(self.driver.ledger.budget)
         self.limit = min(
             settings.pool_limit((1 + bool(masking)) * self.problem.num_summaries), self.total
         )
@@ -80,11 +81,11 @@ class Amortised(Life[Trained]):
         )
 
     def finish(self, result: Trained) -> None:
-        self.driver.report_invalid()
+        self.driver.ledger.report_invalid()
         for doubt in miscalibration(result.check):
             warn(f"the estimator is unreliable: {doubt}; raise max_simulations")
 
-    def sample(self) -> str:
+    def sample(self) -> Reason:
         first = int(settings.TRAIN_FIRST * self.total) * (self.total > settings.SMALL_BUDGET)
         size = self.driver.engine.batch_size
         pools = max(min(self.total // (2 * self.limit), settings.SUMMARY_POOLS), 1)
@@ -104,7 +105,7 @@ class Amortised(Life[Trained]):
                 self.save()
             self._fit(last=end == self.total)
             self.save()
-        return "max_simulations: the budget is spent"
+        return Stop.MAX_SIMULATIONS.because("the budget is spent")
 
     def _read(self, feature_map: FeatureMap, pool: Pool) -> Pool:
         """Whole simulations, as the summary is to see them."""
@@ -141,9 +142,9 @@ class Amortised(Life[Trained]):
         pool = state.pool.extended(new, len(state.pool.data))
         self.state = replace(state, pool=pool, done=state.done + count, trained=trained)
         if state.done >= self.given:
-            driver.spent, driver.invalid = driver.spent + count, driver.invalid + count - len(new.u)
+            driver.ledger.charge(count, count - len(new.u))
         driver.show("simulating", self.state.done / self.total)
-        if not len(pool.u) and driver.spent >= settings.SMALL_BUDGET:
+        if not len(pool.u) and driver.ledger.spent >= settings.SMALL_BUDGET:
             self.learner.check_enough(pool)
 
     def _reduce(self) -> None:
@@ -209,7 +210,7 @@ class Amortised(Life[Trained]):
             novelty=novelty,
             template=template,
             num_simulations=count,
-            num_invalid=count - state.done + self.driver.invalid,
+            num_invalid=count - state.done + self.driver.ledger.invalid,
             check=ranks.check(),
             alone=bool(template) and problem.model.summary is None and layout.complete,
             columns=frame_columns(self.table),

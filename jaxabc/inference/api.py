@@ -1,5 +1,7 @@
 """The arguments of `infer` and `train`."""
 
+import math
+
 import jax
 import numpy as np
 
@@ -19,6 +21,7 @@ from jaxabc.numerics.keys import as_seed
 from jaxabc.result import Result, Table
 from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
 from jaxabc.runtime.driver import Driver
+from jaxabc.runtime.sizing import Work
 from jaxabc.samplers.posing import for_table, pose
 from jaxabc.types import Data, DeviceChoice, Key, PathLike
 
@@ -73,17 +76,11 @@ def infer(
     problem, observed, summary, table = pose(
         model, seed.impl, observed, level, table, simulates=budget > 0
     )
-    driver = Driver(
-        problem,
-        devices=devices,
-        progress=progress,
-        max_simulations=budget or None,
-        max_seconds=max_seconds,
-    )
+    driver = Driver(problem, devices, progress=progress, budget=budget, max_seconds=max_seconds)
     learner = _learner(problem, driver, structure, density, budget, table, sequential=True)
     run = _identity("infer", structure, density, table)
     saved = Checkpoint(checkpoint, driver, seed, (observed, summary), run, same_model=same_model)
-    _build_engine(driver, budget, batch_size)
+    _build_engine(driver, budget, batch_size, in_rounds=True)
     with jax.default_device(_home(learner)):
         return Sequential(seed, summary, learner, saved, table).run()
 
@@ -134,7 +131,12 @@ def train(
         )
     masking = Masking.of(problem, sizes, missing)
     driver = Driver(
-        problem, devices=devices, progress=progress, max_seconds=max_seconds, uses_density=False
+        problem,
+        devices,
+        progress=progress,
+        budget=budget,
+        max_seconds=max_seconds,
+        uses_density=False,
     )
     longest = masking.longest if masking else None
     learner = _learner(
@@ -144,7 +146,7 @@ def train(
     run.update(sizes=masking and masking.sizes, missing=float(missing))
     blank = np.zeros(problem.num_summaries, problem.dtype)  # in place of observed data
     saved = Checkpoint(checkpoint, driver, seed, (blank, blank), run, same_model=same_model)
-    _build_engine(driver, budget, batch_size)
+    _build_engine(driver, budget, batch_size, in_rounds=False)
     with jax.default_device(_home(learner)):
         return Estimator(Amortised(seed, learner, saved, table, masking).run(), problem.model)
 
@@ -189,11 +191,11 @@ def _identity(
     }
 
 
-def _build_engine(driver: Driver, budget: int, batch_size: int | None) -> None:
+def _build_engine(driver: Driver, budget: int, batch_size: int | None, *, in_rounds: bool) -> None:
     if batch_size is not None:  # rounds are whole batches, and there must be several
         batch_size = min(as_count("batch_size", batch_size), max(2 * budget // settings.BATCHES, 1))
-    driver.build_engine(1, batch_size, max(budget // settings.BATCHES, 1), total=budget)
-    driver.budget = budget
+    limit = budget if in_rounds and budget else math.inf
+    driver.build_engine(Work(1, max(budget // settings.BATCHES, 1), limit, budget), batch_size)
 
 
 def _home(learner: Learner) -> jax.Device | None:

@@ -23,6 +23,7 @@ from jaxabc.model.output import simulated_shapes
 from jaxabc.model.space import Unbounded
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import Purpose, as_seed
+from jaxabc.reasons import Stop
 from jaxabc.result import Generation, Result, archive
 from jaxabc.result.result import result_of
 from jaxabc.result.smoothing import inside_support, particles_at
@@ -245,7 +246,11 @@ class Estimator:
             np.broadcast_to(features, (count, len(features))),
             features,
             method="estimator",
-            stop_reason=f"num_simulations: it was trained on {trained.num_simulations:,} of them",
+            stop_reason=str(
+                Stop.NUM_SIMULATIONS.because(
+                    f"it was trained on {trained.num_simulations:,} of them"
+                )
+            ),
             num_invalid=trained.num_invalid,
         )
         doubts = miscalibration(trained.check)

@@ -15,7 +15,8 @@ from jaxabc.learning.fitting import learn_summary
 from jaxabc.learning.packing import Code
 from jaxabc.learning.summary import LearnedSummary
 from jaxabc.learning.training import Examples, Training
-from jaxabc.runtime.driver import FAILED, Driver, Halt
+from jaxabc.reasons import all_invalid
+from jaxabc.runtime.driver import Driver
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Learner:
 
     def check_enough(self, pool: Pool) -> None:
         if min(pool.held.sum(), (~pool.held).sum()) < settings.MIN_ROWS:
-            raise Halt(f"all_invalid: almost all of {self.driver.spent:,} simulations {FAILED}")
+            raise all_invalid(f"almost all of {self.driver.ledger.spent:,} simulations")
 
     def summary(
         self,

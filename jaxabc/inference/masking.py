@@ -13,7 +13,7 @@ from jaxabc.engine.problem import Problem
 from jaxabc.errors import as_count, as_number
 from jaxabc.numerics.arrays import namespace
 from jaxabc.numerics.blocks import in_blocks
-from jaxabc.numerics.keys import random_words
+from jaxabc.numerics.keys import key_of, random_words
 from jaxabc.types import A, Data
 
 # Lengths and shares are drawn this far beyond their range and then clipped, so that its ends are
@@ -113,7 +113,7 @@ class Masking:
         )
 
     def _hide_one(self, words: jax.Array, row: jax.Array) -> jax.Array:
-        key, tables = jax.random.wrap_key_data(words, impl="threefry2x32"), self._tables(row[None])
+        key, tables = key_of(words), self._tables(row[None])
         shared, by_row, *own = jax.random.split(key, 2 + 2 * len(tables))
         size, share, start, pattern = jax.random.uniform(shared, (4,))
         size, share = ((x * (1 + 2 * OVERSHOOT) - OVERSHOOT).clip(0, 1) for x in (size, share))

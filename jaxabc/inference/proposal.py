@@ -9,69 +9,21 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.inference import settings
 from jaxabc.model.priors import ROWS, first_valid
 from jaxabc.model.space import Space
-from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.blocks import in_blocks
-from jaxabc.numerics.gaussians import Mixture, fit_mixture
-from jaxabc.numerics.keys import hash_words, random_words, to_normal, to_uniform
-from jaxabc.numerics.platforms import tuning
+from jaxabc.numerics.em import fit_mixture
+from jaxabc.numerics.gaussians import Mixture
+from jaxabc.numerics.keys import random_words
 from jaxabc.numerics.weights import quantile
-from jaxabc.types import Array
 
 SLOTS = settings.MAX_MODES * (len(settings.LAYERS) + 1)
 
 
-class PaddedMixture(NamedTuple):
-    """A `Mixture` for the device: all have `SLOTS` components, and so share their programs."""
-
-    shares: Array
-    means: Array
-    factors: Array
-    inverses: Array
-    log_constants: Array
-
-    @staticmethod
-    def of(mixture: Mixture) -> "PaddedMixture":
-        index = np.minimum(np.arange(SLOTS), len(mixture.shares) - 1)
-        shares = mixture.shares[index] * (np.arange(SLOTS) == index)
-        parts = (
-            mixture.means,
-            mixture.factors,
-            np.linalg.inv(mixture.factors),
-            mixture.log_constants,
-        )
-        dtype = jnp.result_type(float)
-        return PaddedMixture(shares.astype(dtype), *(x[index].astype(dtype) for x in parts))
-
-    def log_density(self, u: jax.Array) -> jax.Array:
-        def term(k: Array) -> jax.Array:
-            share, mean, _, inverse, constant = (jnp.asarray(part)[k] for part in self)
-            squares = jnp.square(matmul(inverse, (u - mean).T)).sum(axis=0)
-            return jnp.log(share) + constant - 0.5 * squares
-
-        if not tuning().is_cpu:  # spare slots cost it less than a wait
-            return jax.nn.logsumexp(jax.vmap(term)(jnp.arange(SLOTS)), axis=0)
-        used, none = (self.shares > 0).sum(), jnp.full(len(u), -jnp.inf, u.dtype)
-        return jax.lax.fori_loop(0, used, lambda k, total: jnp.logaddexp(total, term(k)), none)
-
-    def draw(self, words: Array, count: int) -> jax.Array:
-        counter = np.uint32(0), jnp.arange(count, dtype=jnp.uint32)
-        uniforms = to_uniform(hash_words(words, counter, 1 + self.means.shape[1]))
-        # Spare slots repeat the last component, so rounding cannot pick anything else.
-        k = (jnp.cumsum(self.shares)[:-1, None] < uniforms[0]).sum(axis=0)
-        noise = to_normal(uniforms[1:]).T[:, None]
-        return jnp.asarray(self.means)[k] + (jnp.asarray(self.factors)[k] * noise).sum(axis=2)
-
-
-_log_density, _draw = (
-    jax.jit(PaddedMixture.log_density),
-    jax.jit(PaddedMixture.draw, static_argnums=2),
-)
+_log_density, _draw = jax.jit(Mixture.traced_log_density), jax.jit(Mixture.draw, static_argnums=2)
 
 
 class TruncatedPrior(NamedTuple):
@@ -112,14 +64,14 @@ class TruncatedPrior(NamedTuple):
     def whole(size: int) -> "TruncatedPrior":
         """One whose flat top covers everything, so that its shape is the prior's."""
         return TruncatedPrior(
-            Mixture(np.ones(1), np.zeros((1, size)), np.eye(size)[None]), -math.inf
+            Mixture.of(np.ones(1), np.zeros((1, size)), np.eye(size)[None]), -math.inf
         )
 
     def _draw_block(self, rng: np.random.Generator) -> np.ndarray:
-        return np.asarray(_draw(PaddedMixture.of(self.mixture), random_words(rng), ROWS), float)
+        return np.asarray(_draw(self.mixture.padded(SLOTS), random_words(rng), ROWS), float)
 
     def log_mixture(self, u: np.ndarray) -> np.ndarray:
-        mixture = PaddedMixture.of(self.mixture)
+        mixture = self.mixture.padded(SLOTS)
         return in_blocks(lambda x: _log_density(mixture, x), ROWS, u.astype(mixture.means.dtype))
 
     def over_prior(self, space: Space, u: np.ndarray) -> np.ndarray:

@@ -27,11 +27,12 @@ from jaxabc.model.space import Space
 from jaxabc.numerics.keys import Purpose, Seed
 from jaxabc.numerics.outliers import is_outside
 from jaxabc.numerics.rows import fetch, map_rows, padded, power_of_two
+from jaxabc.reasons import RUNNING, Reason, Stop, all_invalid
 from jaxabc.result import Result, Table
 from jaxabc.result.records import Generation
 from jaxabc.result.result import result_of
-from jaxabc.runtime.checkpoint import RUNNING, Checkpoint
-from jaxabc.runtime.driver import ALL_INVALID, FAILED, Halt
+from jaxabc.runtime.checkpoint import Checkpoint
+from jaxabc.runtime.driver import ALL_INVALID
 from jaxabc.runtime.run import Run
 from jaxabc.types import Observed
 
@@ -71,14 +72,15 @@ class Rounds(Run):
     @abstractmethod
     def round(self, index: int) -> None: ...
 
-    def sample(self) -> str:
+    def sample(self) -> Reason:
         self._plan()
         for index in range(self._finished, len(self.state.ends)):
             self.round(index)
             self.save()
-        if not self.driver.budget:
-            return f"num_simulations: all {self.given:,} simulations of the table were used"
-        return f"max_simulations: the budget of {self.driver.budget:,} simulations is spent"
+        if budget := self.driver.ledger.budget:
+            return Stop.MAX_SIMULATIONS.because(f"the budget of {budget:,} simulations is spent")
+        used = f"all {self.given:,} simulations of the table were used"
+        return Stop.NUM_SIMULATIONS.because(used)
 
     @property
     def _finished(self) -> int:
@@ -165,10 +167,10 @@ class Rounds(Run):
         self.state = replace(
             state, pool=pool, recent=recent, done=state.done + count, tries=by_round, reach=reach
         )
-        driver.spent, driver.invalid = driver.spent + count, driver.invalid + count - len(new.u)
+        driver.ledger.charge(count, count - len(new.u))
         self._show(index, "")
-        if driver.invalid == driver.spent >= min(ALL_INVALID, state.ends[0]):
-            raise Halt(f"all_invalid: all {driver.invalid:,} simulations {FAILED}")
+        if driver.ledger.invalid == driver.ledger.spent >= min(ALL_INVALID, state.ends[0]):
+            raise all_invalid(f"all {driver.ledger.invalid:,} simulations")
 
     def _admit(self, new: Pool) -> tuple[Pool, float]:
         """The pool with the new rows, without those too far from the data; and how far that is."""
@@ -243,7 +245,7 @@ class Rounds(Run):
             features,
             observed,
             method="infer",
-            stop_reason=RUNNING,
+            stop_reason=str(RUNNING),
             num_invalid=0,
         )
         choices = f"{index + 1} rounds; {self.feature_map}; {answer.source}"
@@ -267,8 +269,8 @@ class Rounds(Run):
         return self.state.result and replace(
             self.state.result,
             stop_reason=reason,
-            num_simulations=self.driver.spent + self.given,
-            num_invalid=self.driver.invalid,
+            num_simulations=self.driver.ledger.spent + self.given,
+            num_invalid=self.driver.ledger.invalid,
             _model=self.problem.model,
         )
 

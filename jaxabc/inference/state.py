@@ -43,6 +43,7 @@ class RoundsState:
         return {
             **vars(self),
             "pool": self.pool.pack(),
+            "proposals": [(mixture[:3], ceiling) for mixture, ceiling in self.proposals],
             "recent": self.recent and self.recent.pack(),
             "feature_map": self.feature_map and pack_feature_map(self.feature_map),
             "summary": self.summary and learned.pack_summary(self.summary),
@@ -60,7 +61,7 @@ class RoundsState:
             "ends": tuple(packed["ends"]),
             "tries": tuple(packed["tries"]),
             "proposals": tuple(
-                TruncatedPrior(Mixture(*parts), c) for parts, c in packed["proposals"]
+                TruncatedPrior(Mixture.of(*parts), c) for parts, c in packed["proposals"]
             ),
             "feature_map": feature_map,
             "summary": summary and learned.unpack_summary(summary, feature_map.architecture),

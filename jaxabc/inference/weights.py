@@ -15,7 +15,7 @@ from jaxabc.inference.settings import MAX_REST, MAX_WEIGHT
 from jaxabc.model.space import Space
 from jaxabc.numerics.gaussians import log_sum
 from jaxabc.numerics.weights import normalise
-from jaxabc.runtime.driver import Halt
+from jaxabc.reasons import Halt, Stop
 
 
 class RoundWeights(NamedTuple):
@@ -48,7 +48,8 @@ class RoundWeights(NamedTuple):
         rest = self._logs(u)[1]
         inside = np.isfinite(rest) & (weights > 0)
         if inside.sum() < 2:
-            raise Halt("weights: no posterior draw lies in the prior's support; check the model")
+            cause = "no posterior draw lies in the prior's support; check the model"
+            raise Halt(Stop.WEIGHTS.because(cause))
         # A draw far out in a tail would otherwise take all the weight.
         cap = np.median(rest[inside]) + math.log(MAX_REST)
         weights = weights * normalise(np.minimum(rest, cap))

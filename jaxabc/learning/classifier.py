@@ -55,7 +55,7 @@ def classify(
     for fold in range(FOLDS):
         held, start = np.arange(len(x)) % FOLDS == fold, init_stack(rng, x.shape[1], 64, 2, count)
         start = (0.3 * start[0][0], start[0][1]), *start[1:]
-        weights = _trainer().fit(
+        weights, _ = _trainer().fit(
             rng,
             jax.tree.map(lambda w: w.astype(dtype), start),
             np.asarray(0.3 / len(x) ** 0.5, dtype),

@@ -13,12 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.learning.density import MANY, Components, Density, MixtureDensity, differentiable_draw
+from jaxabc.learning.density import MANY, Density, MixtureDensity
 from jaxabc.learning.regression import covariances, curves, index_slopes, sparse_slopes
 from jaxabc.learning.scaling import robust_scale
 from jaxabc.learning.training import WILD, Examples, Trainer, Training
 from jaxabc.numerics.arrays import matmul
-from jaxabc.numerics.keys import hash_words, random_words, resolution
+from jaxabc.numerics.gaussians import Components, differentiable_draw
+from jaxabc.numerics.keys import hash_words, key_of, random_words, resolution
 from jaxabc.numerics.rows import gather, map_rows, mean_products, spread_out
 from jaxabc.numerics.weights import effective_size
 from jaxabc.types import Array, Tree
@@ -108,16 +109,8 @@ class ConditionalDensity:
 
             start = density.init(key_from(rng), y.shape[1], contexts.shape[1])
             own = training._replace(report=report)
-            trained.append(
-                _trainer().fit(
-                    rng,
-                    start,
-                    Objective.of(density, examples),
-                    (residuals, contexts),
-                    examples,
-                    own,
-                )
-            )
+            objective, columns = Objective.of(density, examples), (residuals, contexts)
+            trained.append(_trainer().fit(rng, start, objective, columns, examples, own)[0])
         stacked = jax.tree.map(lambda *x: np.stack(x), *(trained * held)[:held])
         return dataclasses.replace(linear, members=stacked)
 
@@ -153,7 +146,7 @@ class ConditionalDensity:
 
     def _standard_draws(self, words: jax.Array, context: jax.Array) -> jax.Array:
         def draw(params: Tree, words: jax.Array) -> jax.Array:
-            key = jax.random.wrap_key_data(words, impl="threefry2x32")
+            key = key_of(words)
             return self.density.sample(params, key, len(self.origin), context)
 
         count = len(words)
@@ -215,7 +208,7 @@ _log_probs = jax.jit(jax.vmap(ConditionalDensity.log_prob, (None, 0, 0)))
 
 
 def key_from(rng: np.random.Generator) -> jax.Array:
-    return jax.random.wrap_key_data(jax.device_put(random_words(rng)), impl="threefry2x32")
+    return key_of(jax.device_put(random_words(rng)))
 
 
 @jax.tree_util.register_dataclass

@@ -1,18 +1,16 @@
 """Conditional densities: what one supplies, and the built-in mixture density network."""
 
-import math
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, cast
+from typing import Protocol, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.learning.networks.layers import Stack, apply_stack, init_stack
-from jaxabc.numerics.keys import hash_words, to_normal, to_uniform
+from jaxabc.numerics.gaussians import Components
 from jaxabc.types import Tree
 
-HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 MAX_OUTPUTS = 512  # with many parameters there are fewer components, since each costs d² / 2
 MAX_LOG_SCALE = 9  # a component narrower than e^-9 would be lost in float32
 # With many inputs a network would learn their noise first. So each has to earn its effect, from a
@@ -86,73 +84,11 @@ def _initial_outputs(rng: np.random.Generator, components: int, width: int) -> n
     return outputs.ravel()
 
 
-class Components(NamedTuple):
-    """One mixture. The component is the last axis, which is the one XLA vectorises."""
-
-    log_shares: jax.Array  # (K,)
-    means: jax.Array  # (d, K)
-    log_diagonals: jax.Array  # (d, K)
-    shears: jax.Array  # (d (d - 1) / 2, K)
-
-    @staticmethod
-    def read(outputs: jax.Array, width: int) -> "Components":
-        rows = outputs.reshape(num_outputs(1, width), -1)
-        logits, means, logs, shears = jnp.split(rows, [1, 1 + width, 1 + 2 * width])
-        logs = MAX_LOG_SCALE * jnp.tanh(logs / MAX_LOG_SCALE)
-        return Components(jax.nn.log_softmax(logits[0]), means, logs, shears)
-
-    def _lower(self) -> jax.Array:
-        """(d, d, K): the shears, below a diagonal of zeros."""
-        size = len(self.means)
-        # Indexing would make the gradient a scatter-add, which a GPU does not repeat exactly.
-        rows = jnp.split(self.shears, np.cumsum(np.arange(size - 1)))
-        return jnp.stack([jnp.pad(row, ((0, size - len(row)), (0, 0))) for row in rows])
-
-    def factors(self) -> jax.Array:
-        """(K, d, d): Cholesky factors of the covariances."""
-        shears = jnp.moveaxis(self._lower(), 2, 0) + jnp.eye(len(self.means))
-        return jnp.linalg.inv(shears) * jnp.exp(-self.log_diagonals.T)[:, None]
-
-    def _steps(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """(d, K): each coordinate given those before it, standardised; and its log density."""
-        offsets = y[:, None] - self.means
-        white = jnp.exp(self.log_diagonals) * (offsets + (self._lower() * offsets).sum(axis=1))
-        return white, self.log_diagonals - 0.5 * jnp.square(white) - HALF_LOG_2PI
-
-    def log_density(self, y: jax.Array) -> jax.Array:
-        return jax.nn.logsumexp(self.log_shares + self._steps(y)[1].sum(axis=0))
-
-    def cdfs(self, y: jax.Array) -> jax.Array:
-        """Of each coordinate given those before it (Rosenblatt 1952)."""
-        white, terms = self._steps(y)
-        before = jnp.cumsum(jnp.vstack([self.log_shares, terms[:-1]]), axis=0)
-        return (jax.nn.softmax(before, axis=1) * jax.scipy.special.ndtr(white)).sum(axis=1)
-
-    def draw(self, key: jax.Array) -> jax.Array:
-        size, words = len(self.means), jax.random.key_data(key)
-        uniforms = to_uniform(hash_words(words, (np.uint32(0), np.uint32(0)), size + 1))
-        k = (jnp.cumsum(jnp.exp(self.log_shares))[:-1] < uniforms[0]).sum()
-        sheared, lower = to_normal(uniforms[1:]) * jnp.exp(-self.log_diagonals[:, k]), self._lower()
-        # Each turn of this substitution settles one more coordinate.
-        offsets = jax.lax.fori_loop(
-            1, size, lambda _, x: sheared - (lower[..., k] * x).sum(1), sheared
-        )
-        return self.means[:, k] + offsets
-
-
-@jax.custom_jvp
-def differentiable_draw(mixture: Components, words: jax.Array) -> jax.Array:
-    """Its derivative holds `cdfs` fixed, and so sees the shares too (Figurnov et al. 2018)."""
-    return mixture.draw(jax.random.wrap_key_data(words, impl="threefry2x32"))
-
-
-@differentiable_draw.defjvp
-def _implicit(
-    given: tuple[Components, jax.Array], tangents: tuple[Components, jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    y = differentiable_draw(*given)
-    moved = jax.jvp(lambda mixture: mixture.cdfs(y), given[:1], tangents[:1])[1]
-    return y, -jax.scipy.linalg.solve_triangular(jax.jacfwd(given[0].cdfs)(y), moved, lower=True)
+def components_of(outputs: jax.Array, width: int) -> Components:
+    rows = outputs.reshape(num_outputs(1, width), -1)
+    logits, means, logs, shears = jnp.split(rows, [1, 1 + width, 1 + 2 * width])
+    logs = MAX_LOG_SCALE * jnp.tanh(logs / MAX_LOG_SCALE)
+    return Components(jax.nn.log_softmax(logits[0]), means, logs, shears)
 
 
 @dataclass(frozen=True)
@@ -181,7 +117,7 @@ class MixtureDensity:
         return LASSO * (len(matrix) > MANY) * jnp.sqrt(jnp.square(matrix).sum(axis=1) + 1e-8).sum()
 
     def components_at(self, params: Tree, size: int, context: jax.Array) -> Components:
-        return Components.read(apply_stack(cast(Stack, params), context), size)
+        return components_of(apply_stack(cast(Stack, params), context), size)
 
     def log_prob(self, params: Tree, theta: jax.Array, context: jax.Array) -> jax.Array:
         return self.components_at(params, len(theta), context).log_density(theta)

@@ -191,7 +191,7 @@ class Embedding:
         """On rows and their targets. A `trainer` of fresh batches holds all those out."""
         count, options = len(columns[0]), self._options
         held = np.arange(count) % (1 if trainer else HELD_OUT) == 0
-        weights, curve = (trainer or self._trainer).fit_with_curve(
+        weights, curve = (trainer or self._trainer).fit(
             rng,
             params["weights"],
             {**params, "weights": {}},

@@ -118,7 +118,7 @@ def _train_networks(
         size = variates.shape[1] + jax.eval_shape(_outputs, summary, rows).shape[1]
         start = summary.weights, density.init(key_from(rng), theta.shape[1], size)
         untrained = dataclasses.replace(summary, weights=()), Objective.of(density, examples)
-        weights = _trainer().fit(
+        weights, _ = _trainer().fit(
             rng, start, untrained, (residuals, variates, rows), examples, training
         )
         summary = dataclasses.replace(summary, weights=weights[0])

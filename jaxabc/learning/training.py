@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxabc.errors import require
 from jaxabc.numerics.blocks import heartbeat
-from jaxabc.numerics.keys import random_words
+from jaxabc.numerics.keys import key_of, random_words
 from jaxabc.numerics.rows import blocks, gather, padded, power_of_two
 from jaxabc.types import Array, Tree
 
@@ -114,7 +114,7 @@ class Trainer:
         ) -> tuple[_State, jax.Array]:
             (weights, average, moments), (words, batch) = state, given
             if words is not None:
-                keys = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"))
+                keys = jax.random.split(key_of(words))
                 batch = draw(keys[0], fixed, size) if draw else batch
 
             def mean_loss(weights: Tree) -> tuple[jax.Array, Tree]:
@@ -143,19 +143,8 @@ class Trainer:
         columns: Sequence[jax.Array],
         examples: Examples,
         training: Training,
-    ) -> W:
-        """The best weights within `training.steps` steps, on the host."""
-        return self.fit_with_curve(rng, weights, fixed, columns, examples, training)[0]
-
-    def fit_with_curve(
-        self,
-        rng: np.random.Generator,
-        weights: W,
-        fixed: object,
-        columns: Sequence[jax.Array],
-        examples: Examples,
-        training: Training,
     ) -> tuple[W, Curve]:
+        """The best weights within `training.steps` steps, on the host, and the losses so far."""
         dtype, devices, columns = jnp.result_type(float), training.devices, tuple(columns)
         batch = training.batch + -training.batch % max(len(devices), 1)
         numbers = batch * sum(math.prod(x.shape[1:]) for x in columns)

@@ -1,7 +1,7 @@
 """Known measurement noise: drawn like the rest of a simulation, or used as a likelihood."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Generic, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,10 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxabc import random
-from jaxabc.distances import Simulations, flatten
+from jaxabc.distances import flatten
 from jaxabc.model.definition import Model, Noise
 from jaxabc.model.external import external_of
-from jaxabc.types import Array, Data, Theta
+from jaxabc.types import A, Array, Data, Theta
 
 _NOISE, _COIN = 0x6E6F6973, 0x636F696E  # far from any index that a simulator splits off
 IMPOSSIBLE = -1e37  # a log likelihood of -inf would pass for a failed simulation
@@ -78,9 +78,20 @@ def _log_likelihood(law: dist.Distribution, value: Array, gaps: np.ndarray) -> j
     return jnp.where(missing, 0, logs).sum()
 
 
+class Score(NamedTuple, Generic[A]):
+    """What is kept of a simulation under known noise."""
+
+    log_likelihood: A  # of the observed data
+    coin: A  # a standard exponential draw, for accepting
+    replicate: A  # the log likelihood of data that the model itself made
+
+    @staticmethod
+    def of(rows: A) -> "Score[A]":
+        return cast("Score[A]", Score(*(rows[..., i] for i in range(3))))
+
+
 class Scored:
-    """A simulator whose output is the observed data's log likelihood, an exponential coin for
-    accepting, and the log likelihood of data that the model itself made."""
+    """A simulator whose output is a `Score`."""
 
     def __init__(self, model: Model, observed: Sequence[np.ndarray]) -> None:
         self._model, self._observed = model, observed
@@ -102,26 +113,4 @@ class Scored:
             own = jnp.where(self.external.failed(clean), jnp.nan, own)
         again = score(jax.tree.leaves(with_noise(noise, key, clean, theta)))
         coin = -jnp.log1p(-jax.random.uniform(jax.random.fold_in(key, _COIN)))
-        return jnp.stack([own, coin, jnp.nan_to_num(again)])
-
-
-def priority(s: jax.Array, s_obs: jax.Array) -> jax.Array:
-    """Below ε with probability min(1, L exp ε)."""
-    return -s[0] - s[1]
-
-
-@dataclass(frozen=True)
-class Acceptance:
-    """Zero with probability min(1, L^β / c), and else infinite. Its parameters are β, log c."""
-
-    num_pilot: int = 2
-    refit: bool = False
-
-    def init(self, num_summaries: int, num_parameters: int) -> np.ndarray:
-        return np.zeros(2)
-
-    def fit(self, params: np.ndarray, simulations: Simulations) -> np.ndarray:
-        return params  # the sampler sets them
-
-    def measure(self, params: np.ndarray, s: jax.Array, s_obs: jax.Array) -> jax.Array:
-        return jnp.where(params[0] * s[0] + s[1] >= params[1], 0, jnp.inf)
+        return jnp.stack(Score(own, coin, jnp.nan_to_num(again)))

@@ -20,7 +20,7 @@ from jaxabc.model.definition import Constraint, Model, PriorForm
 from jaxabc.model.layout import Layout, Site
 from jaxabc.model.sites import check_usable, describe, free_site
 from jaxabc.numerics.blocks import heartbeat, in_blocks
-from jaxabc.numerics.keys import is_x64, random_words
+from jaxabc.numerics.keys import is_x64, key_of, random_words
 from jaxabc.types import A, Particles, Points, Theta
 
 _Source = Mapping[str, dist.Distribution] | Callable[[], object]
@@ -345,7 +345,7 @@ class Prior:
             return self.layout.to_z(particles)
 
         def locate(words: jax.Array, *row: jax.Array) -> list[jax.Array]:
-            return [self.locate(self._named(row), _key(words))]
+            return [self.locate(self._named(row), key_of(words))]
 
         columns = self._columns(particles)
         return self.on_rows("locate", locate, random_words(rng, len(columns[0])), *columns)[0]
@@ -353,7 +353,7 @@ class Prior:
     def draw_block(self, rng: np.random.Generator) -> Points:
         """Draws before the constraint."""
         words, jitter = random_words(rng, ROWS), rng.random((ROWS, self.layout.width))
-        return self.on_rows("draw", lambda w, u: [self.sample(_key(w), u)], words, jitter)[0]
+        return self.on_rows("draw", lambda w, u: [self.sample(key_of(w), u)], words, jitter)[0]
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Points, int]:
         """`count` rows that meet the constraint, and the number of draws that they took."""
@@ -363,10 +363,6 @@ class Prior:
             return z, np.isfinite(self.log_densities(z))
 
         return first_valid(block, count)
-
-
-def _key(words: jax.Array) -> jax.Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def _constraint_of(model: Model) -> Constraint | None:

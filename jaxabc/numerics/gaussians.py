@@ -1,12 +1,23 @@
-"""Gaussian mixtures fitted to weighted points by EM, on the host."""
+"""Gaussian mixtures.
 
+A `Mixture` has covariances: it is fitted to points, and evaluated at many. `Components` are what a
+network outputs for each row. They hold factors of the precisions, so that a density needs neither
+an inverse nor a constraint, and is cheap to differentiate.
+"""
+
+import math
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.special import softmax
 
-from jaxabc.numerics.blocks import heartbeat
-from jaxabc.numerics.weights import effective_size, mean_and_sd
+from jaxabc.numerics.arrays import matmul
+from jaxabc.numerics.keys import hash_words, key_of, to_normal, to_uniform
+from jaxabc.numerics.platforms import tuning
+from jaxabc.types import Array
+
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 
 def log_sum(x: np.ndarray) -> np.ndarray:
@@ -17,18 +28,37 @@ def log_sum(x: np.ndarray) -> np.ndarray:
 
 
 class Mixture(NamedTuple):
+    """Made on the host. Its `padded` copy can be passed to a compiled program."""
+
     shares: np.ndarray  # (K,)
     means: np.ndarray  # (K, d)
     factors: np.ndarray  # (K, d, d), Cholesky factors of the covariances
+    inverses: np.ndarray  # of those
+    log_constants: np.ndarray  # (K,), each component's log density at its mean
+
+    @staticmethod
+    def of(shares: np.ndarray, means: np.ndarray, factors: np.ndarray) -> "Mixture":
+        log_det = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(1)
+        constants = -log_det - 0.5 * means.shape[1] * np.log(2 * np.pi)
+        return Mixture(shares, means, factors, np.linalg.inv(factors), constants)
+
+    def widened(self, *layers: tuple[float, float]) -> "Mixture":
+        """A copy for each (share, factor on the SDs), all mixed."""
+        return Mixture.of(
+            np.concatenate([share * self.shares for share, _ in layers]),
+            np.concatenate([self.means] * len(layers)),
+            np.concatenate([factor * self.factors for _, factor in layers]),
+        )
+
+    def padded(self, slots: int) -> "Mixture":
+        """In JAX's precision, and with `slots` components, so that mixtures share programs."""
+        index, dtype = np.minimum(np.arange(slots), len(self.shares) - 1), jnp.result_type(float)
+        shares = self.shares[index] * (np.arange(slots) == index)
+        return Mixture(shares.astype(dtype), *(x[index].astype(dtype) for x in self[1:]))
 
     def whiten(self, x: np.ndarray) -> np.ndarray:
         """(K, n, d): the points in each component's standard units."""
-        return (x - self.means[:, None]) @ np.linalg.inv(self.factors).swapaxes(1, 2)
-
-    @property
-    def log_constants(self) -> np.ndarray:
-        log_det = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(1)
-        return -log_det - 0.5 * self.means.shape[1] * np.log(2 * np.pi)
+        return (x - self.means[:, None]) @ self.inverses.swapaxes(1, 2)
 
     def log_joint(self, x: np.ndarray) -> np.ndarray:
         """(n, K): log share plus log density."""
@@ -36,81 +66,87 @@ class Mixture(NamedTuple):
         squares = np.einsum("knd,knd->nk", white, white)
         return np.log(self.shares) + self.log_constants - 0.5 * squares
 
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        picks = rng.choice(len(self.shares), count, p=self.shares / self.shares.sum())
-        x = rng.normal(size=(count, self.means.shape[1]))
-        for k in np.unique(picks):
-            x[picks == k] = self.means[k] + x[picks == k] @ self.factors[k].T
-        return x
-
-    def widened(self, *layers: tuple[float, float]) -> "Mixture":
-        """A copy for each (share, factor on the SDs), all mixed."""
-        return Mixture(
-            np.concatenate([share * self.shares for share, _ in layers]),
-            np.concatenate([self.means] * len(layers)),
-            np.concatenate([factor * self.factors for _, factor in layers]),
-        )
-
     def log_density(self, x: np.ndarray) -> np.ndarray:
         blocks = np.array_split(x, -(-len(x) // 20_000))
         return np.concatenate([log_sum(self.log_joint(block)) for block in blocks])
 
+    def traced_log_density(self, x: jax.Array) -> jax.Array:
+        def term(k: Array) -> jax.Array:
+            share, mean, _, inverse, constant = (jnp.asarray(part)[k] for part in self)
+            squares = jnp.square(matmul(inverse, (x - mean).T)).sum(axis=0)
+            return jnp.log(share) + constant - 0.5 * squares
 
-def _maximise(x: np.ndarray, mass: np.ndarray) -> Mixture:
-    """`mass` (n, K) sums to the effective sample size; x has unit variances."""
-    d = x.shape[1]
-    totals = mass.sum(0)
-    enough = totals >= min(d + 2, totals.max())
-    mass, totals = mass[:, enough], totals[enough]
-    means = mass.T @ x / totals[:, None]
-    centred = x - means[:, None]
-    scatter = (centred * mass.T[:, :, None]).swapaxes(1, 2) @ centred
-    # One pseudo-observation of the pooled covariance keeps small components from collapsing.
-    covariances = (scatter + scatter.sum(0) / totals.sum()) / (totals[:, None, None] + 1)
-    return Mixture(
-        totals / totals.sum(), means, np.linalg.cholesky(covariances + 1e-12 * np.eye(d))
-    )
+        if not tuning().is_cpu:  # spare slots cost it less than a wait
+            return jax.nn.logsumexp(jax.vmap(term)(jnp.arange(len(self.shares))), axis=0)
+        used, none = (self.shares > 0).sum(), jnp.full(len(x), -jnp.inf, x.dtype)
+        return jax.lax.fori_loop(0, used, lambda k, total: jnp.logaddexp(total, term(k)), none)
 
-
-def _refine(x: np.ndarray, mass: np.ndarray, mixture: Mixture, steps: int) -> Mixture:
-    heartbeat()
-    for _ in range(steps):
-        mixture = _maximise(x, mass[:, None] * softmax(mixture.log_joint(x), axis=1))
-    return mixture
+    def draw(self, words: Array, count: int) -> jax.Array:
+        counter = np.uint32(0), jnp.arange(count, dtype=jnp.uint32)
+        uniforms = to_uniform(hash_words(words, counter, 1 + self.means.shape[1]))
+        # Spare slots repeat the last component, so rounding cannot pick anything else.
+        k = (jnp.cumsum(self.shares)[:-1, None] < uniforms[0]).sum(axis=0)
+        noise = to_normal(uniforms[1:]).T[:, None]
+        return jnp.asarray(self.means)[k] + (jnp.asarray(self.factors)[k] * noise).sum(axis=2)
 
 
-def _split(mixture: Mixture, x: np.ndarray, mass: np.ndarray) -> Mixture:
-    """Halve each component across its longest axis."""
-    axes = np.linalg.svd(mixture.factors)[0][:, :, 0]
-    side = np.einsum("knd,kd->nk", x - mixture.means[:, None], axes) > 0
-    owned = mass[:, None] * softmax(mixture.log_joint(x), axis=1)
-    return _maximise(x, np.hstack([owned * side, owned * ~side]))
+class Components(NamedTuple):
+    """A network's mixture. The component is the last axis, which is the one XLA vectorises."""
+
+    log_shares: jax.Array  # (K,)
+    means: jax.Array  # (d, K)
+    log_diagonals: jax.Array  # (d, K)
+    shears: jax.Array  # (d (d - 1) / 2, K)
+
+    def _lower(self) -> jax.Array:
+        """(d, d, K): the shears, below a diagonal of zeros."""
+        size = len(self.means)
+        # Indexing would make the gradient a scatter-add, which a GPU does not repeat exactly.
+        rows = jnp.split(self.shears, np.cumsum(np.arange(size - 1)))
+        return jnp.stack([jnp.pad(row, ((0, size - len(row)), (0, 0))) for row in rows])
+
+    def factors(self) -> jax.Array:
+        """(K, d, d): Cholesky factors of the covariances."""
+        shears = jnp.moveaxis(self._lower(), 2, 0) + jnp.eye(len(self.means))
+        return jnp.linalg.inv(shears) * jnp.exp(-self.log_diagonals.T)[:, None]
+
+    def _steps(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """(d, K): each coordinate given those before it, standardised; and its log density."""
+        offsets = y[:, None] - self.means
+        white = jnp.exp(self.log_diagonals) * (offsets + (self._lower() * offsets).sum(axis=1))
+        return white, self.log_diagonals - 0.5 * jnp.square(white) - HALF_LOG_2PI
+
+    def log_density(self, y: jax.Array) -> jax.Array:
+        return jax.nn.logsumexp(self.log_shares + self._steps(y)[1].sum(axis=0))
+
+    def cdfs(self, y: jax.Array) -> jax.Array:
+        """Of each coordinate given those before it (Rosenblatt 1952)."""
+        white, terms = self._steps(y)
+        before = jnp.cumsum(jnp.vstack([self.log_shares, terms[:-1]]), axis=0)
+        return (jax.nn.softmax(before, axis=1) * jax.scipy.special.ndtr(white)).sum(axis=1)
+
+    def draw(self, key: jax.Array) -> jax.Array:
+        size, words = len(self.means), jax.random.key_data(key)
+        uniforms = to_uniform(hash_words(words, (np.uint32(0), np.uint32(0)), size + 1))
+        k = (jnp.cumsum(jnp.exp(self.log_shares))[:-1] < uniforms[0]).sum()
+        sheared, lower = to_normal(uniforms[1:]) * jnp.exp(-self.log_diagonals[:, k]), self._lower()
+        # Each turn of this substitution settles one more coordinate.
+        offsets = jax.lax.fori_loop(
+            1, size, lambda _, x: sheared - (lower[..., k] * x).sum(1), sheared
+        )
+        return self.means[:, k] + offsets
 
 
-def fit_mixture(
-    rng: np.random.Generator,
-    points: np.ndarray,
-    weights: np.ndarray,
-    max_components: int = 32,
-    most_rows: int = 8000,
-) -> Mixture:
-    """Double the number of components again and again, and keep the best on held-out points."""
-    rows = rng.permutation(np.flatnonzero(weights > 0))[:most_rows]
-    weights = weights[rows] / weights[rows].sum()
-    centre, scale = mean_and_sd(points[rows], weights)
-    scale = np.where(scale > 0, scale, np.maximum(abs(centre), 1) * 1e-9)
-    x, mass = (points[rows] - centre) / scale, weights * effective_size(weights)
-    held = len(x) // 4
-    best = mixture = _maximise(x[held:], mass[held:, None])
-    best_score, misses = -np.inf, 0
-    for _ in range(6 if held > x.shape[1] else 0):
-        score = np.average(mixture.log_density(x[:held]), weights=mass[:held])
-        if score > best_score + 0.005:
-            best, best_score, misses = mixture, score, 0
-        elif (misses := misses + 1) == 2:
-            break
-        if 2 * len(mixture.shares) > max_components:
-            break
-        mixture = _refine(x[held:], mass[held:], _split(mixture, x[held:], mass[held:]), 25)
-    best = _refine(x, mass, best, 5)
-    return Mixture(best.shares, centre + best.means * scale, scale[:, None] * best.factors)
+@jax.custom_jvp
+def differentiable_draw(mixture: Components, words: jax.Array) -> jax.Array:
+    """Its derivative holds `cdfs` fixed, and so sees the shares too (Figurnov et al. 2018)."""
+    return mixture.draw(key_of(words))
+
+
+@differentiable_draw.defjvp
+def _implicit(
+    given: tuple[Components, jax.Array], tangents: tuple[Components, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    y = differentiable_draw(*given)
+    moved = jax.jvp(lambda mixture: mixture.cdfs(y), given[:1], tangents[:1])[1]
+    return y, -jax.scipy.linalg.solve_triangular(jax.jacfwd(given[0].cdfs)(y), moved, lower=True)

@@ -81,6 +81,11 @@ def counted_words(stream: Array, count: int, part: int | jax.Array = 0) -> jax.A
     return hash_words(stream, counter, 2).T
 
 
+def key_of(words: Array) -> jax.Array:
+    """The Threefry key of each pair of words (..., 2)."""
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
 def random_words(rng: np.random.Generator, *shape: int) -> np.ndarray:
     """(*shape, 2): the words of that many Threefry keys."""
     return rng.integers(2**32, size=(*shape, 2), dtype=np.uint32)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxabc.numerics.keys import is_x64
+from jaxabc.numerics.keys import is_x64, key_of
 from jaxabc.random.bits import bits, normal, result_shape, result_type, uniform
 from jaxabc.random.expansions import count_series, evaluate
 from jaxabc.random.gammas import gamma
@@ -153,6 +153,6 @@ def multinomial(
         count = binomial(step[0], remaining, jnp.minimum(step[1], 1))
         return remaining - count, count
 
-    keys = jax.random.wrap_key_data(jnp.stack(bits(key, (len(p),), 0), axis=1), impl="threefry2x32")
+    keys = key_of(jnp.stack(bits(key, (len(p),), 0), axis=1))
     counts = jax.lax.scan(take, jnp.broadcast_to(n, shape[:-1]), (keys, shares), unroll=unroll)[1]
     return jnp.moveaxis(counts, 0, -1).astype(result_type("multinomial", dtype, float))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from jaxabc.errors import as_tolerance, warn
-from jaxabc.numerics.gaussians import fit_mixture
+from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.regression import regress
 from jaxabc.numerics.weights import effective_size, mean_and_sd
 from jaxabc.result.modes import find_modes, reshare

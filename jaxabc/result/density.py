@@ -23,8 +23,9 @@ from jaxabc.model.layout import Layout
 from jaxabc.model.priors import prior_of
 from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.compiling import for_host
-from jaxabc.numerics.gaussians import Mixture, fit_mixture
-from jaxabc.numerics.keys import random_words
+from jaxabc.numerics.em import fit_mixture
+from jaxabc.numerics.gaussians import Mixture
+from jaxabc.numerics.keys import key_of, random_words
 from jaxabc.numerics.warps import Warp, choose_warp
 from jaxabc.numerics.weights import resample
 from jaxabc.result.records import Sample
@@ -37,6 +38,8 @@ NUM_DRAWS = 2**16  # that measure how much a constraint cuts off
 
 
 class Parts(NamedTuple):
+    """Regressions, which are cut to the bounds one by one. Together they are no Gaussian."""
+
     logits: Array  # (K,)
     means: Array  # (K, d)
     log_sds: Array  # (K, d)
@@ -215,7 +218,7 @@ class SmoothedDensity:
 
         def one(key: jax.Array) -> tuple[jax.Array, jax.Array]:
             z = self.draw(
-                jax.random.wrap_key_data(key, impl="threefry2x32"),
+                key_of(key),
                 self.origin(),
                 0,
                 self.layout.width,
@@ -270,7 +273,7 @@ def _parts(
 ) -> Parts:
     """A Gaussian mixture, as each column given those before it."""
     sds = np.diagonal(mixture.factors, axis1=1, axis2=2)
-    unit = sds[:, :, None] * np.linalg.inv(mixture.factors)
+    unit = sds[:, :, None] * mixture.inverses
     members = np.exp(mixture.log_joint(t) - mixture.log_density(t)[:, None]) * weights[:, None]
     values = np.arange(int(layout.high[layout.category].max(initial=0)) + 1)
     counts = np.einsum("nk,ncv->kcv", members, z[:, layout.category, None] == values)

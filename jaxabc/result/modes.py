@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from jaxabc.numerics.gaussians import fit_mixture
+from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.regression import classify
 
 VALLEY = 0.2  # between two modes, the density falls below this share of the lower one's

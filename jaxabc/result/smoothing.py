@@ -12,7 +12,8 @@ from scipy.special import logsumexp, softmax
 from jaxabc.model import Model
 from jaxabc.model.layout import Layout
 from jaxabc.model.priors import prior_of
-from jaxabc.numerics.gaussians import Mixture, fit_mixture
+from jaxabc.numerics.em import fit_mixture
+from jaxabc.numerics.gaussians import Mixture
 from jaxabc.types import Particles
 
 BANDWIDTHS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)

@@ -27,7 +27,6 @@ from jaxabc.types import Array, Data, Observed, PathLike, Points, Summaries
 
 # Saves are at least this far apart, and take at most a tenth of the time.
 INTERVAL_SECONDS = 2.0
-RUNNING = "running: this is the checkpoint of an unfinished run"
 
 
 def describe(setting: object) -> object:
@@ -85,12 +84,13 @@ class Checkpoint:
             return
         problem, data = driver.problem, observed[0]
         self._data = np.concatenate([np.ravel(x).real for x in jax.tree.leaves(data)], dtype=float)
-        driver.witness = self._remember
-        shared = {
+        driver.watch(self._remember)
+        shared: dict[str, object] = {
             "precision": problem.dtype.name,
             "key": [seed.impl, seed.words],
-            "distance": problem.fitted and problem.model.distance,
         }
+        if problem.rule is None:
+            shared["distance"] = problem.fitted and problem.model.distance
         self._settings = {name: describe(value) for name, value in {**shared, **settings}.items()}
         if self.path.is_dir():
             raise ValueError(f"checkpoint={path} is a folder; name a file")
@@ -143,7 +143,7 @@ class Checkpoint:
                 )
             self._probes = [] if self._same_model else list(stored.probes)
         self.state = run["state"]
-        self._driver.spent, self._driver.invalid = run["spent"], run["invalid"]
+        self._driver.ledger.restore((run["spent"], run["invalid"]))
 
     def _same_data(self, summary: Observed, data: np.ndarray | None) -> bool:
         """The same data may round to another summary, and one near zero keeps no digit."""
@@ -177,7 +177,8 @@ class Checkpoint:
         driver, started = self._driver, time.monotonic()
         if self.path is None or not parallel.is_leader(driver.devices):
             return
-        if not (driver.spent or (now and not driver.budget)) or (not now and started < self._due):
+        ledger = driver.ledger
+        if not (ledger.spent or (now and not ledger.budget)) or (not now and started < self._due):
             return
         if (taken := snapshot()) is None:
             return
@@ -189,8 +190,8 @@ class Checkpoint:
             "prior": outline(driver.problem.layout),
             "fingerprint": self._identity(),
             "coordinates": "natural" if driver.problem.prior.level == "natural" else None,
-            "spent": driver.spent,
-            "invalid": driver.invalid,
+            "spent": ledger.spent,
+            "invalid": ledger.invalid,
             "state": state,
         }
         packed = None if result is None else packing.pack(result, result._layout)

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxabc.engine.batches import least_needed
 from jaxabc.engine.core import Engine, Stage, Tally
+from jaxabc.errors import as_count
 from jaxabc.model.external import External
 
 BATCH = 4  # the engine's, which only collects
@@ -24,17 +25,21 @@ MAX_AHEAD = 8192
 class Feeder:
     def __init__(self, simulator: External, poll: Callable[[], None]) -> None:
         self._simulator, self._poll = simulator, poll
-        self.least_ahead = 2 * BATCH
+        self._least_ahead = 2 * BATCH
         self._started: deque[bytes | None] = deque()  # in order; None for no valid proposal
         self._block: tuple[object, tuple[np.ndarray, ...]] = (None, ())
+
+    def keep_ahead(self, batch_size: int | None) -> None:
+        if batch_size is not None:
+            self._least_ahead = as_count("batch_size", batch_size)
 
     def prepare(
         self, engine: Engine, stage: Stage, tally: Tally, wanted: float, room: float
     ) -> None:
         """Start calls toward `wanted` acceptances, and wait for the next batch of them."""
         size, done = engine.batch_size, tally.simulations
-        ahead = max(least_needed(tally, wanted), SURPLUS * done, self.least_ahead)
-        ahead = max(int(min(ahead, room, max(MAX_AHEAD, self.least_ahead))), size)
+        ahead = max(least_needed(tally, wanted), SURPLUS * done, self._least_ahead)
+        ahead = max(int(min(ahead, room, max(MAX_AHEAD, self._least_ahead))), size)
         while (held := len(self._started)) < ahead:
             block, offset = divmod(done + held, BLOCK)
             name = np.asarray(stage.stream).tobytes(), block

@@ -10,9 +10,10 @@ from jaxabc.model import Model
 from jaxabc.numerics.blocks import polling
 from jaxabc.numerics.keys import Seed
 from jaxabc.numerics.outliers import is_outside
+from jaxabc.reasons import INTERRUPTED, RUNNING, Halt, Reason, fail
 from jaxabc.result import Result
-from jaxabc.runtime.checkpoint import RUNNING, Checkpoint
-from jaxabc.runtime.driver import INTERRUPTED, Driver, Halt, fail
+from jaxabc.runtime.checkpoint import Checkpoint
+from jaxabc.runtime.driver import Driver
 from jaxabc.types import Observed, Summaries
 
 T = TypeVar("T")
@@ -26,7 +27,7 @@ class Life(ABC, Generic[T]):
         self.problem, self.early = driver.problem, True
 
     @abstractmethod
-    def sample(self) -> str:
+    def sample(self) -> Reason:
         """Go on to the planned end, and say which it was. The driver may `Halt` this earlier."""
 
     @abstractmethod
@@ -52,7 +53,7 @@ class Life(ABC, Generic[T]):
         """What a checkpoint holds beside the state."""
         return None
 
-    def fell_short(self, reason: str) -> bool:
+    def fell_short(self, reason: Reason) -> bool:
         """Whether an end that `sample` gave is short of what was asked."""
         return False
 
@@ -60,12 +61,12 @@ class Life(ABC, Generic[T]):
         """Added to the reason for a halt."""
         return ""
 
-    def save(self, reason: str | None = None) -> None:
+    def save(self, reason: Reason | None = None) -> None:
         """When a save is due; at once, given the reason that the run ended."""
 
         def snapshot() -> tuple[Result | None, Mapping[str, object]] | None:
             state = self.pack()
-            return None if state is None else (self.stored(reason or RUNNING), state)
+            return None if state is None else (self.stored(str(reason or RUNNING)), state)
 
         with polling(None):
             self.saved.save(snapshot, now=reason is not None)
@@ -76,16 +77,16 @@ class Life(ABC, Generic[T]):
             if self.saved.state is not None:
                 self.resume(self.saved.state)
             try:
-                with polling(self.driver.poll):
+                with polling(self.driver.clock.poll):
                     reason = self.sample()
                 self.early = self.fell_short(reason)
             except Halt as halt:
-                reason = f"{halt}{self.unfinished()}"
+                reason = Reason(halt.reason + self.unfinished(), halt.reason.code)
             except KeyboardInterrupt:
                 reason = INTERRUPTED
             finally:
                 self.save(reason)
-        if (result := self.result(reason)) is None:
+        if (result := self.result(str(reason))) is None:
             raise fail(reason)
         if self.early:
             warn(f"stopped early, on {reason}. Returning {self.extent()}")
@@ -108,7 +109,7 @@ class Run(Life[Result]):
         self.check(result)
 
     def check(self, result: Result) -> None:
-        self.driver.report_invalid()
+        self.driver.ledger.report_invalid()
         self.check_fit(result)
 
     def check_fit(self, result: Result) -> None:

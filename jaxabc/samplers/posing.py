@@ -13,8 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.distances import Distance
-from jaxabc.engine.problem import NO_SIMULATOR, Problem, check_model, gaps_in, problem_of
+from jaxabc.engine.problem import (
+    NO_SIMULATOR,
+    AcceptanceRule,
+    Problem,
+    check_model,
+    gaps_in,
+    problem_of,
+)
 from jaxabc.errors import warn
 from jaxabc.model import Model, shapes
 from jaxabc.model.charts import Coordinates
@@ -123,7 +129,7 @@ def in_columns(observed: Data, columns: Sequence[str] | None) -> Data:
 
 
 def pose_exactly(
-    model: Model, impl: str, observed: Data, level: Coordinates, distance: Distance
+    model: Model, impl: str, observed: Data, level: Coordinates, rule: AcceptanceRule
 ) -> tuple[Posed, str]:
     """For a model with noise: one that scores the observed data, and those data's digest."""
     noisy = model._cached(
@@ -138,8 +144,8 @@ def pose_exactly(
     values = [x.reshape(s.shape) for x, s in zip(values, jax.tree.leaves(problem.data_shape))]
     name = _digest(values)
     scored = model._cached(
-        ("scored", name, callable(distance)),
-        lambda: Model(model.prior, Scored(model, values), None, distance, model.constraint),
+        ("scored", name),
+        lambda: Model(model.prior, Scored(model, values), constraint=model.constraint),
     )
     zeros = np.zeros(3, problem.dtype)
-    return Posed(problem_of(scored, impl, level), zeros, zeros), name
+    return Posed(problem_of(scored, impl, level, rule), zeros, zeros), name

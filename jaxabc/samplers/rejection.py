@@ -13,9 +13,10 @@ from jaxabc.engine.problem import Problem
 from jaxabc.errors import SamplingError, as_count, as_fraction, as_tolerance, warn
 from jaxabc.model import Model
 from jaxabc.model.layout import take
-from jaxabc.model.noise import IMPOSSIBLE, priority
+from jaxabc.model.noise import IMPOSSIBLE, Score
 from jaxabc.numerics.keys import Purpose, Seed, as_seed
 from jaxabc.numerics.weights import effective_size, normalise
+from jaxabc.reasons import Reason, Stop
 from jaxabc.result import Result, Table
 from jaxabc.result.records import Generation
 from jaxabc.result.result import result_of
@@ -23,7 +24,7 @@ from jaxabc.runtime.buffers import tally_of
 from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
 from jaxabc.runtime.driver import Driver, check_resolution
 from jaxabc.runtime.run import Run, warn_of_misfit
-from jaxabc.samplers.exact import warn_of_residuals
+from jaxabc.samplers.exact import Priority, warn_of_residuals
 from jaxabc.samplers.posing import pose, pose_exactly
 from jaxabc.samplers.tables import build_for_stream
 from jaxabc.types import Data, DeviceChoice, Key, Particles, PathLike, Tree
@@ -130,7 +131,9 @@ def rejection(
     seed = as_seed(key)
     level, settings = coordinates_of(checkpoint, "flat"), dict[str, object]()
     if exact := bool(getattr(model, "noise", None)) and epsilon is None and table is None:
-        posed, settings["observed data"] = pose_exactly(model, seed.impl, observed, level, priority)
+        posed, settings["observed data"] = pose_exactly(
+            model, seed.impl, observed, level, Priority()
+        )
     else:
         posed = pose(model, seed.impl, observed, level, table, simulates=False)
     problem, observed, summary, table = posed
@@ -150,7 +153,7 @@ def rejection(
         return _from_table(problem, seed, summary, table, share, tolerance)
     total = as_count("num_simulations", 100_000 if num_simulations is None else num_simulations)
     driver = Driver(
-        problem, devices=devices, progress=progress, max_seconds=max_seconds, uses_density=False
+        problem, devices, progress=progress, max_seconds=max_seconds, uses_density=False
     )
     # A quantile's tolerance depends on the total, so only a run by epsilon can be extended.
     settings |= {
@@ -190,7 +193,7 @@ def _from_table(
     rows, epsilon = _closest([every], _count(share, total), epsilon)
     if not len(rows[0]):
         raise _nothing_within(epsilon, total, float(np.fmin.reduce(every[2])))
-    reason = f"num_simulations: all {total:,} simulations of the table were used"
+    reason = str(Stop.NUM_SIMULATIONS.because(f"all {total:,} simulations of the table were used"))
     warn_of_misfit(problem.model, rows[1], observed)
     particles = problem.prior.completed(take(table.particles, rows[0]))
     return _result(
@@ -224,9 +227,9 @@ class _Stream(Run):
         )
 
     def extent(self) -> str:
-        return f"what {self.driver.spent:,} simulations gave"
+        return f"what {self.driver.ledger.spent:,} simulations gave"
 
-    def sample(self) -> str:
+    def sample(self) -> Reason:
         count = _count(self.share, self.total)
         pieces = self.driver.stream(self._stage, self.total, "rejection", self.tally, exact=True)
         for draws, buffers in pieces:
@@ -247,7 +250,7 @@ class _Stream(Run):
                 self.parts, self.epsilon = [rows], epsilon
             self.save()
         self.driver.check_valid(self.tally, 1)
-        reason = f"num_simulations: all {self.total:,} simulations were run"
+        reason = Stop.NUM_SIMULATIONS.because(f"all {self.total:,} simulations were run")
         if self.result(reason) is None:
             raise _nothing_within(self.epsilon, self.total, float(self.tally.closest))
         return reason
@@ -257,7 +260,7 @@ class _Stream(Run):
         rows, epsilon = _closest(self.parts, _count(self.share, done), self.epsilon)
         if self.metric is None or not len(rows[0]):
             return None
-        counts = self.driver.spent, self.driver.invalid
+        counts = self.driver.ledger.counts
         particles = self.problem.prior.particles(rows[0])
         return _result(self.problem, self.observed, particles, rows, epsilon, counts, reason)
 
@@ -291,7 +294,7 @@ class _Weighted(_Stream):
     def result(self, reason: str) -> Result | None:
         if (result := super().result(reason)) is None:
             return None
-        logs = result.summaries[:, 0].astype(float)
+        logs = Score.of(result.summaries).log_likelihood.astype(float)
         # With every row kept, or every possible one, none was thinned.
         whole = len(logs) >= result.num_simulations - result.num_invalid
         weights = normalise(logs if whole else np.maximum(logs, -result.epsilon))
@@ -304,7 +307,7 @@ class _Weighted(_Stream):
         )
 
     def check_fit(self, result: Result) -> None:
-        if result.summaries[:, 0].max() < IMPOSSIBLE / 2:
+        if Score.of(result.summaries).log_likelihood.max() < IMPOSSIBLE / 2:
             raise SamplingError("the noise gives the data no chance under any simulation; use pmc")
         if result.ess < min(50, len(result.weights) / 2):
             warn(

@@ -22,11 +22,13 @@ from jaxabc.model import Model
 from jaxabc.model.layout import take
 from jaxabc.numerics.keys import BATCH_KEYS, Purpose, as_seed
 from jaxabc.numerics.rounding import lost_spread
+from jaxabc.reasons import INTERRUPTED, Halt, fail
 from jaxabc.result import Table
 from jaxabc.result.importing import first_log_priors, unlike_prior
 from jaxabc.result.storage import check_same_parameters
 from jaxabc.runtime.buffers import tally_of
-from jaxabc.runtime.driver import INTERRUPTED, Driver, Halt, fail
+from jaxabc.runtime.driver import Driver
+from jaxabc.runtime.sizing import Work
 from jaxabc.types import DeviceChoice, Key
 
 
@@ -42,7 +44,8 @@ def build_for_stream(
     row_bytes = (problem.layout.width + problem.num_summaries + 1) * problem.dtype.itemsize
     check_fits(f"keeping {kept:,} simulations", kept, row_bytes, driver.devices)
     capacity = max(16, min(2**16, 2**24 // row_bytes))
-    driver.build_engine(capacity, batch_size, min(total, 2**14), total=total, measures=measures)
+    work = Work(capacity, min(total, 2**14), total=total, measures=measures)
+    driver.build_engine(work, batch_size)
 
 
 def simulate(
@@ -60,10 +63,12 @@ def simulate(
     """
     seed, total = as_seed(key), as_count("num_simulations", num_simulations)
     problem = problem_of(model, seed.impl)
-    driver = Driver(problem, devices=devices, progress=progress, uses_density=False)
+    driver = Driver(problem, devices, progress=progress, uses_density=False)
     probes: list[Probe] = []
-    driver.witness = lambda stream, start, z, summaries: probes.append(
-        probe_of(problem, stream, start, z, summaries, None)
+    driver.watch(
+        lambda stream, start, z, rows: probes.append(
+            probe_of(problem, stream, start, z, rows, None)
+        )
     )
     build_for_stream(driver, total, total, batch_size, measures=False)
     stage, parts = (
@@ -77,18 +82,18 @@ def simulate(
                 tally = tally_of(buffers)
             driver.check_valid(tally, 1)
         except Halt as halt:
-            raise fail(str(halt)) from None
+            raise fail(halt.reason) from None
         except KeyboardInterrupt:
             if not parts:
                 raise
-            warn(f"stopped early, on {INTERRUPTED}. Returning {driver.spent:,} simulations")
-    driver.report_invalid()
+            warn(f"stopped early, on {INTERRUPTED}. Returning {driver.ledger.spent:,} simulations")
+    driver.ledger.report_invalid()
     z, summaries, log_prior = map(np.concatenate, zip(*parts))
     fingerprint = Fingerprint(problem.digests, z[:PROBE_ROWS], log_prior[:PROBE_ROWS], probes)
     return Table(
         particles=problem.prior.particles(z),
         summaries=summaries,
-        num_simulations=min(driver.spent, total),
+        num_simulations=min(driver.ledger.spent, total),
         _layout=problem.prior.described,
         _origin={
             "prior": outline(problem.layout),

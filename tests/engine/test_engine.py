@@ -19,6 +19,7 @@ from jaxabc.engine.problem import problem_of
 from jaxabc.numerics.keys import Purpose, as_seed, threefry
 from jaxabc.runtime.buffers import to_host
 from jaxabc.runtime.driver import Driver
+from jaxabc.runtime.sizing import Work
 from tests.helpers import NORMAL, infer, mcmc, noisy, pmc, rejection
 
 
@@ -58,7 +59,7 @@ def test_counts_and_keys_stay_right_past_two_to_the_32():
     model = jaxabc.Model(dist.Normal(), lambda key, theta: jax.random.uniform(key, (3,)))
     seed = as_seed(0)
     driver = Driver(problem_of(model, seed.impl), devices=1, progress=False)
-    driver.build_engine(1024, 1024, 1024)
+    driver.build_engine(Work(1024, 1024), 1024)
     stage = driver.stage(seed.stream(Purpose.TABLE), np.inf, np.zeros(3, "f"), (), None)
     rows = []
     for start in (0, 2**31 - 512, 2**32 - 512, 2**33 - 512):

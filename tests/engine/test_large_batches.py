@@ -9,11 +9,12 @@ import pytest
 import jaxabc
 from jaxabc.engine import core, devices, hardware
 from jaxabc.engine.core import Engine
-from jaxabc.inference.proposal import PaddedMixture
+from jaxabc.inference.proposal import SLOTS
 from jaxabc.model.priors import prior_of
 from jaxabc.numerics import platforms
-from jaxabc.numerics.gaussians import fit_mixture
-from jaxabc.runtime import buffers, driver
+from jaxabc.numerics.em import fit_mixture
+from jaxabc.numerics.gaussians import Mixture
+from jaxabc.runtime import buffers, sizing
 from tests.helpers import FLAT, NORMAL, assert_identical, finish, mcmc, noisy, pmc, start_python
 
 HUGE = 2**20
@@ -21,7 +22,7 @@ HUGE = 2**20
 
 @pytest.fixture
 def gpu_sizing(monkeypatch):
-    monkeypatch.setattr(driver, "auto_batch_size", lambda *_: HUGE)
+    monkeypatch.setattr(sizing, "auto_batch_size", lambda *_: HUGE)
 
 
 def test_surplus_and_traffic_follow_the_particles(monkeypatch):
@@ -152,7 +153,7 @@ def test_an_accelerators_programs_give_the_same_sample(prior, rounds, monkeypatc
 def test_an_accelerators_proposal_density_and_mutations_are_the_same():
     rng = np.random.default_rng(0)
     u = rng.normal(size=(400, 2)) + 6 * (rng.random((400, 1)) < 0.5)
-    mixture = PaddedMixture.of(fit_mixture(rng, u, np.ones(400)))
+    mixture = fit_mixture(rng, u, np.ones(400)).padded(SLOTS)
 
     def run():
         model = jaxabc.popgen.divergence_model(mutation=jaxabc.popgen.Mutation())
@@ -160,7 +161,7 @@ def test_an_accelerators_proposal_density_and_mutations_are_the_same():
         data = jax.jit(jax.vmap(model.simulator, (0, None)))(
             jax.random.split(jax.random.key(0), 4), theta
         )
-        return jax.jit(PaddedMixture.log_density)(mixture, u), *jax.tree.leaves(data)
+        return jax.jit(Mixture.traced_log_density)(mixture, u), *jax.tree.leaves(data)
 
     usual = run()
     with platforms.forcing(platforms.ACCELERATOR):

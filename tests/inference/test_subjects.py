@@ -18,9 +18,9 @@ import jaxabc
 from jaxabc import checks, plots, summaries
 from jaxabc.inference.masking import Masking, hide
 from jaxabc.learning import gaps
-from jaxabc.learning.density import Components, differentiable_draw
 from jaxabc.learning.structure import Structure
 from jaxabc.model import families
+from jaxabc.numerics.gaussians import Components, differentiable_draw
 from jaxabc.numerics.keys import random_words
 
 slow = pytest.mark.slow

@@ -14,23 +14,24 @@ if cluster:
 import numpyro.distributions as dist  # noqa: E402
 
 import jaxabc  # noqa: E402
-from jaxabc.runtime import checkpoint, driver  # noqa: E402
+from jaxabc.runtime import checkpoint, clock, driver  # noqa: E402
 
 # Small chunks, each one saved, so that a signal lands in the middle of a generation.
-checkpoint.INTERVAL_SECONDS, driver.CHUNK_SECONDS = 0, 0
+checkpoint.INTERVAL_SECONDS, clock.CHUNK_SECONDS = 0, 0
 name, after = os.environ.get("SIGNAL", "SIGKILL inf").split()
-poll = driver.Driver.poll
+session, poll, ledgers = driver.Driver.session, clock.Clock.poll, []
 
 
 def poll_or_signal(self):
     global after
-    if self.spent > float(after):
+    if ledgers[-1].spent > float(after):
         after = "inf"
         os.kill(os.getpid(), getattr(signal, name))
     poll(self)
 
 
-driver.Driver.poll = poll_or_signal
+driver.Driver.session = lambda self: ledgers.append(self.ledger) or session(self)
+clock.Clock.poll = poll_or_signal
 signal.signal(signal.SIGINT, signal.default_int_handler)
 model = jaxabc.Model(
     {"a": dist.Uniform(-5, 5), "b": dist.Normal()},

@@ -147,7 +147,7 @@ def test_the_time_limit_binds_loops_on_the_host(monkeypatch):
 
     def pilot_until_time_is_up(driver, *arguments):
         draws = run_pilot(driver, *arguments)
-        driver._deadline = 0
+        driver.clock._deadline = 0
         return draws
 
     monkeypatch.setattr("jaxabc.samplers.pmc.population.run_pilot", pilot_until_time_is_up)
@@ -155,7 +155,7 @@ def test_the_time_limit_binds_loops_on_the_host(monkeypatch):
         Driver,
         "advance",
         lambda self, *a, run=Driver.advance: (
-            run(self, *a) if self._deadline else pytest.fail("training ran on")
+            run(self, *a) if self.clock._deadline else pytest.fail("training ran on")
         ),
     )
     with pytest.raises(jaxabc.SamplingError, match="max_seconds"):

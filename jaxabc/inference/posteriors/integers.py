@@ -84,7 +84,7 @@ def _probabilities(
     )
     fixed = fit.summary, np.float32(SPARSITY / effective_size(examples.trained) ** 0.5)
     rows = padded(index.astype(np.int32), len(pool.data)), *columns
-    learned = _trainer().fit(rng, start, fixed, rows, examples, TRAINING), fit.summary
+    learned = _trainer().fit(rng, start, fixed, rows, examples, TRAINING)[0], fit.summary
 
     logs = np.asarray(map_rows(_log_probs, learned, columns, judges))
     hits, among = (draws == index[judges, None]).sum(1), ((draws >= 0) & (draws < VALUES)).sum(1)

@@ -16,14 +16,15 @@ from jaxabc.inference import settings
 from jaxabc.inference.pool import Pool
 from jaxabc.inference.posteriors import smc
 from jaxabc.inference.posteriors.protocol import Answer, RoundFit
-from jaxabc.inference.proposal import PaddedMixture, TruncatedPrior
+from jaxabc.inference.proposal import SLOTS, TruncatedPrior
 from jaxabc.learning.conditional import ConditionalDensity
-from jaxabc.learning.density import Components, Density, MixtureDensity
+from jaxabc.learning.density import Density, MixtureDensity
 from jaxabc.learning.scaling import bounded, robust_scale
 from jaxabc.learning.training import Examples, Training
 from jaxabc.model.space import Space
 from jaxabc.numerics.arrays import namespace
 from jaxabc.numerics.blocks import in_blocks
+from jaxabc.numerics.gaussians import Components, Mixture
 from jaxabc.numerics.keys import hash_words, random_words, to_normal, to_uniform
 from jaxabc.numerics.regression import regress
 from jaxabc.numerics.rows import gather, spread_out
@@ -110,7 +111,7 @@ def _moves(
     space: Space,
     learned: tuple[_Transforms, ConditionalDensity],
     observed: Array,
-    proposal: tuple[PaddedMixture, Array],
+    proposal: tuple[Mixture, Array],
     blur: Array,
     *arguments: Array,
 ) -> tuple[jax.Array, jax.Array]:
@@ -119,7 +120,7 @@ def _moves(
 
     def target(u: jax.Array) -> jax.Array:
         log_prior, x = space.log_density(u), jnp.broadcast_to(observed, (len(u), len(observed)))
-        below = proposal[0].log_density(u) - log_prior - proposal[1]
+        below = proposal[0].traced_log_density(u) - log_prior - proposal[1]
         # The trusted region opens out from the proposal as the blur shrinks.
         trusted = jnp.minimum(below + settings.MAX_LEAP / (1 + blur**2), 0)
         return log_prior + trusted + _log_likelihood(space, blurred, u, x)
@@ -185,7 +186,7 @@ class Likelihood(NamedTuple):
             if self.proposal
             else space.draw(rng, smc.PARTICLES)
         )[0]
-        flat_top = PaddedMixture.of(proposal.mixture), space.dtype.type(proposal.log_ceiling)
+        flat_top = proposal.mixture.padded(SLOTS), space.dtype.type(proposal.log_ceiling)
         moves = functools.partial(space.program(_moves), self.learned, self.observed, flat_top)
         below = np.minimum(proposal.over_prior(space, start) - proposal.log_ceiling, 0)
         if (u := smc.sample(rng, moves, start, space.log_prior(start) + below, size)) is None:

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.inference import settings
-from jaxabc.inference.proposal import PaddedMixture, TruncatedPrior
+from jaxabc.inference.proposal import SLOTS, TruncatedPrior
 from jaxabc.numerics.blocks import heartbeat
-from jaxabc.numerics.gaussians import fit_mixture
+from jaxabc.numerics.em import fit_mixture
+from jaxabc.numerics.gaussians import Mixture
 from jaxabc.numerics.keys import hash_words, random_words, to_uniform
 from jaxabc.numerics.weights import effective_size, normalise, resample
 from jaxabc.types import Array
@@ -41,7 +42,7 @@ def metropolis(
     target: Callable[[jax.Array], jax.Array],
     words: Array,
     u: Array,
-    mixture: PaddedMixture,
+    mixture: Mixture,
     count: Array,
 ) -> tuple[jax.Array, jax.Array]:
     """`count` moves: by turns a fresh draw from `mixture`, and along the difference of two others.
@@ -58,7 +59,7 @@ def metropolis(
         fresh = turn % 2 == 1
         # Turn 0 stays in place, and so only evaluates the particles.
         new = jnp.where(fresh, mixture.draw(own, size), u + (turn > 0) * step * difference)
-        back, forth = jnp.split(mixture.log_density(jnp.vstack([u, new])), 2)
+        back, forth = jnp.split(mixture.traced_log_density(jnp.vstack([u, new])), 2)
         found = target(new)
         better = found - logs + jnp.where(fresh, back - forth, 0) > jnp.log(level)
         accept = (turn == 0) | (jnp.isfinite(found) & better)
@@ -72,7 +73,7 @@ def sample(
 ) -> np.ndarray | None:
     """`count` draws, from `PARTICLES` that have the log densities `logs`. None if it fails."""
     dtype, blur = jnp.result_type(float), FIRST_BLUR
-    mixture = PaddedMixture.of(TruncatedPrior.whole(u.shape[1]).mixture)
+    mixture = TruncatedPrior.whole(u.shape[1]).mixture.padded(SLOTS)
 
     def moved(u: np.ndarray, blur: float, turns: int) -> list[np.ndarray]:
         heartbeat()
@@ -90,9 +91,7 @@ def sample(
             if effective_size(weights) >= ENOUGH * alive.sum():
                 break
         blur *= factor
-        mixture = PaddedMixture.of(
-            fit_mixture(rng, u, weights, settings.MAX_MODES).widened(*LAYERS)
-        )
+        mixture = fit_mixture(rng, u, weights, settings.MAX_MODES).widened(*LAYERS).padded(SLOTS)
         u, logs = moved(u[resample(rng, weights, PARTICLES)], blur, MOVES)
         if not blur:
             sets, more = [u], -(-count // PARTICLES) * (count > PARTICLES)

@@ -2,8 +2,13 @@
 
 from jaxabc.errors import as_positive, as_tolerance
 from jaxabc.model import Model
+from jaxabc.numerics.keys import as_seed
 from jaxabc.result import Result
+from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
+from jaxabc.runtime.driver import Driver, check_resolution
+from jaxabc.samplers.mcmc.plan import Lengths, Plan, Walk
 from jaxabc.samplers.mcmc.run import ChainRun
+from jaxabc.samplers.posing import pose
 from jaxabc.types import Data, DeviceChoice, Key, PathLike, Scale
 
 
@@ -48,27 +53,14 @@ def mcmc(
 
     The other options are those of `pmc`.
     """
-    return ChainRun(
-        key,
-        model,
-        observed,
-        tempered=False,
-        epsilon=as_tolerance("epsilon", epsilon),
-        scale=scale,
-        num_steps=num_steps,
-        num_chains=num_chains,
-        burn_in=burn_in,
-        thin=thin,
-        walk=walk,
-        df=df,
-        one_at_a_time=one_at_a_time,
-        max_start_simulations=max_start_simulations,
-        max_seconds=max_seconds,
-        devices=devices,
-        checkpoint=checkpoint,
-        same_model=same_model,
-        progress=progress,
-    ).run()
+    moves, lengths = (
+        Walk(walk, scale, df, one_at_a_time),
+        Lengths(num_chains, num_steps, burn_in, thin),
+    )
+    plan = Plan(
+        moves, lengths, as_tolerance("epsilon", epsilon), max_start_simulations, tempered=False
+    )
+    return _run(key, model, observed, plan, max_seconds, devices, checkpoint, same_model, progress)
 
 
 def tempered_mcmc(
@@ -98,24 +90,35 @@ def tempered_mcmc(
     the 10 closest of 5,000 pilot simulations. `result.epsilons` holds each draw's ε, and
     `result.cut(epsilon)` keeps the draws below one.
     """
-    return ChainRun(
-        key,
-        model,
-        observed,
-        tempered=True,
-        epsilon=None if epsilon_mean is None else as_positive("epsilon_mean", epsilon_mean),
-        scale=scale,
-        num_steps=num_steps,
-        num_chains=num_chains,
-        burn_in=burn_in,
-        thin=thin,
-        walk=walk,
-        df=df,
-        one_at_a_time=one_at_a_time,
-        max_start_simulations=max_start_simulations,
-        max_seconds=max_seconds,
-        devices=devices,
-        checkpoint=checkpoint,
-        same_model=same_model,
-        progress=progress,
-    ).run()
+    mean = None if epsilon_mean is None else as_positive("epsilon_mean", epsilon_mean)
+    moves, lengths = (
+        Walk(walk, scale, df, one_at_a_time),
+        Lengths(num_chains, num_steps, burn_in, thin),
+    )
+    plan = Plan(moves, lengths, mean, max_start_simulations, tempered=True)
+    return _run(key, model, observed, plan, max_seconds, devices, checkpoint, same_model, progress)
+
+
+def _run(
+    key: Key,
+    model: Model,
+    observed: Data,
+    plan: Plan,
+    max_seconds: float | None,
+    devices: DeviceChoice,
+    checkpoint: PathLike | None,
+    same_model: bool,
+    progress: bool,
+) -> Result:
+    seed, level = as_seed(key), coordinates_of(checkpoint, plan.walk.coordinates)
+    problem, _, summary, _ = pose(model, seed.impl, observed, level)
+    settings, num_chains = plan.settings(problem.prior), plan.lengths.num_chains
+    plan.walk.check(problem.prior)
+    check_resolution(problem, summary, plan.epsilon or 0)
+    driver = Driver(
+        problem, devices, progress=progress, max_seconds=max_seconds, num_chains=num_chains
+    )
+    saved = Checkpoint(
+        checkpoint, driver, seed, (observed, summary), settings, same_model=same_model
+    )
+    return ChainRun(seed, summary, plan, driver, saved).run()

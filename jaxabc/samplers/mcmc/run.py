@@ -10,27 +10,26 @@ import jax
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-from jaxabc.engine import devices as parallel
 from jaxabc.engine.core import Draws, Stage
 from jaxabc.engine.cost import check_fits
-from jaxabc.errors import as_choice, as_count, as_positive, warn
-from jaxabc.kernels import Componentwise
-from jaxabc.model import Model
-from jaxabc.model.charts import Coordinates
-from jaxabc.numerics.keys import Purpose, as_seed
+from jaxabc.errors import warn
+from jaxabc.numerics.keys import Purpose, Seed
+from jaxabc.reasons import Halt, Reason, Stop
 from jaxabc.result import Result
 from jaxabc.result.records import Generation
 from jaxabc.result.result import result_of
 from jaxabc.runtime.buffers import tally_of
-from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
-from jaxabc.runtime.driver import Driver, Halt, check_resolution
+from jaxabc.runtime.checkpoint import Checkpoint
+from jaxabc.runtime.driver import Driver
 from jaxabc.runtime.pilot import run_pilot
 from jaxabc.runtime.run import Run
+from jaxabc.runtime.sizing import Work
 from jaxabc.samplers.mcmc.chains import Chains, Point, Settings
-from jaxabc.samplers.posing import pose
-from jaxabc.types import Data, DeviceChoice, Key, PathLike, Scale, Tree
+from jaxabc.samplers.mcmc.plan import MIN_DRAWS, Plan
+from jaxabc.types import Observed, Tree
 
-MIN_DRAWS = 4  # a chain's halves need two draws each
+MAX_ROWS, CALL_BYTES = 4096, 2**23  # the most draws that one call brings back, and their size
+START_ROWS = 256  # the candidate starts that the device holds at once
 MIN_ESS = 20  # below this, R-hat is too noisy to show that a chain has not mixed
 
 
@@ -45,88 +44,19 @@ class _State:
 
 class ChainRun(Run):
     def __init__(
-        self,
-        key: Key,
-        model: Model,
-        observed: Data,
-        *,
-        tempered: bool,
-        epsilon: float | None,
-        scale: Scale | None,
-        num_steps: int,
-        num_chains: int,
-        burn_in: int | None,
-        thin: int,
-        walk: str,
-        df: float,
-        one_at_a_time: bool,
-        max_start_simulations: int,
-        max_seconds: float | None,
-        devices: DeviceChoice,
-        checkpoint: PathLike | None,
-        same_model: bool,
-        progress: bool,
+        self, seed: Seed, observed: Observed, plan: Plan, driver: Driver, saved: Checkpoint
     ) -> None:
-        seed = as_seed(key)
-        level: Coordinates = "flat" if scale is None and walk != "log_normal" else "needed"
-        problem, _, summary, _ = pose(model, seed.impl, observed, coordinates_of(checkpoint, level))
-        layout = problem.layout
-        self.method = "tempered_mcmc" if tempered else "mcmc"
-        self.num_steps, self.thin = as_count("num_steps", num_steps), as_count("thin", thin)
-        self.burn_in = as_count("burn_in", 0 if burn_in is None else burn_in, 0)
-        self.num_chains, self.df = as_count("num_chains", num_chains), as_positive("df", df)
-        self.start_budget = as_count("max_start_simulations", max_start_simulations)
-        self.epsilon, scale = epsilon, Componentwise(scale).scale
-        self.scale = None if scale is None else layout.per_column("scale", scale)
-        kept = (self.num_steps - self.burn_in) // self.thin
-        if kept < MIN_DRAWS or self.num_steps >= 2**31:
-            raise ValueError(
-                f"num_steps must be below 2**31 and leave at least {MIN_DRAWS} draws after "
-                f"burn_in and thin; {num_steps} leaves {max(kept, 0)}"
-            )
-        as_choice("walk", walk, "normal", "student_t", "log_normal")
-        if (
-            walk == "log_normal"
-            and (negative := (layout.low < 0) & problem.prior.in_own_units).any()
-        ):
-            raise ValueError(
-                "a log_normal walk needs parameters whose prior is positive, and "
-                f"{str(layout.owners[negative][0])!r} is not; use walk='normal'"
-            )
-        check_resolution(problem, summary, epsilon or 0)
-
-        driver = Driver(problem, devices=devices, progress=progress, max_seconds=max_seconds)
-        if self.num_chains % len(driver.devices):
-            if devices is not None or parallel.spans_processes(driver.devices):
-                raise ValueError(
-                    f"num_chains must be a multiple of the {len(driver.devices)} devices"
-                )
-            driver.devices = driver.devices[: math.gcd(self.num_chains, len(driver.devices))]
-        row_bytes = (layout.width + problem.num_summaries + 3) * problem.dtype.itemsize
-        draws = kept * self.num_chains
+        super().__init__(seed, observed, driver, saved)
+        self.plan, self.lengths = plan, plan.lengths
+        problem, walk, count = self.problem, plan.walk, plan.lengths.num_chains
+        row_bytes = (problem.layout.width + problem.num_summaries + 3) * problem.dtype.itemsize
+        draws = self.lengths.kept(self.lengths.num_steps) * count
         check_fits(f"keeping {draws:,} draws", draws, row_bytes, driver.devices)
-        rows = max(1, min(4096, 2**23 // (row_bytes * self.num_chains)))
+        rows = max(1, min(MAX_ROWS, CALL_BYTES // (row_bytes * count)))
         self.chains = Chains(
-            problem, walk, bool(one_at_a_time), tempered, rows, len(driver.devices), self.num_chains
+            problem, walk.kind, walk.one_at_a_time, plan.tempered, rows, len(driver.devices), count
         )
-        settings = {
-            "sampler": self.method,
-            "epsilon": epsilon,
-            "scale": self.scale,
-            "num_chains": self.num_chains,
-            "burn_in": self.burn_in,
-            "thin": self.thin,
-            "walk": [walk, self.df, bool(one_at_a_time)],
-        }
-        super().__init__(
-            seed,
-            summary,
-            driver,
-            Checkpoint(
-                checkpoint, driver, seed, (observed, summary), settings, same_model=same_model
-            ),
-        )
-        driver.build_engine(256, None, 256, allowance=self.start_budget)
+        driver.build_engine(Work(START_ROWS, START_ROWS, plan.start_budget), None)
         self._state: _State | None = None
 
     @property
@@ -137,14 +67,14 @@ class ChainRun(Run):
     def _stage(self, purpose: Purpose, epsilon: float, metric: Tree) -> Stage:
         return self.driver.stage(self.seed.stream(purpose), epsilon, self.observed, metric, None)
 
-    def sample(self) -> str:
+    def sample(self) -> Reason:
         self._state = self._state or self._start()
         self._walk()
-        return f"num_steps: each chain took its {self.num_steps:,} steps"
+        return Stop.NUM_STEPS.because(f"each chain took its {self.lengths.num_steps:,} steps")
 
     def resume(self, state: dict[str, Any]) -> None:
         self._state = _State(**state)
-        if self.state.step > self.num_steps:
+        if self.state.step > self.lengths.num_steps:
             raise self.saved.refusal(f"it has taken {self.state.step:,} steps already")
 
     def extent(self) -> str:
@@ -155,13 +85,13 @@ class ChainRun(Run):
         stuck = int((self.state.moves < 10).sum())
         if stuck or not (result.r_hat or 0) < 1.1 or result.ess < MIN_ESS:
             warn(
-                f"the chains are stuck or have not mixed: {stuck} of {self.num_chains} moved fewer "
-                f"than 10 times, R-hat is {result.r_hat:.2f} and the ESS is {result.ess:.0f}; take "
-                "more steps, raise the tolerance or change scale"
+                f"the chains are stuck or have not mixed: {stuck} of {self.lengths.num_chains} "
+                f"moved fewer than 10 times, R-hat is {result.r_hat:.2f} and the ESS is "
+                f"{result.ess:.0f}; take more steps, raise the tolerance or change scale"
             )
 
     def _start(self) -> _State:
-        problem, metric, epsilon = self.problem, self.problem.neutral, self.epsilon
+        problem, metric, epsilon = self.problem, self.problem.neutral, self.plan.epsilon
         count = max(5000 if epsilon is None else 0, problem.num_pilot)
         if count:
             pilot = run_pilot(self.driver, self._stage(Purpose.PILOT, math.inf, metric), int(count))
@@ -173,19 +103,20 @@ class ChainRun(Run):
                 epsilon = float(distances[:10].mean())
         assert epsilon is not None
         # The default scale needs a few more points than a small number of chains would give.
-        wanted = max(self.num_chains, 16 if self.scale is None else 1)
+        wanted = max(self.lengths.num_chains, 16 if self.plan.walk.scale is None else 1)
         draws, tolerances = self._find(wanted, epsilon, metric)
-        scale = self.scale
-        if scale is None:
+        if (given := self.plan.walk.scale) is not None:
+            scale = problem.layout.per_column("scale", given)
+        else:
             z = draws.z.astype(np.float64)
             logs = problem.prior.in_own_units & (self.chains.walk == "log_normal")
             scale = np.where(logs, np.log(np.maximum(z, 1e-300)), z).std(axis=0)
         point = Point(draws.z, draws.summaries, draws.distances, tolerances, draws.log_prior)
         return _State(
             settings=problem.on_host([scale, np.asarray(epsilon, float), *jax.tree.leaves(metric)]),
-            point=[column[: self.num_chains] for column in problem.on_host(point)],
+            point=[column[: self.lengths.num_chains] for column in problem.on_host(point)],
             step=0,
-            moves=np.zeros(self.num_chains, np.int64),
+            moves=np.zeros(self.lengths.num_chains, np.int64),
             draws=[],
         )
 
@@ -195,7 +126,7 @@ class ChainRun(Run):
         stage = self._stage(Purpose.TABLE, epsilon * (20 if tempered else 1), metric)
         rng, parts, tolerances = self.seed.generator(1), [], np.zeros(0)
         size = driver.smallest_batch
-        total = max(self.start_budget - self.start_budget % size, size)
+        total = max(self.plan.start_budget - self.plan.start_budget % size, size)
         # Stop at the first batch that can have enough, so the count does not follow the clock.
         pieces = driver.stream(
             lambda: stage, total, "finding starts", enough=lambda: wanted - len(tolerances)
@@ -214,25 +145,28 @@ class ChainRun(Run):
                 driver.settle()
                 return Draws.join(parts).take(slice(wanted)), tolerances[:wanted]
         driver.check_valid(tally, 1)
-        raise Halt(
-            f"max_start_simulations: {total:,} simulations gave {len(tolerances)} of {wanted} "
-            f"starting points, and the smallest distance seen was {tally.closest:.6g}; "
-            "raise the tolerance or max_start_simulations"
+        cause = (
+            f"{total:,} simulations gave {len(tolerances)} of {wanted} starting points, and the "
+            f"smallest distance seen was {tally.closest:.6g}; raise the tolerance or "
+            "max_start_simulations"
         )
+        raise Halt(Stop.MAX_START_SIMULATIONS.because(cause))
 
     def _walk(self) -> None:
-        driver, problem = self.driver, self.problem
+        driver, problem, lengths = self.driver, self.problem, self.lengths
         scale, epsilon, *leaves = self.state.settings
         metric = problem.metric_from(leaves)
-        stream, df = self.seed.stream(Purpose.CHAIN), np.asarray(self.df, problem.dtype)
+        stream, df = self.seed.stream(Purpose.CHAIN), np.asarray(self.plan.walk.df, problem.dtype)
         settings = Settings(stream, self.observed, metric, scale, df, epsilon)
-        driver.chunk = 1
-        while (start := self.state.step) < self.num_steps:
-            driver.poll()
-            count = min(driver.chunk, self.num_steps - start, self.chains.num_rows * self.thin)
+        driver.clock.forget_pace()
+        while (start := self.state.step) < lengths.num_steps:
+            driver.clock.poll()
+            count = min(
+                driver.clock.chunk, lengths.num_steps - start, self.chains.num_rows * lengths.thin
+            )
             started, sizes = (
                 time.monotonic(),
-                np.array([start, count, self.burn_in, self.thin], np.int32),
+                np.array([start, count, lengths.burn_in, lengths.thin], np.int32),
             )
             program = driver.engine.program(self.chains, self.chains.advance)
             try:
@@ -246,11 +180,10 @@ class ChainRun(Run):
                     raise
                 self.chains = smaller
                 continue
-            if driver.witness:
-                driver.witness(stream, (start + count - 1) * 2**32, *tried)
-            driver.pace(count, started)
-            before, after = (max(n - self.burn_in, 0) // self.thin for n in (start, start + count))
-            kept = [x[:, : after - before].copy() for x in draws]
+            driver.witness(stream, (start + count - 1) * 2**32, *tried)
+            driver.clock.pace(count, started)
+            new = lengths.kept(start + count) - lengths.kept(start)
+            kept = [x[:, :new].copy() for x in draws]
             self._state = replace(
                 self.state,
                 point=point,
@@ -258,9 +191,10 @@ class ChainRun(Run):
                 moves=self.state.moves + moves,
                 draws=[*self.state.draws, kept],
             )
-            driver.spent += count * self.num_chains
-            driver.invalid += int(failures.sum())
-            driver.show("steps", (start + count) / self.num_steps, f"acceptance {self._rate():.2%}")
+            driver.ledger.charge(count * lengths.num_chains, int(failures.sum()))
+            driver.show(
+                "steps", (start + count) / lengths.num_steps, f"acceptance {self._rate():.2%}"
+            )
             self.save()
 
     def _rate(self) -> float:
@@ -276,7 +210,7 @@ class ChainRun(Run):
         return {**vars(self.state), "draws": [joined] if joined else []}
 
     def result(self, reason: str) -> Result | None:
-        if self._state is None or (self.state.step - self.burn_in) // self.thin < MIN_DRAWS:
+        if self._state is None or self.lengths.kept(self.state.step) < MIN_DRAWS:
             return None
         chains, layout = Point(*self._joined()), self.problem.layout
         ess, r_hat = _diagnose(
@@ -284,7 +218,7 @@ class ChainRun(Run):
         )
         draws = Point(*(x.reshape(-1, *x.shape[2:]) for x in chains))
         tempered = self.chains.tempered
-        info = {"num_chains": self.num_chains, "scale": self.state.settings[0]}
+        info = {"num_chains": self.lengths.num_chains, "scale": self.state.settings[0]}
         if tempered:
             info["epsilon_mean"] = float(self.state.settings[1])
         generation = Generation(
@@ -292,10 +226,10 @@ class ChainRun(Run):
             weights=np.full(len(draws.z), 1 / len(draws.z)),
             distances=draws.distances,
             epsilon=float(draws.epsilon.max())
-            if tempered or self.epsilon is None
-            else self.epsilon,
+            if tempered or self.plan.epsilon is None
+            else self.plan.epsilon,
             ess=ess,
-            num_simulations=self.driver.spent,
+            num_simulations=self.driver.ledger.spent,
             acceptance_rate=self._rate(),
         )
         result = result_of(
@@ -304,9 +238,9 @@ class ChainRun(Run):
             generation,
             draws.summaries,
             self.observed,
-            method=self.method,
+            method=self.plan.method,
             stop_reason=reason,
-            num_invalid=self.driver.invalid,
+            num_invalid=self.driver.ledger.invalid,
         )
         return replace(result, r_hat=r_hat, epsilons=draws.epsilon if tempered else None, info=info)
 

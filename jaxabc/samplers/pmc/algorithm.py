@@ -6,6 +6,7 @@ import numpy as np
 from jaxabc.engine.core import Draws
 from jaxabc.engine.proposal import Proposal, log_density
 from jaxabc.model.priors import Prior
+from jaxabc.reasons import Reason
 from jaxabc.samplers.pmc.growing import grow
 from jaxabc.samplers.pmc.population import PopulationRun
 
@@ -16,11 +17,11 @@ def log_weights(prior: Prior, proposal: Proposal, draws: Draws) -> jax.Array:
 
 
 class PMC(PopulationRun):
-    def sample(self) -> str:
+    def sample(self) -> Reason:
         while True:  # max_generations bounds this
             # 1. Choose the tolerance ε_t, unless the run should stop.
             tolerance = self.choose_tolerance()
-            if isinstance(tolerance, str):
+            if isinstance(tolerance, Reason):
                 grow(self)  # to `min_ess`, if there is one
                 return tolerance
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from jaxabc.kernels import FullCovariance, Kernel, OptimalLocal
 from jaxabc.model import Model
-from jaxabc.model.noise import Acceptance
 from jaxabc.numerics.keys import as_seed
 from jaxabc.result import Result
 from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
 from jaxabc.runtime.driver import Driver
+from jaxabc.samplers.exact import TemperedAcceptance
 from jaxabc.samplers.pmc.algorithm import PMC, log_weights
 from jaxabc.samplers.pmc.plan import Plan, coordinates_for
 from jaxabc.samplers.pmc.tempering import Tempered
@@ -77,7 +77,7 @@ def pmc(
         if recycle:
             raise ValueError("a run with known noise changes its target as it goes; do not recycle")
         posed, settings["observed data"] = pose_exactly(
-            model, seed.impl, observed, level, Acceptance()
+            model, seed.impl, observed, level, TemperedAcceptance()
         )
         kernel, min_epsilon = kernel or FullCovariance(), 0.0
     else:
@@ -102,11 +102,7 @@ def pmc(
         max_parents=max_parents,
     )
     driver = Driver(
-        problem,
-        devices=devices,
-        progress=progress,
-        max_simulations=max_simulations,
-        max_seconds=max_seconds,
+        problem, devices, progress=progress, budget=plan.budget, max_seconds=max_seconds
     )
     saved = Checkpoint(
         checkpoint,

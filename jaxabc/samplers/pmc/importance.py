@@ -114,7 +114,7 @@ class Importance:
         start = 0
         while start < size:  # each turn finishes a block or halves it
             if start:
-                driver.poll()
+                driver.clock.poll()
                 driver.show(label, 1, f"weighing {start / size:.0%}")
             length = self._block(proposal)
             rows = draws.take(slice(start, start + length))

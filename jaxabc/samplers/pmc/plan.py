@@ -1,5 +1,6 @@
 """The options of PMC and PRC, checked."""
 
+import math
 from collections.abc import Sequence
 
 from jaxabc.engine.problem import Problem
@@ -7,6 +8,7 @@ from jaxabc.errors import as_count, as_positive, as_tolerance
 from jaxabc.kernels.fitting import Componentwise, Defensive, check_kernel
 from jaxabc.kernels.protocols import Kernel
 from jaxabc.model.charts import Coordinates
+from jaxabc.reasons import Reason, Stop
 from jaxabc.result import Generation
 from jaxabc.samplers.pmc.importance import WeightRule
 from jaxabc.samplers.pmc.thinning import num_parents
@@ -48,7 +50,9 @@ class Plan:
         self.num_parents = num_parents(self.size, most)
         self.kernel, self.schedule = check_kernel(kernel), as_schedule(epsilon)
         self.floor = 0.0 if min_epsilon is None else as_tolerance("min_epsilon", min_epsilon)
-        self.rules = as_rules(stop)
+        self.rules, self.budget = as_rules(stop), math.inf
+        if max_simulations is not None:
+            self.budget = as_count("max_simulations", max_simulations)
         values = self.schedule.values if isinstance(self.schedule, Fixed) else ()
         self.listed = tuple(max(value, self.floor) for value in values)
         self.has_target = min_epsilon is not None or not isinstance(self.schedule, Quantile)
@@ -89,15 +93,26 @@ class Plan:
     def is_last(self, outlook: Outlook) -> bool:
         return hasattr(self.schedule, "is_last") and bool(self.schedule.is_last(outlook, self.size))
 
-    def reason_to_stop(self, generations: Sequence[Generation]) -> str | None:
+    def reason_to_stop(self, generations: Sequence[Generation]) -> Reason | None:
         epsilon = generations[-1].epsilon
         if len(generations) == len(self.listed):
-            return f"epsilon: the schedule reached its final tolerance, {epsilon:g}"
+            return schedule_ended(epsilon)
         if epsilon <= self.floor and (self.floor or not self.listed):
-            return f"min_epsilon: the run reached its final tolerance, {epsilon:g}"
+            return Stop.MIN_EPSILON.because(f"the run reached its final tolerance, {epsilon:g}")
         for rule in self.rules:
-            if reason := rule(generations):
-                return reason if isinstance(reason, str) else "stop: a stopping rule was met"
+            if said := rule(generations):
+                return _as_reason(said)
         if len(generations) >= self.max_generations:
-            return f"max_generations: {len(generations)} generations are complete"
+            return Stop.MAX_GENERATIONS.because(f"{len(generations)} generations are complete")
         return None
+
+
+def schedule_ended(epsilon: float) -> Reason:
+    return Stop.EPSILON.because(f"the schedule reached its final tolerance, {epsilon:g}")
+
+
+def _as_reason(said: object) -> Reason:
+    """A rule of the user's may give its own words, or just True."""
+    if isinstance(said, Reason):
+        return said
+    return Reason(said) if isinstance(said, str) else Stop.STOP.because("a stopping rule was met")

@@ -12,21 +12,27 @@ from jaxabc.engine.proposal import Proposal
 from jaxabc.errors import X64_HINT, as_tolerance, warn
 from jaxabc.numerics.keys import Purpose, Seed
 from jaxabc.numerics.weights import effective_size, normalise
+from jaxabc.reasons import Halt, Reason, Stop
 from jaxabc.result import Generation, Result
 from jaxabc.runtime.buffers import tally_of, to_host
 from jaxabc.runtime.checkpoint import Checkpoint
-from jaxabc.runtime.driver import ALL_INVALID, Driver, Halt, check_resolution
+from jaxabc.runtime.driver import ALL_INVALID, Driver, check_resolution
 from jaxabc.runtime.pilot import Pilot, run_pilot
 from jaxabc.runtime.run import Run
+from jaxabc.runtime.sizing import Work
 from jaxabc.samplers.pmc import recycling
 from jaxabc.samplers.pmc.importance import Importance, Population
-from jaxabc.samplers.pmc.plan import Plan
+from jaxabc.samplers.pmc.plan import Plan, schedule_ended
 from jaxabc.samplers.pmc.state import Accepted, Open, PopulationState
 from jaxabc.schedules import Outlook, Quantile
 from jaxabc.types import Distances, Tree
 
 # Without a budget, a generation is given up below one acceptance in this many simulations.
 HOPELESS = 1_000_000
+GIVEN_UP = Stop.ACCEPTANCE_RATE.because(
+    "fewer than one simulation in a million is accepted; raise the tolerance, or give "
+    "max_simulations to keep trying"
+)
 GROWTH_STREAMS = 2**14  # a generation's further streams lie this far apart
 
 
@@ -43,13 +49,10 @@ class PopulationRun(Run):
         check_resolution(driver.problem, observed, plan.listed[-1] if plan.listed else plan.floor)
         super().__init__(seed, observed, driver, saved)
         self.plan = plan
-        driver.build_engine(
-            # A last generation that spends the budget needs room to choose its closest.
-            capacity=plan.size * (3 if plan.spends_budget else 1),
-            batch_size=batch_size,
-            target=plan.size,
-            num_seen=self.problem.num_pilot * plan.refits,
-        )
+        # A last generation that spends the budget needs room to choose its closest.
+        capacity = plan.size * (3 if plan.spends_budget else 1)
+        num_seen = self.problem.num_pilot * plan.refits
+        driver.build_engine(Work(capacity, plan.size, plan.budget, num_seen=num_seen), batch_size)
         # The proposal of a generation that is under way must not change.
         self._num_parents = saved.state.pop("parents") if saved.state else plan.num_parents
         self.importance = Importance(
@@ -76,8 +79,8 @@ class PopulationRun(Run):
             return None
         return self.state.result(self.driver, self.observed, self.plan.method, reason)
 
-    def fell_short(self, reason: str) -> bool:
-        return self.plan.has_target and reason.startswith(("stalled", "max_simulations"))
+    def fell_short(self, reason: Reason) -> bool:
+        return self.plan.has_target and reason.code in (Stop.STALLED, Stop.MAX_SIMULATIONS)
 
     def extent(self) -> str:
         ess = effective_size(self.state.sample()[1])
@@ -115,10 +118,9 @@ class PopulationRun(Run):
         stream = self.seed.stream(purpose, index)
         return self.driver.stage(stream, epsilon, self.observed, metric, proposal)
 
-    def choose_tolerance(self) -> Open | str:
+    def choose_tolerance(self) -> Open | Reason:
         """Choose the next distance and tolerance, or return the reason to stop."""
-        plan, generations, budget = self.plan, self.state.generations, self.driver.budget
-        out_of_budget = f"max_simulations: the budget of {budget:,} simulations is spent"
+        plan, generations, budget = self.plan, self.state.generations, self.plan.budget
         if generations:
             self._check_spread()
             if reason := plan.reason_to_stop(generations):
@@ -126,7 +128,7 @@ class PopulationRun(Run):
         metric, distances = self._next_distance() if generations else self._pilot()
         opened = self.state.open
         # What an unfinished generation has spent is still that generation's to plan with.
-        remaining = budget - self.driver.spent + (opened.spent if opened else 0)
+        remaining = self.driver.ledger.left + (opened.spent if opened else 0)
         ceiling = generations[-1].epsilon if generations and not plan.refits else math.inf
         outlook = Outlook(generations, distances, ceiling, remaining)
         epsilon = plan.schedule.next_epsilon(outlook)
@@ -134,12 +136,14 @@ class PopulationRun(Run):
             if not generations:
                 raise ValueError("the schedule gave no first tolerance")
             if isinstance(plan.schedule, Quantile):
-                return f"stalled: no simulation came closer to the data than {ceiling:g}"
-            return f"epsilon: the schedule reached its final tolerance, {generations[-1].epsilon:g}"
+                return Stop.STALLED.because(
+                    f"no simulation came closer to the data than {ceiling:g}"
+                )
+            return schedule_ended(generations[-1].epsilon)
         epsilon = max(as_tolerance("the schedule's tolerance", epsilon), plan.floor)
         last = plan.is_last(outlook)
         if last and generations and remaining < plan.size / generations[-1].acceptance_rate / 2:
-            return out_of_budget
+            return Stop.MAX_SIMULATIONS.because(f"the budget of {budget:,} simulations is spent")
         if last:
             widest = distances[np.isfinite(distances)].max() if generations else math.inf
             epsilon = max(float(widest), plan.floor)
@@ -154,10 +158,8 @@ class PopulationRun(Run):
         coarse = np.ptp(z, axis=0) < 16 * np.spacing(np.abs(z).max(axis=0))
         if coarse.any():
             name = str(layout.owners[layout.continuous][coarse][0])
-            raise Halt(
-                f"resolution: {self.problem.dtype} cannot resolve the spread of {name!r}; "
-                f"{X64_HINT}"
-            )
+            cause = f"{self.problem.dtype} cannot resolve the spread of {name!r}; {X64_HINT}"
+            raise Halt(Stop.RESOLUTION.because(cause))
 
     def _pilot(self) -> tuple[Tree, Distances]:
         if self.state.pilot is None:
@@ -197,7 +199,8 @@ class PopulationRun(Run):
         draws, tally, seen, surplus = accepted
         top, needed = float(log_weights.max()), float(draws.simulations[-1])
         if not math.isfinite(top):
-            raise Halt("weights: the importance weights are not finite; check the kernel's density")
+            cause = "the importance weights are not finite; check the kernel's density"
+            raise Halt(Stop.WEIGHTS.because(cause))
         weights = normalise(log_weights)
         generation = Generation(
             particles=self.problem.prior.particles(draws.z),
@@ -240,7 +243,7 @@ class PopulationRun(Run):
         self._live = buffers = driver.buffers(opened.tally, opened.draws, opened.seen)
         tally, target = tally_of(buffers), driver.engine.capacity if opened.last else size
         while True:  # bounded by the budget or, without one, by HOPELESS
-            broke = driver.spent + driver.smallest_batch > driver.budget
+            broke = driver.smallest_batch > driver.ledger.left
             if opened.last and tally.accepted >= (size if broke else target):
                 opened, buffers = self._keep_closest(opened, buffers)
                 stage, tally = self._stage(Purpose.GENERATION, index, proposal), tally_of(buffers)
@@ -250,11 +253,8 @@ class PopulationRun(Run):
                 break
             driver.check_valid(tally, 1 if broke else ALL_INVALID)
             limit = HOPELESS * (int(tally.accepted) + 4) - tally.simulations
-            if limit <= 0 and driver.budget == math.inf:
-                raise Halt(
-                    "acceptance_rate: fewer than one simulation in a million is accepted; raise "
-                    "the tolerance, or give max_simulations to keep trying"
-                )
+            if limit <= 0 and driver.ledger.budget == math.inf:
+                raise Halt(GIVEN_UP)
             buffers, tally = driver.advance(
                 stage, buffers, target, limit if limit > 0 else math.inf
             )

@@ -109,11 +109,7 @@ def prc(
         max_parents=num_particles,  # its weights are linear already
     )
     driver = Driver(
-        problem,
-        devices=devices,
-        progress=progress,
-        max_simulations=max_simulations,
-        max_seconds=max_seconds,
+        problem, devices, progress=progress, budget=plan.budget, max_seconds=max_seconds
     )
     saved = Checkpoint(
         checkpoint, driver, seed, (observed, summary), plan.settings(), same_model=same_model

@@ -2,22 +2,40 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxabc.engine.core import Draws
 from jaxabc.engine.proposal import Proposal
-from jaxabc.model.noise import IMPOSSIBLE
+from jaxabc.model.noise import IMPOSSIBLE, Score
 from jaxabc.numerics.weights import next_temperature, normalise, quantile
+from jaxabc.reasons import Reason, Stop
 from jaxabc.result import Result
 from jaxabc.samplers.exact import warn_of_residuals
 from jaxabc.samplers.pmc.algorithm import PMC
 from jaxabc.samplers.pmc.importance import Population
 from jaxabc.samplers.pmc.state import Open
+from jaxabc.types import Tree
 
 KEPT = 0.04  # of a generation, the effective share that still describes the next target
 MIN_KEPT = 8  # and at least this many particles for each parameter
 LEVEL = 0.4  # the quantile of L^β, under the next target, at which acceptance becomes certain
+
+
+class _Target(NamedTuple):
+    """The parameters of `TemperedAcceptance`."""
+
+    power: float  # β
+    log_c: float
+
+    @staticmethod
+    def of(params: Tree) -> "_Target":
+        return _Target(*np.asarray(params, float).tolist())
+
+
+def _log_likelihoods(draws: Draws) -> np.ndarray:
+    return Score.of(draws.summaries).log_likelihood.astype(float)
 
 
 class Tempered(PMC):
@@ -25,28 +43,30 @@ class Tempered(PMC):
 
     def _tilted(self, power: float) -> np.ndarray:
         """The latest generation's weights for a higher power."""
-        step = power - float(np.asarray(self.state.metric)[0])
+        step = power - _Target.of(self.state.metric).power
         with np.errstate(divide="ignore"):
             logs = np.log(self.state.generations[-1].weights)
-        return normalise(logs + step * self.state.latest.summaries[:, 0].astype(float))
+        return normalise(logs + step * _log_likelihoods(self.state.latest))
 
-    def choose_tolerance(self) -> Open | str:
+    def choose_tolerance(self) -> Open | Reason:
         state, plan, power, log_c = self.state, self.plan, 0.0, 0.0
         if state.generations:
             if not state.generations[-1].epsilon:
-                return "temperature: the run reached the true noise model, and is exact"
+                return Stop.TEMPERATURE.because(
+                    "the run reached the true noise model, and is exact"
+                )
             self._check_spread()
             if reason := plan.reason_to_stop(state.generations):
                 return reason
-            logs = state.latest.summaries[:, 0].astype(float)
-            possible, power = logs > IMPOSSIBLE / 2, max(float(np.asarray(state.metric)[0]), 1e-25)
+            logs = _log_likelihoods(state.latest)
+            possible, power = logs > IMPOSSIBLE / 2, max(_Target.of(state.metric).power, 1e-25)
             least = max(KEPT * plan.size, MIN_KEPT * self.problem.layout.width)
             if possible.sum() > 2:
                 share = min(least / possible.sum(), 0.6)
                 power = max(next_temperature(logs[possible], power, share), power)
                 log_c = power * float(quantile(logs, self._tilted(power), LEVEL))
-        metric = self.problem.on_host(np.array([power, log_c]))
-        epsilon = 1 / float(metric[0]) - 1 if power else math.inf
+        metric = self.problem.on_host(np.array(_Target(power, log_c)))
+        epsilon = 1 / _Target.of(metric).power - 1 if power else math.inf
         opened = state.open
         if opened is None or opened.wanted:
             opened = Open(epsilon, epsilon, False, metric, np.ones(plan.size, bool))
@@ -56,17 +76,17 @@ class Tempered(PMC):
     def parents(self) -> Population | None:
         if not self.state.generations:
             return None
-        weights = self._tilted(float(np.asarray(self._open.metric)[0]))
+        weights = self._tilted(_Target.of(self._open.metric).power)
         few = 1 / np.square(weights).sum() < 2 * self.problem.layout.width + 1
         return self.state.parents if few else Population(self.state.latest.z, weights)
 
     def weigh(self, proposal: Proposal, draws: Draws) -> np.ndarray:
-        power, log_c = np.asarray(self._open.metric, float)
-        extra = np.maximum(power * draws.summaries[:, 0].astype(float) - log_c, 0)
+        power, log_c = _Target.of(self._open.metric)
+        extra = np.maximum(power * _log_likelihoods(draws) - log_c, 0)
         return super().weigh(proposal, draws) + extra
 
-    def fell_short(self, reason: str) -> bool:
-        return not reason.startswith("temperature")
+    def fell_short(self, reason: Reason) -> bool:
+        return reason.code is not Stop.TEMPERATURE
 
     def extent(self) -> str:
         temperature = self.state.generations[-1].epsilon + 1
@@ -76,7 +96,7 @@ class Tempered(PMC):
     def result(self, reason: str) -> Result | None:
         if (result := super().result(reason)) is not None:
             result.info["temperature"] = result.epsilon + 1
-            result.info["evidence"]["log"] += float(np.asarray(self.state.metric)[1])
+            result.info["evidence"]["log"] += _Target.of(self.state.metric).log_c
         return result
 
     def check_fit(self, result: Result) -> None:
