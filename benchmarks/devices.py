@@ -25,9 +25,14 @@ def seconds(name, count):
     return math.nan, median_seconds(pmc, 3)
 
 
+def add_arguments(parser):
+    names = [*CASES, "coalescent"]
+    parser.add_argument("--cases", nargs="+", choices=names, default=names)
+
+
 def run(options):
     print("simulator | gain of the bare vmap | gain of a run | the run's, in each turn")
-    for name in [*CASES, "coalescent"]:
+    for name in options.cases:
         turns = [[in_child(seconds, name, n, devices=n, cores=n) for n in (1, 2)] for _ in range(3)]
         gains = np.array([np.divide(one, two) for one, two in turns])
         each = " ".join(f"{gain:.2f}" for gain in gains[:, 1])

@@ -1,26 +1,58 @@
-"""Check a few known posteriors on this machine's device, and time them."""
+"""Check known answers on this machine's device, and time them beside its CPU."""
 
 import argparse
 import importlib.metadata
+import importlib.util
 import os
 import platform
 import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 
 import jaxabc
 from jaxabc.cli.common import whole_number
 from jaxabc.engine import devices, hardware
-from jaxabc.experiments import completed
-from jaxabc.experiments.known import CASES, LIMIT
+from jaxabc.experiments.known import CASES, Case, Training
 
-HEADER = ["model", "first call, s", "second call, s", "simulations a second", "error", "verdict"]
+TIMES = ["model", "first call, s", "second call, s", "simulations a second"]
+BESIDE = ["the CPU's second call, s", "times the CPU's speed"]
+
+
+class Timing(NamedTuple):
+    first: float
+    second: float
+    simulations: int
+    error: float
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--particles", type=whole_number(200), default=2000, metavar="N", help="of PMC (2000)")
+    text = "of PMC; the other work grows in step (2000)"
+    add("--particles", type=whole_number(200), default=2000, metavar="N", help=text)
     add("--seed", type=whole_number(0), default=0, metavar="N", help="the random seed (0)")
+
+
+def measure(make: Callable[[], Case], seed: int, size: int) -> Timing:
+    case, seconds = make(), []
+    for _ in range(2):  # the first compiles
+        started = time.perf_counter()
+        outcome, simulations = case.run(seed, size)
+        seconds.append(time.perf_counter() - started)
+    return Timing(seconds[0], seconds[1], simulations, case.error(outcome))
+
+
+def cpu_beside() -> jax.Device | None:
+    """None if the CPU is what is being measured, or JAX was told to leave it out."""
+    try:
+        return None if jax.default_backend() == "cpu" else jax.devices("cpu")[0]
+    except RuntimeError:
+        return None
+
+
+def _print_row(cells: Sequence[str]) -> None:
+    print("|", " | ".join(cells), "|", flush=True)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -32,26 +64,26 @@ def run(options: argparse.Namespace) -> None:
         f"On {hardware.describe(devices.choose(None, False))} in {jax.numpy.result_type(float)}; "
         f"{platform.system()} {platform.machine()} with {os.cpu_count()} cores\n"
     )
-    print("|", " | ".join(HEADER), "|\n" + "|---" * len(HEADER) + "|")
-    wrong = []
+    cpu, wrong = cpu_beside(), []
+    header = [*TIMES, *(BESIDE if cpu else []), "error", "verdict"]
+    _print_row(header)
+    _print_row(["---"] * len(header))
     for name, make in CASES.items():
-        case, seconds = make(), []
-        for _ in range(2):
-            started = time.perf_counter()
-            result = completed(case.run(options.seed, options.particles))
-            seconds.append(time.perf_counter() - started)
-        error = case.error(result)
-        wrong += [name] * (not error < LIMIT)
-        cells = (
-            f"{seconds[0]:.2f}",
-            f"{seconds[1]:.3f}",
-            f"{result.num_simulations / seconds[1]:,.0f}",
-        )
-        verdict = "WRONG" if name in wrong else "right"
-        print("|", " | ".join([name, *cells, f"{error:.2f}", verdict]), "|", flush=True)
-    print(
-        "\nThe error is the largest gap to the exact posterior's CDF, times the root of the ESS. "
-        f"A right sampler stays below {LIMIT}."
-    )
+        if make is Training and importlib.util.find_spec("optax") is None:
+            _print_row([name, *[""] * (len(header) - 2), "not run: needs the extra `learn`"])
+            continue
+        own = measure(make, options.seed, options.particles)
+        cells = [f"{own.first:.2f}", f"{own.second:.3f}", f"{own.simulations / own.second:,.0f}"]
+        verdict = "right" if own.error < 1 else "WRONG"
+        if cpu:
+            with jax.default_device(cpu):
+                other = measure(make, options.seed, options.particles)
+            cells += [f"{other.second:.3f}", f"{other.second / own.second:.3g}"]
+            verdict = verdict if other.error < 1 or verdict != "right" else "WRONG on the CPU"
+        wrong += [name] * (verdict != "right")
+        _print_row([name, *cells, f"{own.error:.2f}", verdict])
+    print("\nThe error is the gap to the exact answer, as a share of the most that is right.")
+    if cpu:
+        print("The CPU runs as one device, so the simulators with loops use about one core of it.")
     if wrong:
-        raise jaxabc.SamplingError(f"wrong posteriors on this device: {wrong}; please report it")
+        raise jaxabc.SamplingError(f"wrong answers on this machine: {wrong}; please report it")

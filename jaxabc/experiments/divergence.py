@@ -17,7 +17,7 @@ from jaxabc.numerics.weights import quantile
 from jaxabc.plots.drawing import BLUE, RED, figure_axes
 from jaxabc.schedules import Tolerances
 from jaxabc.text import format_table
-from jaxabc.types import Data, Key, PathLike
+from jaxabc.types import Data, DeviceChoice, Key, PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,6 +41,7 @@ def pmc(
     epsilon: Tolerances | None = None,
     max_simulations: int | None = None,
     batch_size: int | None = None,
+    devices: DeviceChoice = None,
     checkpoint: PathLike | None = None,
     progress: bool = True,
 ) -> jaxabc.Result:
@@ -54,6 +55,7 @@ def pmc(
         kernel=jaxabc.kernels.Truncated(),
         max_simulations=max_simulations,
         batch_size=batch_size,
+        devices=devices,
         checkpoint=checkpoint,
         progress=progress,
     )

@@ -1,7 +1,7 @@
-"""Models whose ABC posteriors are known exactly, each stressing another part of a device."""
+"""Problems whose answers are known exactly, each stressing another part of a device."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -9,21 +9,35 @@ import numpyro.distributions as dist
 from scipy import stats
 
 import jaxabc
-from jaxabc.experiments import mixture
+from jaxabc import popgen
+from jaxabc.experiments import completed, mixture
 from jaxabc.model.layout import columns_of
 
-LIMIT = 2.5  # a right sampler passes it about once in 100,000 runs
+T = TypeVar("T")
+# A right program passes these about once in 100,000 runs.
+KS_LIMIT, Z_LIMIT = 2.5, 4.7  # a KS distance times the root of the ESS; the worst of three z-scores
+NETWORK_LIMIT = 0.1  # a mean KS distance, which a bias of a quarter of a posterior SD would reach
 
 
-class Case(NamedTuple):
+class Case(Protocol[T]):
+    def run(self, seed: int, size: int) -> tuple[T, int]:
+        """The work to time, and its number of simulations. That grows in step with `size`."""
+
+    def error(self, outcome: T) -> float:
+        """Its distance from the known answer, as a share of the most that is right."""
+
+
+class Posterior(NamedTuple):
+    """PMC, against the exact ABC posterior."""
+
     model: jaxabc.Model
     observed: float | np.ndarray
     tolerances: Sequence[float]
     span: tuple[float, float]
     density: Callable[[np.ndarray], np.ndarray]  # of the first parameter, up to a constant
 
-    def run(self, seed: int, size: int) -> jaxabc.Result:
-        return jaxabc.pmc(
+    def run(self, seed: int, size: int) -> tuple[jaxabc.Result, int]:
+        result = jaxabc.pmc(
             seed,
             self.model,
             self.observed,
@@ -31,6 +45,7 @@ class Case(NamedTuple):
             num_particles=size,
             progress=False,
         )
+        return completed(result), result.num_simulations
 
     def error(self, result: jaxabc.Result) -> float:
         grid, values = (
@@ -39,16 +54,116 @@ class Case(NamedTuple):
         )
         mass, order = self.density(grid), np.argsort(values)
         exact = np.interp(values[order], grid, (np.cumsum(mass) - mass / 2) / mass.sum())
-        return float(abs(np.cumsum(result.weights[order]) - exact).max() * np.sqrt(result.ess))
+        gap = abs(np.cumsum(result.weights[order]) - exact).max()
+        return float(gap * np.sqrt(result.ess) / KS_LIMIT)
+
+
+def _table(seed: int, model: jaxabc.Model, count: int) -> tuple[jaxabc.Table, int]:
+    table = jaxabc.simulate(seed, model, num_simulations=count, progress=False)
+    if table.num_simulations < count:  # it survives Ctrl-C, but the benchmark should end
+        raise KeyboardInterrupt
+    return table, count
+
+
+class Epidemic:
+    """`gillespie`, against the exact distribution of an epidemic's final size."""
+
+    SUSCEPTIBLE, INFECTED, CONTACTS = 195, 5, 1.8 / 200  # the last for each unit of recovery
+
+    def __init__(self) -> None:
+        def never_infected(key: jax.Array, recovery: jax.Array) -> jax.Array:
+            def rates(state: jax.Array) -> list[jax.Array]:
+                return [recovery * self.CONTACTS * state[0] * state[1], recovery * state[1]]
+
+            start = [self.SUSCEPTIBLE, self.INFECTED]
+            return jaxabc.gillespie(key, rates, [[-1, 1], [0, -1]], start, [np.inf])[0, 0]
+
+        self.model = jaxabc.Model(dist.Uniform(0.5, 2.0), never_infected)
+
+    def run(self, seed: int, size: int) -> tuple[jaxabc.Table, int]:
+        return _table(seed, self.model, 128 * size)
+
+    def exact(self) -> np.ndarray:
+        """The chance of each number that are never infected, by following the events in order."""
+        ends = np.zeros(self.SUSCEPTIBLE + 1)
+        infected = np.eye(self.SUSCEPTIBLE + self.INFECTED + 1)[self.INFECTED]
+        for susceptible in range(self.SUSCEPTIBLE, -1, -1):
+            recovers = 1 / (1 + self.CONTACTS * susceptible)
+            for count in range(len(infected) - 1, 0, -1):
+                infected[count - 1] += recovers * infected[count]
+            ends[susceptible] = infected[0]
+            infected = np.concatenate([[0, 0], (1 - recovers) * infected[1:-1]])
+        return ends
+
+    def error(self, table: jaxabc.Table) -> float:
+        found = np.searchsorted(
+            np.sort(table.summaries[:, 0]), np.arange(self.SUSCEPTIBLE + 1) + 0.5
+        )
+        gap = abs(found / table.num_simulations - np.cumsum(self.exact())).max()
+        return float(gap * np.sqrt(table.num_simulations) / KS_LIMIT)
+
+
+class Coalescent:
+    """The paper's genetics model, against the exact means of three of its statistics."""
+
+    COPIES = 100  # of a gene, in each sample
+
+    def __init__(self) -> None:
+        self.model = popgen.divergence_model()
+
+    def run(self, seed: int, size: int) -> tuple[jaxabc.Table, int]:
+        return _table(seed, self.model, 32 * size)
+
+    def error(self, table: jaxabc.Table) -> float:
+        """Two copies whose ancestor lived T generations ago differ by 2 mu T in mean square."""
+        theta = {name: x.astype(float) for name, x in columns_of(table.particles).items()}
+        exact, ancestral = {}, 2 * theta["N_anc"]
+        for sample in "12":
+            own = 2 * theta[f"N{sample}"]
+            apart = np.exp(-theta["t_div"] / own)  # still, at the split
+            exact[f"VAR{sample}"] = theta["mu"] * (own * (1 - apart) + ancestral * apart)
+        within = (exact["VAR1"] + exact["VAR2"]) * (1 - 1 / self.COPIES)
+        exact["DM2"] = 2 * theta["mu"] * (theta["t_div"] + ancestral) - within
+        ratios = np.array(
+            [table.summaries[:, popgen.STATISTICS.index(n)] / exact[n] for n in exact]
+        )
+        scores = (ratios.mean(axis=1) - 1) / stats.sem(ratios, axis=1)
+        return float(abs(scores).max() / Z_LIMIT)
+
+
+class Training:
+    """`train` on raw rows about an unknown centre, against the exact posteriors."""
+
+    ROWS, TRIALS, DRAWS = 20, 32, 4000
+
+    def __init__(self) -> None:
+        def rows(key: jax.Array, centre: jax.Array) -> jax.Array:
+            return centre + jax.random.normal(key, (self.ROWS, 2))
+
+        self.model = jaxabc.Model(dist.Normal(np.zeros(2), 1), rows)
+
+    def run(self, seed: int, size: int) -> tuple[jaxabc.Estimator, int]:
+        count = max(10 * size, 5000)  # fewer would leave the summary network out
+        return jaxabc.train(seed, self.model, max_simulations=count, progress=False), count
+
+    def error(self, estimator: jaxabc.Estimator) -> float:
+        rng, gaps = np.random.default_rng(0), []
+        centres = rng.normal(size=(self.TRIALS, 1, 2))
+        datasets = rng.normal(centres, size=(self.TRIALS, self.ROWS, 2))
+        draw = jax.vmap(lambda data: estimator.sample(0, data, self.DRAWS))
+        for data, draws in zip(datasets, np.asarray(jax.jit(draw)(datasets))):
+            standard = (draws - data.sum(axis=0) / (self.ROWS + 1)) * np.sqrt(self.ROWS + 1)
+            gaps += [stats.kstest(column, "norm").statistic for column in standard.T]
+        return float(np.mean(gaps) / NETWORK_LIMIT)
 
 
 def _within(epsilon: float, mean: np.ndarray, sd: float) -> np.ndarray:
     return stats.norm.cdf(epsilon, mean, sd) - stats.norm.cdf(-epsilon, mean, sd)
 
 
-def _mixture() -> Case:
+def _mixture() -> Posterior:
     last = mixture.TOLERANCES[-1]
-    return Case(
+    return Posterior(
         mixture.MODEL,
         0.0,
         mixture.TOLERANCES,
@@ -57,11 +172,11 @@ def _mixture() -> Case:
     )
 
 
-def _correlated() -> Case:
+def _correlated() -> Posterior:
     """Only the sum is seen, and the first parameter is normal given the sum."""
     prior = dist.MultivariateNormal(np.zeros(5), 0.5 * np.eye(5) + 0.5)
     model = jaxabc.Model(prior, lambda key, theta: theta.sum() + jax.random.normal(key))
-    return Case(
+    return Posterior(
         model,
         3.0,
         (4, 1, 0.3, 0.1),
@@ -70,24 +185,29 @@ def _correlated() -> Case:
     )
 
 
-def _counts() -> Case:
+def _counts() -> Posterior:
     model = jaxabc.Model(
         dist.Uniform(0.0, 20.0), lambda key, rate: jaxabc.random.poisson(key, rate, (20,)).sum()
     )
-    return Case(model, 240, (60, 15, 3, 0), (0, 20), lambda t: stats.poisson.pmf(240, 20 * t))
+    return Posterior(model, 240, (60, 15, 3, 0), (0, 20), lambda t: stats.poisson.pmf(240, 20 * t))
 
 
-def _deaths() -> Case:
+def _deaths() -> Posterior:
     def survivors(key: jax.Array, rate: jax.Array) -> jax.Array:
         return jaxabc.gillespie(key, lambda n: rate * n, [[-1]], [200], [1.0])
 
     model = jaxabc.Model(dist.Uniform(0.0, 3.0), survivors)
-    return Case(model, 80, (30, 8, 2, 0), (0, 3), lambda t: stats.binom.pmf(80, 200, np.exp(-t)))
+    return Posterior(
+        model, 80, (30, 8, 2, 0), (0, 3), lambda t: stats.binom.pmf(80, 200, np.exp(-t))
+    )
 
 
-CASES = {
-    "normal mixture": _mixture,
-    "correlated prior": _correlated,
-    "Poisson counts": _counts,
-    "death process": _deaths,
+CASES: dict[str, Callable[[], Case]] = {
+    "pmc: normal mixture": _mixture,
+    "pmc: correlated prior": _correlated,
+    "pmc: Poisson counts": _counts,
+    "pmc: death process": _deaths,
+    "gillespie: epidemic": Epidemic,
+    "coalescent": Coalescent,
+    "train: normal rows": Training,
 }

@@ -23,17 +23,19 @@ class Tuning(NamedTuple):
 
 
 CPU = Tuning(True, 512, 2**21, 256, 2**27, 1, 32, 256)
-ACCELERATOR = Tuning(
-    False, None, 2**25, 4096, 2**33, 16, None, 2**17
-)  # an A100 has 221,184 threads
+# An A100 has 221,184 threads.
+ACCELERATOR = Tuning(False, None, 2**25, 4096, 2**33, 16, None, 2**17)
+# A TPU turns its loops without the host, and pads short axes, which can take 16 times the memory.
+TPU = ACCELERATOR._replace(least_pool=2**12)
 _forced: list[Tuning] = []
 
 
 def tuning(device: jax.Device | None = None) -> Tuning:
-    """For that device, or else for JAX's default backend."""
+    """For that device, or else for wherever JAX puts work that names none."""
     if _forced:
         return _forced[-1]
-    return CPU if (device.platform if device else jax.default_backend()) == "cpu" else ACCELERATOR
+    chosen = device or getattr(jax.config, "jax_default_device", None) or jax.default_backend()
+    return {"cpu": CPU, "tpu": TPU}.get(str(getattr(chosen, "platform", chosen)), ACCELERATOR)
 
 
 @contextlib.contextmanager

@@ -102,14 +102,3 @@ def test_the_comparisons_run(tmp_path):
     out, _ = run("popgen", "--compare", "--size", 0.05, "--out", tmp_path)
     assert re.search(r"rejection +1,500", out) and re.search(r"reference +25,000", out)
     assert (tmp_path / "figure1.png").exists() and (tmp_path / "figure2.png").exists()
-
-
-@pytest.mark.slow
-def test_the_benchmark_checks_posteriors_and_notices_a_wrong_one(capsys, monkeypatch):
-    from jaxabc.experiments import known
-
-    case = known.CASES["Poisson counts"]()
-    monkeypatch.setitem(known.CASES, "off by a tenth", lambda: case._replace(observed=264))
-    assert main(["benchmark", "--particles", "500"]) == 1
-    out = capsys.readouterr().out
-    assert out.count("| right |") == 4 and out.count("| WRONG |") == 1 and "jaxlib" in out

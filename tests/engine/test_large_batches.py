@@ -65,6 +65,7 @@ def test_the_chains_keep_their_starting_budget(gpu_sizing):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive  # the fault that it guards against needs a billion draws
 def test_a_rare_constraint_at_any_batch_size():
     model = jaxabc.Model(dist.Uniform(0.0, 1.0), noisy, constraint=lambda t: t < 1 / 1500)
     table = jaxabc.simulate(0, model, num_simulations=HUGE, batch_size=HUGE, progress=False)
@@ -167,3 +168,11 @@ def test_an_accelerators_proposal_density_and_mutations_are_the_same():
     with platforms.forcing(platforms.ACCELERATOR):
         for other, own in zip(run(), usual, strict=True):
             np.testing.assert_allclose(other, own, rtol=1e-5)
+
+
+def test_a_gpu_machines_cpu_gets_a_cpus_programs(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not platforms.tuning().is_cpu
+    for cpu in ("cpu", jax.devices("cpu")[0]):
+        with jax.default_device(cpu):
+            assert platforms.tuning().is_cpu
