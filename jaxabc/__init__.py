@@ -1,4 +1,19 @@
-"""Approximate Bayesian computation in JAX."""
+"""Approximate Bayesian computation in JAX.
+
+Describe a simulator as a `Model`, and give it to `pmc` or `infer` with the observed data. A bad
+argument raises `ValueError` or `TypeError` before any simulation, a run with nothing to return
+raises `SamplingError`, and every warning is a `JaxabcWarning`.
+
+The examples in all docstrings begin from these lines. In this model, the posterior for the
+observation 2 is normal, with mean 1 and variance 1/2.
+
+Example:
+    >>> import jax, jax.numpy as jnp, numpy as np, numpyro.distributions as dist
+    >>> import jaxabc
+    >>> def simulator(key, theta):
+    ...     return theta + jax.random.normal(key)
+    >>> model = jaxabc.Model(dist.Normal(0, 1), simulator)
+"""
 
 from jaxabc import (
     checks,

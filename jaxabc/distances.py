@@ -25,12 +25,28 @@ __all__ = [
 
 
 class Simulations(NamedTuple):
-    """What a distance is fitted to: accepted and rejected simulations alike, all finite."""
+    """What a distance is fitted to: accepted and rejected simulations alike, all finite.
 
-    parameters: np.ndarray  # (n, d), bounded ones mapped to the real line
-    summaries: np.ndarray  # (n, k)
-    observed: np.ndarray  # (k,)
-    epsilon: float | None  # of the generation that they come from; None for the pilot
+    Attributes:
+        parameters: (n, d), with bounded ones mapped to the real line.
+        summaries: (n, k), flattened.
+        observed: (k,), the observed summary.
+        epsilon: The tolerance of the generation that they come from; None for the pilot.
+        rng: A seeded generator, for a fit that needs one.
+
+    Example:
+        >>> summaries = np.array([[0.0], [4.0]])
+        >>> pilot = jaxabc.distances.Simulations(
+        ...     np.zeros((2, 1)), summaries, np.zeros(1), None, np.random.default_rng(0)
+        ... )
+        >>> jaxabc.distances.Scaled().fit(np.ones(1), pilot)  # one over the SD
+        array([0.5])
+    """
+
+    parameters: np.ndarray
+    summaries: np.ndarray
+    observed: np.ndarray
+    epsilon: float | None
     rng: np.random.Generator
 
 
@@ -43,6 +59,19 @@ class FittedDistance(Protocol[Params]):
     `fit` runs on the host, after a pilot of `num_pilot` prior simulations and, if `refit` is true,
     on up to as many of each generation's. Set `nested = True` if each refit accepts only what the
     one before did.
+
+    Example:
+        >>> class ByRange:
+        ...     num_pilot, refit = 500, False
+        ...     def init(self, num_summaries, num_parameters):
+        ...         return np.ones(num_summaries)
+        ...     def fit(self, params, simulations):
+        ...         return np.ptp(simulations.summaries, axis=0)
+        ...     def measure(self, params, s, s_obs):
+        ...         return abs((s - s_obs) / params).max()
+        >>> ranged = jaxabc.Model(dist.Normal(0, 1), simulator, distance=ByRange())
+        >>> round(jaxabc.rejection(0, ranged, 2.0).particles.mean())
+        1
     """
 
     @property
@@ -54,7 +83,11 @@ class FittedDistance(Protocol[Params]):
     def init(self, num_summaries: int, num_parameters: int) -> Params:
         """Parameters of the right shapes, under which every distance is finite."""
 
-    def fit(self, params: Params, simulations: Simulations) -> Params: ...
+    def fit(self, params: Params, simulations: Simulations) -> Params:
+        """New parameters, from the
+        latest ones and some
+        `Simulations`.
+        """
 
     def measure(self, params: Params, s: jax.Array, s_obs: jax.Array) -> jax.Array:
         """The distance between two flattened summaries."""
@@ -89,7 +122,19 @@ def norm(x: jax.Array) -> jax.Array:
 
 
 def euclidean(s: Data, s_obs: Data) -> jax.Array:
-    """The default distance."""
+    """The Euclidean distance, which is the default. Its gradient at zero is zero.
+
+    Args:
+        s: A simulated summary: an array, or a pytree of them.
+        s_obs: The observed summary, likewise.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> float(jaxabc.distances.euclidean(jnp.array([3.0, 4.0]), jnp.zeros(2)))
+        5.0
+    """
     return norm(flatten(s) - flatten(s_obs))
 
 
@@ -110,7 +155,23 @@ def _inverse_spread(summaries: np.ndarray, by: str, fallback: np.ndarray | None)
 
 @dataclass(frozen=True)
 class Scaled:
-    """Euclidean, with each summary divided by its prior-predictive `"sd"` or `"mad"`."""
+    """Euclidean, with each summary divided by its spread under the prior.
+
+    Attributes:
+        by: The measure of spread: `"sd"`, or `"mad"`, the median absolute deviation, which suits
+            heavy tails.
+        num_pilot: How many prior simulations it is fitted to. They count against a budget.
+
+    Example:
+        >>> distance = jaxabc.distances.Scaled("mad")
+        >>> measured = jaxabc.Model(dist.Normal(0, 1), simulator, distance=distance)
+        >>> round(jaxabc.pmc(0, measured, 2.0, max_generations=5).summary()["theta"]["mean"])
+        1
+
+    References:
+        Beaumont, Zhang and Balding (2002). Approximate Bayesian computation in population genetics.
+        Genetics 162.
+    """
 
     by: str = "sd"
     num_pilot: int = 2000
@@ -135,6 +196,20 @@ class Adaptive:
 
     A simulation must also pass every earlier generation's test, so the accepted region only
     shrinks. The scales are held fixed after 48 refits.
+
+    Attributes:
+        by: The measure of spread: `"sd"`, or `"mad"`, the median absolute deviation, which suits
+            heavy tails.
+        num_pilot: The most simulations that one fit uses.
+
+    Example:
+        >>> distance = jaxabc.distances.Adaptive()
+        >>> measured = jaxabc.Model(dist.Normal(0, 1), simulator, distance=distance)
+        >>> round(jaxabc.pmc(0, measured, 2.0, max_generations=5).summary()["theta"]["mean"])
+        1
+
+    References:
+        Prangle (2017). Adapting the ABC distance function. Bayesian Analysis 12.
     """
 
     by: str = "mad"
@@ -181,7 +256,17 @@ class Adaptive:
 
 @dataclass(frozen=True)
 class Mahalanobis:
-    """Euclidean after whitening by the prior-predictive covariance."""
+    """Euclidean after whitening by the prior-predictive covariance.
+
+    Attributes:
+        num_pilot: How many prior simulations it is fitted to. They count against a budget.
+
+    Example:
+        >>> distance = jaxabc.distances.Mahalanobis()
+        >>> measured = jaxabc.Model(dist.Normal(0, 1), simulator, distance=distance)
+        >>> round(jaxabc.pmc(0, measured, 2.0, max_generations=5).summary()["theta"]["mean"])
+        1
+    """
 
     num_pilot: int = 5000
     refit = False
@@ -217,6 +302,20 @@ class Wasserstein:
 
     Exact in one dimension. In `dim` dimensions it is sliced: averaged over `num_slices` fixed
     directions. Give `dim` when the sample arrives flattened, as it does without a summary.
+
+    Attributes:
+        p: The order, from 1 up. A higher one attends more to the tails.
+        dim: The numbers in one point of a sample. Default: the last axis, or 1 for a vector.
+        num_slices: The directions to average over.
+
+    Example:
+        >>> x = jnp.array([0.0, 1.0, 2.0])
+        >>> float(jaxabc.distances.Wasserstein()(x, x[::-1] + 0.5))
+        0.5
+
+    References:
+        Bernton, Jacob, Gerber and Robert (2019). Approximate Bayesian computation with the
+        Wasserstein distance. JRSS B 81.
     """
 
     p: float = 1
@@ -244,8 +343,21 @@ class Wasserstein:
 class MMD:
     """The maximum mean discrepancy between two samples, under a Gaussian kernel.
 
-    `bandwidth` defaults to the median distance between distinct observed points. `dim` is as for
-    `Wasserstein`. The cost is quadratic in the sample size.
+    The cost is quadratic in the sample size.
+
+    Attributes:
+        bandwidth: The kernel's width. Default: the median distance between distinct observed
+            points.
+        dim: The numbers in one point of a sample. Default: the last axis, or 1 for a vector.
+
+    Example:
+        >>> x, mmd = jnp.linspace(0, 1, 20), jaxabc.distances.MMD()
+        >>> bool(mmd(x + 0.1, x) < mmd(x + 1, x))
+        True
+
+    References:
+        Park, Jitkrittum and Sejdinovic (2016). K2-ABC: approximate Bayesian computation with kernel
+        embeddings. AISTATS.
     """
 
     bandwidth: float | None = None

@@ -18,13 +18,33 @@ PADDING = (
 
 
 class SamplingError(RuntimeError):
-    """A run ended with nothing to return."""
+    """A run ended with nothing to return.
+
+    Its message names the stop that ended the run, and what to change.
+
+    Example:
+        >>> try:
+        ...     jaxabc.rejection(0, model, 50.0, epsilon=0.1, num_simulations=1000)
+        ... except jaxabc.SamplingError as error:
+        ...     print(str(error).split(";")[0])
+        none of 1,000 simulations came within 0.1
+    """
 
     _code: str | None = None  # the stop that ended it
 
 
 class JaxabcWarning(UserWarning):
-    """Something in the input or the run limits how far a result can be trusted."""
+    """Something in the input or the run limits how far a result can be trusted.
+
+    To make every such doubt an error, use Python's own filter.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=jaxabc.JaxabcWarning):
+        ...     jaxabc.prc(0, model, 2.0)
+        Traceback (most recent call last):
+        jaxabc.errors.JaxabcWarning: PRC is biased: ...
+    """
 
 
 def warn(message: str) -> None:

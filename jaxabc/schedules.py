@@ -14,15 +14,39 @@ __all__ = ["Budgeted", "Outlook", "PilotRatios", "Quantile", "Schedule"]
 
 
 class Outlook(NamedTuple):
-    """What a schedule may look at."""
+    """What a schedule may look at.
+
+    Attributes:
+        generations: Those that are complete.
+        distances: Of the latest generation, or of the pilot, under the next generation's distance.
+        ceiling: The latest tolerance; infinite at the start, or if the distance was refitted.
+        remaining: The simulations left in the budget; infinite without one.
+
+    Example:
+        >>> outlook = jaxabc.schedules.Outlook([], np.array([1.0, 2.0, 3.0]), np.inf, np.inf)
+        >>> jaxabc.schedules.Quantile().next_epsilon(outlook)
+        2.0
+    """
 
     generations: Sequence[Generation]
-    distances: np.ndarray  # of the latest generation, or the pilot, under the next distance
-    ceiling: float  # the latest tolerance; infinite at the start, or if the distance was refitted
-    remaining: float  # simulations left in the budget; infinite without one
+    distances: np.ndarray
+    ceiling: float
+    remaining: float
 
 
 class Schedule(Protocol):
+    """What `epsilon=` takes besides a list: an object that picks each tolerance from an `Outlook`.
+
+    Example:
+        >>> class Halving:
+        ...     def pilot_size(self, num_particles):
+        ...         return 0
+        ...     def next_epsilon(self, outlook):
+        ...         return min(outlook.ceiling / 2, 2) if len(outlook.generations) < 3 else None
+        >>> jaxabc.pmc(0, model, 2.0, epsilon=Halving()).epsilon
+        0.5
+    """
+
     def pilot_size(self, num_particles: int) -> int:
         """How many prior simulations the first tolerance needs; 0 for none."""
 
@@ -48,7 +72,16 @@ class Fixed:
 
 @dataclass(frozen=True)
 class Quantile:
-    """Each tolerance is a quantile of the latest distances. The default, with the median."""
+    """Each tolerance is a quantile of the latest distances. The default, with the median.
+
+    Attributes:
+        quantile: Between 0 and 1. A lower one takes fewer generations, each of which costs more.
+
+    Example:
+        >>> schedule = jaxabc.schedules.Quantile(0.2)
+        >>> jaxabc.pmc(0, model, 2.0, epsilon=schedule, min_epsilon=0.1).epsilon
+        0.1
+    """
 
     quantile: float = 0.5
 
@@ -72,6 +105,15 @@ class Budgeted(Quantile):
 
     When the budget would not cover two more generations, the last one takes all that is left and
     keeps its closest simulations, which sets its tolerance.
+
+    Attributes:
+        quantile: Between 0 and 1. A lower one takes fewer generations, each of which costs more.
+
+    Example:
+        >>> schedule = jaxabc.schedules.Budgeted()
+        >>> result = jaxabc.pmc(0, model, 2.0, epsilon=schedule, max_simulations=50_000)
+        >>> 48_000 < result.num_simulations <= 50_000
+        True
     """
 
     def is_last(self, outlook: Outlook, num_particles: int) -> bool:
@@ -85,6 +127,20 @@ class PilotRatios:
     """A quantile of a pilot's distances, then each tolerance a ratio of the one before.
 
     The defaults are those of the paper's genetics experiment.
+
+    Attributes:
+        quantile: Of the pilot's distances, for the first tolerance.
+        ratios: One for each further generation.
+        num_pilot: The pilot's prior simulations.
+
+    Example:
+        >>> schedule = jaxabc.schedules.PilotRatios(0.2, ratios=(0.5, 0.5))
+        >>> len(jaxabc.pmc(0, model, 2.0, epsilon=schedule).generations)
+        3
+
+    References:
+        Beaumont, Cornuet, Marin and Robert (2009). Adaptive approximate Bayesian computation.
+        Biometrika 96.
     """
 
     quantile: float = 0.1

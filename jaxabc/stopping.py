@@ -19,13 +19,32 @@ __all__ = ["AcceptanceRate", "EstimatesSettled", "KernelSettled", "Rule", "Stall
 
 
 class Rule(Protocol):
+    """What `stop=` takes: any function of the generations so far.
+
+    Example:
+        >>> def close_enough(generations):
+        ...     return "close enough" if generations[-1].epsilon < 0.5 else None
+        >>> jaxabc.pmc(0, model, 2.0, stop=close_enough).stop_reason
+        'close enough'
+    """
+
     def __call__(self, generations: Sequence[Generation]) -> str | None:
         """The reason to stop, or None to go on."""
 
 
 @dataclass(frozen=True)
 class AcceptanceRate:
-    """Stop after a generation that accepted less than `minimum` of its simulations."""
+    """Stop when simulations have become too dear.
+
+    Attributes:
+        minimum: The run ends after a generation that accepted less than this share of its
+            simulations.
+
+    Example:
+        >>> rule = jaxabc.stopping.AcceptanceRate(0.1)
+        >>> print(jaxabc.pmc(0, model, 2.0, stop=rule).stop_reason)
+        acceptance_rate: ...
+    """
 
     minimum: float = 0.01
 
@@ -69,7 +88,17 @@ class _Settled:
 
 @dataclass(frozen=True)
 class Stalled(_Settled):
-    """Stop when the tolerance has stopped falling."""
+    """Stop when the tolerance has stopped falling.
+
+    Attributes:
+        rtol: The greatest relative change that counts as none.
+        patience: For how many generations in a row it must hold.
+
+    Example:
+        >>> rule = jaxabc.stopping.Stalled(rtol=2.0, patience=1)
+        >>> print(jaxabc.pmc(0, model, 2.0, stop=rule).stop_reason)
+        stalled: ...
+    """
 
     rtol: float = 1e-3
     patience: int = 3
@@ -83,7 +112,21 @@ class Stalled(_Settled):
 
 @dataclass(frozen=True)
 class KernelSettled(_Settled):
-    """The paper's first rule: its kernel's scales, √2 times the weighted SDs, have settled."""
+    """The paper's first rule: its kernel's scales, √2 times the weighted SDs, have settled.
+
+    Attributes:
+        rtol: The greatest relative change that counts as none.
+        patience: For how many generations in a row it must hold.
+
+    Example:
+        >>> rule = jaxabc.stopping.KernelSettled(rtol=0.1)
+        >>> print(jaxabc.pmc(0, model, 2.0, stop=rule).stop_reason)
+        kernel_settled: ...
+
+    References:
+        Beaumont, Cornuet, Marin and Robert (2009). Adaptive approximate Bayesian computation.
+        Biometrika 96.
+    """
 
     rtol: float = 0.05
     patience: int = 2
@@ -103,6 +146,20 @@ class EstimatesSettled(_Settled):
 
     Changes are measured in posterior SDs. Choose quantities that move as the posterior narrows:
     the mean of a symmetric posterior is settled from the start, but that of its square is not.
+
+    Attributes:
+        function: Of one parameter set. It returns an array, or a dict of them.
+        rtol: The greatest change that counts as none, in posterior SDs.
+        patience: For how many generations in a row it must hold.
+
+    Example:
+        >>> rule = jaxabc.stopping.EstimatesSettled(jnp.square, rtol=0.2)
+        >>> print(jaxabc.pmc(0, model, 2.0, stop=rule).stop_reason)
+        estimates_settled: ...
+
+    References:
+        Beaumont, Cornuet, Marin and Robert (2009). Adaptive approximate Bayesian computation.
+        Biometrika 96.
     """
 
     function: Quantity

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from scipy.stats import kstest
 
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.errors import JaxabcWarning, SamplingError, as_count, warn
 from jaxabc.inference.estimator import Estimator
 from jaxabc.model import Model
@@ -32,10 +33,15 @@ class Calibration:
     """The outcome of `calibrate`.
 
     Attributes:
-        ranks: By scalar parameter and data set, the posterior's mass below the true value.
-            They are uniform on (0, 1) if the posteriors are right.
+        ranks: By scalar parameter and data set, the posterior's mass below the true value. They are
+            uniform on (0, 1) if the posteriors are right.
         num_failed: Data sets for which the sampler returned nothing.
         num_simulations: Those of all the runs that returned.
+
+    Example:
+        >>> calibration = jaxabc.checks.calibrate(0, model, num_datasets=10, epsilon=[2, 0.5])
+        >>> calibration.ranks["theta"].shape
+        (10,)
     """
 
     ranks: dict[str, np.ndarray]
@@ -43,7 +49,14 @@ class Calibration:
     num_simulations: int
 
     def coverage(self, level: float) -> dict[str, float]:
-        """How often the central interval of this level held the true value."""
+        """How often the central interval of this level held the true value.
+
+        Args:
+            level: Such as 0.9.
+
+        Returns:
+            That share of the data sets, by scalar parameter.
+        """
         return {k: float(np.mean(abs(2 * r - 1) <= level)) for k, r in self.ranks.items()}
 
     def _tests(self) -> list[tuple[float, float]]:
@@ -74,6 +87,7 @@ class Calibration:
         )
 
 
+@with_shared_arguments()
 def calibrate(
     key: Key,
     model: Model,
@@ -83,11 +97,33 @@ def calibrate(
     progress: bool = True,
     **options: object,
 ) -> Calibration:
-    """Run `sampler(key, model, data, **options)` on data sets simulated from the prior.
+    """Test a sampler on data sets whose parameters are known: simulation-based calibration.
 
-    An `Estimator` may stand in for the sampler. All runs share one compilation.
-    A wide tolerance shows as intervals that cover too often.
-    Passing does not show that the summaries are informative: the prior itself is calibrated.
+    Each data set is simulated from the prior, and its true parameters are ranked in the sampler's
+    posterior. If the posteriors are right, the ranks are uniform. A wide tolerance shows as
+    intervals that cover too often. Passing does not show that the summaries are informative, since
+    the prior itself is calibrated.
+
+    Args:
+        sampler: It is called as `sampler(key, model, data, **options)`, and compiled once. An
+            `Estimator` may stand in for it.
+        num_datasets: How many to test on.
+        **options: For the sampler.
+
+    Returns:
+        A `Calibration`, to print or to give to `plots.ranks` and `plots.coverage`.
+
+    Raises:
+        SamplingError: If the sampler fails on nearly every data set.
+
+    Example:
+        >>> calibration = jaxabc.checks.calibrate(0, model, num_datasets=10, epsilon=[2, 0.5])
+        >>> calibration.p_value > 0.001
+        True
+
+    References:
+        Talts, Betancourt, Simpson, Vehtari and Gelman (2018). Validating Bayesian inference
+        algorithms with simulation-based calibration. arXiv:1804.06788.
     """
     seed, total = as_seed(key), as_count("num_datasets", num_datasets, 2)
     if isinstance(estimator := sampler, Estimator):

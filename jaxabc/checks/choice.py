@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxabc.checks.classification import MIN_ROWS, compare
 from jaxabc.checks.evidence import RunOptions, weigh_models
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.errors import as_count, as_positive, require
 from jaxabc.model import Model
 from jaxabc.model.definition import is_fitted
@@ -54,7 +55,15 @@ class ModelChoice:
     local_error_rate: float | None = None
 
     def bayes_factor(self, first: str, second: str) -> tuple[float, float]:
-        """The evidence of `first` over that of `second`, and its standard error."""
+        """The evidence of `first` over that of `second`, and its standard error.
+
+        Args:
+            first: A model's name.
+            second: Another's.
+
+        Returns:
+            The factor and its error.
+        """
         if unknown := {first, second} - set(self.results):
             raise ValueError(f"the models are {list(self.results)}, not {sorted(unknown)}")
         with np.errstate(over="ignore"):
@@ -81,6 +90,7 @@ class ModelChoice:
         return f"model choice at tolerance {self.epsilon:g}\n{format_table(rows)}"
 
 
+@with_shared_arguments()
 def model_choice(
     key: Key,
     models: Mapping[str, Model],
@@ -106,7 +116,26 @@ def model_choice(
         prior: The models' prior weights, by name. Default: equal.
         max_simulations: The budget for each model. Default: 20,000, or 10 million with `epsilon`.
         tables: For the classifier: each model's prior simulations, in place of new ones.
-        **options: Further options of `pmc`.
+        **options: With `epsilon`, for each run of `pmc`: `num_particles`, `kernel`, `max_seconds`,
+            `batch_size`, `devices` and `progress`.
+
+    Returns:
+        A `ModelChoice`, with each model's probability.
+
+    Raises:
+        SamplingError: If no model comes within `epsilon` of the data.
+
+    Example:
+        >>> models = {"near": model, "far": jaxabc.Model(dist.Normal(-2, 1), simulator)}
+        >>> choice = jaxabc.model_choice(0, models, 2.0, epsilon=[2, 0.5])
+        >>> choice.probabilities["near"] > 0.9
+        True
+
+    References:
+        Robert, Cornuet, Marin and Pillai (2011). Lack of confidence in approximate Bayesian
+        computation model choice. PNAS 108.
+
+        Pudlo et al. (2016). Reliable ABC model choice via random forests. Bioinformatics 32.
     """
     seed = as_seed(key)
     if not isinstance(models, Mapping) or len(models) < 2:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.errors import SamplingError, as_count, warn
 from jaxabc.model import Model
 from jaxabc.numerics.keys import as_seed
@@ -21,6 +22,11 @@ class Fit:
         p_value: The share of data sets from the model that are as isolated as the observed one.
         statistic: The observed summary's mean distance to its nearest simulations.
         null: The same for data sets from the model.
+
+    Example:
+        >>> fit = jaxabc.checks.goodness_of_fit(0, model, 2.0, num_simulations=1000)
+        >>> bool(fit.statistic < fit.null.max())
+        True
     """
 
     p_value: float
@@ -34,12 +40,25 @@ class Fit:
         )
 
 
+@with_shared_arguments()
 def goodness_of_fit(
     key: Key, model: Model, observed: Data, *, num_simulations: int = 10_000, progress: bool = True
 ) -> Fit:
     """Test whether the model, under its prior, can produce the observed summaries.
 
-    The p-value is exact for data from the model. Below 0.01, it also warns.
+    It measures how far they lie from their five nearest simulations, and ranks that among other
+    simulations. The p-value is exact for data from the model. Below 0.01, it also warns.
+
+    Args:
+        num_simulations: How many to run.
+
+    Returns:
+        A `Fit`.
+
+    Example:
+        >>> fit = jaxabc.checks.goodness_of_fit(0, model, 2.0, num_simulations=1000)
+        >>> fit.p_value > 0.01
+        True
     """
     total = as_count("num_simulations", num_simulations, 400)
     problem, _, summary, _ = pose(model, as_seed(key).impl, observed)

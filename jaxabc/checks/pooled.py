@@ -38,6 +38,12 @@ class Pooling:
         counts: Numbers of data sets, as far as the simulations can resolve a bias.
         bias: By scalar parameter and count, the bias of the pooled posterior in its own SDs, as a
             root mean square over the parameter sets that were tried.
+
+    Example:
+        >>> estimator = jaxabc.train(0, model, max_simulations=2000)
+        >>> report = jaxabc.checks.pooling(0, model, estimator, at=0.5, num_simulations=1000)
+        >>> len(report.bias["theta"]) == len(report.counts)
+        True
     """
 
     counts: np.ndarray
@@ -89,6 +95,12 @@ def pooling(
 
     Returns:
         A `Pooling`, whose `limit` is the answer.
+
+    Example:
+        >>> estimator = jaxabc.train(0, model, max_simulations=2000)
+        >>> report = jaxabc.checks.pooling(0, model, estimator, at=0.5, num_simulations=1000)
+        >>> report.limit >= 2
+        True
     """
     if not isinstance(estimator, Estimator):
         raise TypeError(f"estimator must come from train, not {type(estimator).__name__}")

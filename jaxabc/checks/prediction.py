@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxabc.distances import flatten
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.errors import SamplingError, as_count, warn
 from jaxabc.model import Model
 from jaxabc.model.definition import Summary
@@ -27,6 +28,11 @@ class Predictive:
         simulated: Each statistic's value in each of them.
         observed: Its value in the observed data.
         p_values: Twice the share of simulations in the nearer tail, the observed value included.
+
+    Example:
+        >>> check = jaxabc.checks.predictive(0, model, 2.0)
+        >>> check.data.shape
+        (1000,)
     """
 
     data: Data
@@ -43,6 +49,7 @@ class Predictive:
         return format_table(rows) + (f"\n... and {more} more in p_values" if more > 0 else "")
 
 
+@with_shared_arguments()
 def predictive(
     key: Key,
     model: Model,
@@ -52,10 +59,26 @@ def predictive(
     statistic: Summary | None = None,
     num_simulations: int = 1000,
 ) -> Predictive:
-    """A predictive check: of the prior or, given a `result`, of that posterior.
+    """Compare the observed data with data simulated from the prior, or from a posterior.
 
-    `statistic(data)` returns an array or a dict of them. It defaults to the model's summary, but
-    one that the fit has not seen is a sterner test.
+    Args:
+        result: The posterior to simulate from. Default: the prior.
+        statistic: `statistic(data)` returns an array, or a dict of them. Default: the model's
+            summary. One that the fit has not seen is a sterner test.
+        num_simulations: How many data sets to simulate.
+
+    Returns:
+        A `Predictive`, to print or to give to `plots.predictive`.
+
+    Example:
+        >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
+        >>> check = jaxabc.checks.predictive(0, model, 2.0, result)
+        >>> min(check.p_values.values()) > 0.05
+        True
+
+    References:
+        Gelman, Meng and Stern (1996). Posterior predictive assessment of model fitness via realized
+        discrepancies. Statistica Sinica 6.
     """
     seed, total = as_seed(key), as_count("num_simulations", num_simulations, 2)
     problem, observed, _, _ = pose(model, seed.impl, observed)

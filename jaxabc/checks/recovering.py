@@ -44,6 +44,12 @@ class Recovery(Calibration):
         sizes: The length of each data set, if the estimator has `sizes`.
         joint: By joint test, ranks that are uniform if the posteriors are right: `"TARP"`, and one
             for each pair of parameters.
+
+    Example:
+        >>> estimator = jaxabc.train(0, model, max_simulations=2000)
+        >>> report = jaxabc.checks.recovery(0, model, estimator, num_datasets=200)
+        >>> 0.3 < report.r_squared["theta"] < 0.7  # the data halve the variance
+        True
     """
 
     truths: dict[str, np.ndarray]
@@ -143,6 +149,19 @@ def recovery(
 
     Returns:
         A `Recovery`, to print or to give to `plots.recovery`.
+
+    Example:
+        >>> estimator = jaxabc.train(0, model, max_simulations=2000)
+        >>> report = jaxabc.checks.recovery(0, model, estimator, num_datasets=200)
+        >>> report.joint_p_value > 0.001
+        True
+
+    References:
+        Lemos, Coogan, Hezaveh and Perreault-Levasseur (2023). Sampling-based accuracy testing of
+        posterior estimators for general inference. ICML.
+
+        Modrák et al. (2023). Simulation-based calibration checking for Bayesian computation: the
+        choice of test quantities shapes sensitivity. Bayesian Analysis.
     """
     seed, total = as_seed(key), as_count("num_datasets", num_datasets, 20)
     count, rng = as_count("num_draws", num_draws, 20), seed.generator()

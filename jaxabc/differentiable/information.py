@@ -38,6 +38,11 @@ class Information:
         error: (d, d): the Monte Carlo standard error of each entry.
         names: Of the d continuous scalar parameters, in the prior's order.
         method: `"autodiff"` or `"differences"`.
+
+    Example:
+        >>> found = jaxabc.differentiable.fisher(0, model, 0.5, num_simulations=4000)
+        >>> found.names, found.method
+        (('theta',), 'autodiff')
     """
 
     matrix: jax.Array
@@ -134,8 +139,8 @@ def fisher(
         model: Its prior gives the parameters' structure, and bounds the steps.
         theta: Where to measure. Discrete parameters are held fixed.
         summary: A function of one data set. Default: the model's own, or else the data.
-        num_simulations: For C, and as many again for J. For differences, each of those is run
-            twice for each parameter.
+        num_simulations: For C, and as many again for J. For differences, each of those is run twice
+            for each parameter.
         step: Take differences this far either way: a number, or numbers by parameter. Default: the
             shortest step that is precise enough, up to half a prior SD.
 
@@ -144,6 +149,18 @@ def fisher(
 
     Raises:
         ValueError: If C is singular, the simulations are too few to invert it, or some fail.
+
+    Example:
+        >>> found = jaxabc.differentiable.fisher(0, model, 0.5, num_simulations=4000)
+        >>> round(float(found.matrix[0, 0]))
+        1
+
+    References:
+        Hartlap, Simon and Schneider (2007). Why your model parameter confidences might be too
+        optimistic. Astronomy and Astrophysics 464.
+
+        Coulton and Wandelt (2023). How to estimate Fisher information matrices from simulations.
+        arXiv:2305.08994.
     """
     count, source = as_count("num_simulations", num_simulations), Source.of(model)
     point, read = Point(source, theta), summary or model.summary or flatten

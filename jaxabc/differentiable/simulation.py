@@ -30,7 +30,17 @@ MAX_TRIES = 20_000  # for a prior draw that meets the constraint
 
 
 class Batch(NamedTuple):
-    """Prior draws and their data sets, each with a leading axis."""
+    """What `differentiable.simulate` returns. It is a pytree.
+
+    Attributes:
+        particles: Draws from the prior, with a leading axis.
+        data: Their data sets, likewise.
+
+    Example:
+        >>> batch = jaxabc.differentiable.simulate(0, model, num_simulations=2000)
+        >>> batch.particles.shape, batch.data.shape
+        ((2000,), (2000,))
+    """
 
     particles: Theta
     data: Data
@@ -126,6 +136,14 @@ def simulate(key: Key, model: Model, *, num_simulations: int) -> Batch:
     Returns:
         A `Batch`. Simulations with NaN or infinity are left out, with a warning. While it is being
         traced its size is fixed, so copies of valid ones take their place.
+
+    Raises:
+        SamplingError: If all the simulations fail.
+
+    Example:
+        >>> batch = jaxabc.differentiable.simulate(0, model, num_simulations=2000)
+        >>> round(float(batch.data.var()))
+        2
     """
     total, source = as_count("num_simulations", num_simulations, 2), Source.of(model)
     source.check_room(total)

@@ -12,25 +12,47 @@ import jax.numpy as jnp
 
 from jaxabc.differentiable.simulation import Batch
 from jaxabc.distances import Metric, euclidean, flatten
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.errors import as_count, as_positive
 from jaxabc.model.definition import Quantity, Summary
 from jaxabc.types import Data, Theta, Tree
 
 
 class Posterior(NamedTuple):
+    """What `differentiable.posterior` returns. It is a pytree.
+
+    Attributes:
+        particles: Those of the batch.
+        log_weights: The logs of weights that sum to 1.
+
+    Example:
+        >>> batch = jaxabc.differentiable.simulate(0, model, num_simulations=2000)
+        >>> round(float(jaxabc.differentiable.posterior(batch, 2.0, bandwidth=0.3).mean()))
+        1
+    """
+
     particles: Theta
     log_weights: jax.Array  # normalised
 
     @property
     def weights(self) -> jax.Array:
+        """One for each particle."""
         return jnp.exp(self.log_weights)
 
     @property
     def ess(self) -> jax.Array:
+        """The effective sample size."""
         return 1 / jnp.square(self.weights).sum()
 
     def mean(self, function: Quantity = lambda theta: theta) -> Tree:
-        """The posterior mean of the parameters, or of `function(theta)`."""
+        """A posterior mean.
+
+        Args:
+            function: Of one parameter set. Default: the parameters themselves.
+
+        Returns:
+            The mean of its output, in the same structure.
+        """
         values = jax.vmap(function)(self.particles)
         return jax.tree.map(
             lambda x: jnp.tensordot(self.weights, x, 1, precision="highest"), values
@@ -58,7 +80,39 @@ def posterior(
     summary: Summary = flatten,
     distance: Metric = euclidean,
 ) -> Posterior:
-    """Weigh the batch by exp(-(distance / bandwidth)² / 2)."""
+    r"""An ABC posterior that can be differentiated.
+
+    A simulation at distance d from the observed data is neither accepted nor rejected, but gets the
+    weight
+
+    .. math:: w \propto \exp(-d^2 / 2h^2),
+
+    for the bandwidth h. Gradients reach the observed data, the bandwidth, and whatever the summary
+    and the distance close over.
+
+    Args:
+        batch: From `differentiable.simulate`.
+        observed: One data set.
+        bandwidth: The kernel's width, in the units of the distance. It plays the part of a
+            tolerance.
+        summary: A function of one data set. Default: the data, flattened. The model's own is not
+            used.
+        distance: A function of two summaries. Default: Euclidean.
+
+    Returns:
+        A `Posterior`.
+
+    Example:
+        >>> batch = jaxabc.differentiable.simulate(0, model, num_simulations=2000)
+        >>> def mean(x):
+        ...     return jaxabc.differentiable.posterior(batch, x, bandwidth=0.5).mean()
+        >>> 0.3 < float(jax.grad(mean)(0.0)) < 0.6  # 1/2, and a little less for the bandwidth
+        True
+
+    References:
+        Wilkinson (2013). Approximate Bayesian computation (ABC) gives exact results under the
+        assumption of model error. Statistical Applications in Genetics and Molecular Biology 12.
+    """
     observed = jax.tree.map(jnp.asarray, observed, is_leaf=lambda x: isinstance(x, list))
     summaries, target = jax.vmap(summary)(batch.data), summary(observed)
     sizes = flatten(target).size, flatten(jax.tree.map(lambda x: x[0], summaries)).size
@@ -70,6 +124,7 @@ def posterior(
     return Posterior(batch.particles, jax.nn.log_softmax(_log_kernel(distances, bandwidth)))
 
 
+@with_shared_arguments(like=posterior)
 def loss(
     batch: Batch,
     *,
@@ -85,6 +140,20 @@ def loss(
     posterior's density at its parameters is a kernel estimate, `smoothing` prior SDs wide. This
     rewards the right spread and modes as well as the right mean. Train on a new batch at each
     step: a single one is soon overfitted.
+
+    Args:
+        num_targets: How many data sets play the observed one.
+        smoothing: The width of that kernel estimate, in prior SDs.
+
+    Returns:
+        A scalar, to minimise over whatever the summary or the distance closes over.
+
+    Example:
+        >>> batch = jaxabc.differentiable.simulate(0, model, num_simulations=2000)
+        >>> def loss(scale):
+        ...     return jaxabc.differentiable.loss(batch, summary=lambda x: scale * x)
+        >>> bool(jax.grad(loss)(0.3) < 0)  # a summary that shows more of the data is better
+        True
     """
     theta = jax.vmap(flatten)(batch.particles)
     count, width = (

@@ -5,6 +5,7 @@ import math
 import jax
 import numpy as np
 
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.engine.devices import default_device
 from jaxabc.engine.problem import Problem, problem_of
 from jaxabc.errors import as_count, require
@@ -26,6 +27,7 @@ from jaxabc.samplers.posing import for_table, pose
 from jaxabc.types import Data, DeviceChoice, Key, PathLike
 
 
+@with_shared_arguments()
 def infer(
     key: Key,
     model: Model,
@@ -42,16 +44,14 @@ def infer(
     same_model: bool = False,
     progress: bool = True,
 ) -> Result:
-    """The most accurate posterior that a budget allows, with nothing to tune. Needs optax.
+    """Learn the posterior for one data set, within a budget of simulations. Needs optax.
 
     Each round simulates where the posterior may be, and learns a summary of the data together with
     a density over the parameters. Held-out simulations choose how to answer, and test the outcome.
     The model's distance is not used. Printing the result shows the choices and the test.
 
     Args:
-        key: A JAX key, or an integer seed.
         model: The prior and the simulator. Without a summary, the raw data are read.
-        observed: Data like the simulator's output, with NaN for any gaps.
         max_simulations: New simulations. Default: 100,000, or none with a `table`. A larger budget
             goes on from a finished checkpoint.
         structure: How to read the data: `"flat"`, `"set"`, `"series"` or `"grid"`, with channels on
@@ -62,13 +62,23 @@ def infer(
             mixture density network.
         table: Prior simulations, to serve as the first round.
 
-    The other options are those of `pmc`.
-
     Returns:
-        A `Result`, with a generation for each round.
+        A `Result`, with a generation for each round. It warns if it fails its own test.
 
     Raises:
         SamplingError: If it ends before its first round is complete.
+
+    Example:
+        >>> result = jaxabc.infer(0, model, 2.0, max_simulations=1000)
+        >>> round(result.summary()["theta"]["mean"])
+        1
+
+    References:
+        Papamakarios and Murray (2016). Fast ε-free inference of simulation models with Bayesian
+        conditional density estimation. NeurIPS.
+
+        Deistler, Gonçalves and Macke (2022). Truncated proposals for scalable and hassle-free
+        simulation-based inference. NeurIPS.
     """
     require("optax", "learn")
     seed = as_seed(key)
@@ -85,6 +95,7 @@ def infer(
         return Sequential(seed, summary, learner, saved, table).run()
 
 
+@with_shared_arguments(like=infer)
 def train(
     key: Key,
     model: Model,
@@ -107,19 +118,29 @@ def train(
     For a single data set `infer` is more accurate, since it spends its budget near that one.
 
     Args:
-        key: A JAX key, or an integer seed.
         model: The prior and the simulator. Without a summary, the raw data are read.
+        table: Prior simulations to learn from, before any new ones.
         sizes: `(shortest, longest)`: learn for any length of the data's leading axis in that range.
             The simulator makes the longest, and a shorter data set is taken to be its start.
         missing: Learn for data with up to this share of each column missing at random, as NaN.
-
-    The other options are those of `infer`.
 
     Returns:
         An `Estimator`.
 
     Raises:
         SamplingError: If it ends before a first estimator is complete.
+
+    Example:
+        >>> estimator = jaxabc.train(0, model, max_simulations=2000)
+        >>> [round(estimator(0, x).summary()["theta"]["mean"]) for x in (0.0, 2.0)]
+        [0, 1]
+
+    References:
+        Papamakarios and Murray (2016). Fast ε-free inference of simulation models with Bayesian
+        conditional density estimation. NeurIPS.
+
+        Radev, Mertens, Voss, Ardizzone and Köthe (2020). BayesFlow: learning complex stochastic
+        models with invertible neural networks. IEEE TNNLS.
     """
     require("optax", "learn")
     seed, budget = as_seed(key), _budget(max_simulations, table)

@@ -49,6 +49,13 @@ class Estimator:
     Call it to get a `Result`. `log_prob`, `log_likelihood`, `sample` and `summary` are pure JAX
     functions of one data set, for use under `jit`, `vmap` and `grad`. They cannot raise an error
     about data that are being traced, and give NaN instead; `stack` checks a batch beforehand.
+
+    Example:
+        >>> estimator = jaxabc.train(0, model, max_simulations=2000)
+        >>> estimator.sample(0, 2.0, 100).shape
+        (100,)
+        >>> bool(estimator.log_prob(1.0, 2.0) > estimator.log_prob(-1.0, 2.0))
+        True
     """
 
     def __init__(self, learned: Trained, model: Model | None) -> None:
@@ -125,6 +132,9 @@ class Estimator:
             theta: One parameter set, in the prior's structure.
             data: One data set.
 
+        Returns:
+            A scalar.
+
         Raises:
             ValueError: If the estimator's file could not hold its prior, and `load` got no model.
         """
@@ -157,6 +167,12 @@ class Estimator:
 
         It includes the model's own summary. Use it as in
         `dataclasses.replace(model, summary=estimator.summary)`.
+
+        Args:
+            data: One data set.
+
+        Returns:
+            A vector, with two numbers for each scalar parameter.
         """
         if self._trained.masking:
             row = jnp.asarray(self._inputs.row(data))
@@ -170,7 +186,11 @@ class Estimator:
         return self._trained.posterior.moments(self._read(row[None])[0][0])
 
     def save(self, path: PathLike) -> None:
-        """Write one file, atomically, for `jaxabc.load`."""
+        """Write one file, atomically, for `jaxabc.load`.
+
+        Args:
+            path: The file. One that exists is replaced.
+        """
         archive.write(path, {"estimator": self._trained.pack(self._problem)})
 
     def _given(self, data: Data) -> Given:

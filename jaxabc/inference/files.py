@@ -41,6 +41,11 @@ def load(
 
     Raises:
         ValueError: If the file is damaged or newer, or the code is missing or not what made it.
+
+    Example:
+        >>> jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5]).save("result.abc")
+        >>> jaxabc.load("result.abc").epsilon
+        0.5
     """
     content = archive.read(path)
     if "summary" in content:

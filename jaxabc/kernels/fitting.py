@@ -31,9 +31,20 @@ def _scatter(x: jax.Array, w: jax.Array) -> jax.Array:
 
 @dataclass(frozen=True)
 class Componentwise:
-    """The paper's kernel: independent normal steps with twice the weighted variance.
+    """Independent normal steps, with twice the weighted variance of the parents.
 
-    `scale` fixes the steps' SD instead: a number, or a dict by parameter.
+    Attributes:
+        scale: Fixes the steps' SD instead, in the parameters' own units: a number, or a dict by
+            parameter.
+
+    Example:
+        >>> kernel = jaxabc.kernels.Componentwise()
+        >>> jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5], kernel=kernel).ess > 200
+        True
+
+    References:
+        Beaumont, Cornuet, Marin and Robert (2009). Adaptive approximate Bayesian computation.
+        Biometrika 96.
     """
 
     scale: Scale | None = None
@@ -62,7 +73,20 @@ class Componentwise:
 
 @dataclass(frozen=True)
 class Truncated(Componentwise):
-    """`Componentwise`, with each step truncated to the prior's bounds."""
+    """`Componentwise`, with each step truncated to the prior's bounds.
+
+    With many bounded parameters, an ordinary step nearly always leaves the prior's support. These
+    never do.
+
+    Attributes:
+        scale: Fixes the steps' SD instead, in the parameters' own units: a number, or a dict by
+            parameter.
+
+    Example:
+        >>> kernel = jaxabc.kernels.Truncated()
+        >>> jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5], kernel=kernel).ess > 200
+        True
+    """
 
     def fit(self, parents: Parents) -> Walk:
         return TruncatedWalk(
@@ -72,7 +96,18 @@ class Truncated(Componentwise):
 
 @dataclass(frozen=True)
 class FullCovariance:
-    """Normal steps with twice the weighted covariance, for correlated parameters."""
+    """Normal steps with twice the weighted covariance, for correlated parameters.
+
+    Example:
+        >>> kernel = jaxabc.kernels.FullCovariance()
+        >>> jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5], kernel=kernel).ess > 200
+        True
+
+    References:
+        Filippi, Barnes, Cornebise and Stumpf (2013). On optimality of kernels for approximate
+        Bayesian computation using sequential Monte Carlo. Statistical Applications in Genetics and
+        Molecular Biology 12.
+    """
 
     def fit(self, parents: Parents) -> Walk:
         centre, sd, x, w = _standardise(parents)
@@ -84,6 +119,16 @@ class OptimalLocal:
     """The optimal local covariance of Filippi et al. (2013).
 
     A parent's covariance is the scatter about it of the particles within the next tolerance.
+
+    Example:
+        >>> kernel = jaxabc.kernels.OptimalLocal()
+        >>> jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5], kernel=kernel).ess > 200
+        True
+
+    References:
+        Filippi, Barnes, Cornebise and Stumpf (2013). On optimality of kernels for approximate
+        Bayesian computation using sequential Monte Carlo. Statistical Applications in Genetics and
+        Molecular Biology 12.
     """
 
     def fit(self, parents: Parents) -> Walk:
@@ -99,10 +144,23 @@ class OptimalLocal:
 
 @dataclass(frozen=True)
 class NearestNeighbours:
-    """Each parent's covariance is that of its nearest neighbours (Filippi et al. 2013).
+    """Each parent's covariance is that of its nearest neighbours.
 
     It follows curved and separate modes, but explores little: wrap it in `Defensive`.
-    `num_neighbours` defaults to a fifth of the population, at most 1000.
+
+    Attributes:
+        num_neighbours: Default: a fifth of the population, and at most 1,000.
+
+    Example:
+        >>> local = jaxabc.kernels.NearestNeighbours()
+        >>> kernel = jaxabc.kernels.Defensive(local)
+        >>> jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5], kernel=kernel).ess > 200
+        True
+
+    References:
+        Filippi, Barnes, Cornebise and Stumpf (2013). On optimality of kernels for approximate
+        Bayesian computation using sequential Monte Carlo. Statistical Applications in Genetics and
+        Molecular Biology 12.
     """
 
     num_neighbours: int | None = None
@@ -130,8 +188,23 @@ class NearestNeighbours:
 
 @dataclass(frozen=True)
 class Defensive:
-    """Draws a `share` of proposals from the prior, so no weight exceeds 1 / share before
-    normalising."""
+    """Another kernel, with some proposals drawn from the prior instead.
+
+    No weight then exceeds 1 / share before normalising, which tames heavy-tailed weights.
+
+    Attributes:
+        kernel: Makes the other proposals.
+        share: Of the proposals that come from the prior.
+
+    Example:
+        >>> kernel = jaxabc.kernels.Defensive(share=0.2)
+        >>> jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5], kernel=kernel).ess > 200
+        True
+
+    References:
+        Hesterberg (1995). Weighted average importance sampling and defensive mixture distributions.
+        Technometrics 37.
+    """
 
     kernel: Kernel = Componentwise()
     share: float = 0.1

@@ -10,14 +10,30 @@ from jaxabc.types import Scale
 
 
 class Parents(NamedTuple):
-    """The latest generation, as a kernel sees it."""
+    """The latest generation, as a kernel sees it.
 
-    points: jax.Array  # (N, d)
-    weights: jax.Array  # (N,), summing to 1
-    within: jax.Array  # (N,), whether each already meets the next tolerance
-    low: np.ndarray  # (d,), the prior's fixed bounds, or infinite
+    Attributes:
+        points: (N, d), the particles in the coordinates that kernels move in.
+        weights: (N,), summing to 1.
+        within: (N,), whether each already meets the next tolerance.
+        low: (d,), the prior's fixed lower bounds, or -inf.
+        high: (d,), its upper bounds, or inf.
+        per_column: `per_column(name, value)` spreads a number, or a dict by parameter, over the d
+            columns. `name` is the option's, for errors.
+
+    Example:
+        >>> def weighted_mean(parents: jaxabc.kernels.Parents):
+        ...     return parents.weights @ parents.points
+        >>> points, weights = np.array([[0.0], [4.0]]), np.array([0.75, 0.25])
+        >>> weighted_mean(jaxabc.kernels.Parents(points, weights, None, None, None, None))
+        array([1.])
+    """
+
+    points: jax.Array
+    weights: jax.Array
+    within: jax.Array
+    low: np.ndarray
     high: np.ndarray
-    # per_column(name, value) spreads a number or a dict over the d columns
     per_column: Callable[[str, Scale], np.ndarray]
 
 
@@ -25,6 +41,20 @@ class Walk(Protocol):
     """A fitted kernel: a pytree that owns both its draws and their density.
 
     It may add `log_mixture(points, log_weights)`, a faster log Σ_j w_j K(point | parent j).
+
+    Example:
+        >>> from typing import NamedTuple
+        >>> class LogisticWalk(NamedTuple):
+        ...     parents: jax.Array
+        ...     def sample(self, index, uniforms):
+        ...         return self.parents[index] + jax.scipy.special.logit(uniforms)
+        ...     def log_step(self, index, start, end):
+        ...         return jax.scipy.stats.logistic.logpdf(end - start).sum(-1)
+        >>> class Logistic:
+        ...     def fit(self, parents):
+        ...         return LogisticWalk(parents.points)
+        >>> jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5], kernel=Logistic()).ess > 200
+        True
     """
 
     def sample(self, index: jax.Array, uniforms: jax.Array, /) -> jax.Array:
@@ -35,5 +65,16 @@ class Walk(Protocol):
 
 
 class Kernel(Protocol):
+    """What `kernel=` takes: an object that makes a `Walk` from each generation.
+
+    Example:
+        >>> class Unweighted:  # it fits the usual kernel as if the parents weighed the same
+        ...     def fit(self, parents):
+        ...         even = jnp.ones_like(parents.weights) / len(parents.weights)
+        ...         return jaxabc.kernels.Componentwise().fit(parents._replace(weights=even))
+        >>> jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5], kernel=Unweighted()).ess > 200
+        True
+    """
+
     def fit(self, parents: Parents) -> Walk:
-        """Runs under `jax.jit`."""
+        """The `Walk` for these `Parents`. It runs under `jax.jit`."""

@@ -31,6 +31,14 @@ def numpy_simulator(
         function: `function(rng, theta)` gets a seeded `Generator` and NumPy parameters with a
             leading batch axis. It returns data sets with the same leading axis.
         like: One data set, such as the observed one, to give the output's shapes and dtypes.
+
+    Returns:
+        A simulator for `Model`.
+
+    Example:
+        >>> batched = jaxabc.numpy_simulator(lambda rng, theta: rng.normal(theta), like=0.0)
+        >>> jaxabc.simulate(0, jaxabc.Model(dist.Normal(0, 1), batched), num_simulations=100)
+        Table of 100 simulations: parameters theta; 1 summaries
     """
     if not callable(function):
         raise TypeError(f"numpy_simulator needs a function (rng, theta), not {function!r}")

@@ -51,16 +51,26 @@ class Model:
     Compiled programs are kept with the model, so build it once and reuse it.
 
     Attributes:
-        prior: A NumPyro distribution, a dict of them, or a NumPyro model without arguments.
-            The common SciPy distributions are converted.
-        simulator: `simulator(key, theta)` returns one data set, an array or a pytree.
-            Without one, the model serves only with a `Table.from_arrays`.
-        summary: Applied alike to simulated and observed data. Default: flatten.
-        distance: `distance(s, s_obs)` returns a scalar, or one of `jaxabc.distances`.
-            Default: Euclidean.
+        prior: A NumPyro distribution, a dict of them, or a NumPyro model without arguments. The
+            common SciPy distributions are converted.
+        simulator: `simulator(key, theta)` returns one data set, an array or a pytree. Without one,
+            the model serves only with a `Table.from_arrays`.
+        summary: `summary(data)` returns the statistics by which data sets are compared. It is
+            applied alike to simulated and observed data. Default: all the data, flattened.
+        distance: `distance(s, s_obs)` returns a scalar, or one of `jaxabc.distances`. Default:
+            Euclidean.
         constraint: `constraint(theta)` returns a boolean that restricts the prior.
         noise: `noise(data, theta)` gives the NumPyro distribution of the observed data, given the
             simulator's output. Then `pmc` and `rejection` are exact.
+
+    Example:
+        >>> heights = jaxabc.Model(
+        ...     prior={"mu": dist.Normal(170, 20), "sd": dist.HalfNormal(15)},
+        ...     simulator=lambda key, t: t["mu"] + t["sd"] * jax.random.normal(key, (30,)),
+        ...     summary=lambda x: jnp.array([x.mean(), x.std()]),
+        ... )
+        >>> jaxabc.simulate(0, heights, num_simulations=100)
+        Table of 100 simulations: parameters mu, sd; 2 summaries
     """
 
     prior: PriorForm

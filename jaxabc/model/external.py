@@ -39,6 +39,14 @@ def python_simulator(
         timeout: Seconds that one call may take.
         on_error: For an exception, a dead worker or a timeout: `"raise"` it with its theta, or
             `"reject"` that simulation as invalid. With `"reject"`, integer data become floats.
+
+    Returns:
+        A simulator for `Model`.
+
+    Example:
+        >>> wrapped = jaxabc.python_simulator(lambda rng, theta: rng.normal(theta), like=0.0)
+        >>> jaxabc.simulate(0, jaxabc.Model(dist.Normal(0, 1), wrapped), num_simulations=20)
+        Table of 20 simulations: parameters theta; 1 summaries
     """
     if not callable(function):
         raise TypeError(f"python_simulator needs a function (rng, theta), not {function!r}")

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.stats import binom
 
 from jaxabc.checks import Calibration, Predictive, Recovery
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.plots.drawing import (
     BLUE,
     GREY,
@@ -25,10 +26,26 @@ from jaxabc.plots.drawing import (
 MAX_RECOVERED = 8  # parameters side by side
 
 
+@with_shared_arguments()
 def ranks(
     calibration: Calibration, *, parameters: Names = None, ax: "Panels | None" = None
 ) -> Panels:
-    """Histograms of the ranks. The band holds 99% of a calibrated sampler's bars."""
+    """Histograms of the ranks. The band holds 99% of a calibrated sampler's bars.
+
+    Args:
+        calibration: From `checks.calibrate` or `checks.recovery`.
+
+    Returns:
+        The axes, one for each parameter.
+
+    Example:
+        >>> calibration = jaxabc.checks.calibrate(0, model, num_datasets=10, epsilon=[2, 0.5])
+        >>> axes = jaxabc.plots.ranks(calibration)
+
+    References:
+        Talts, Betancourt, Simpson, Vehtari and Gelman (2018). Validating Bayesian inference
+        algorithms with simulation-based calibration. arXiv:1804.06788.
+    """
     columns = choose(calibration.ranks, parameters)
     axes = panels(ax, len(columns))
     for panel, (name, values) in zip(each(axes), columns.items()):
@@ -42,10 +59,22 @@ def ranks(
     return axes
 
 
+@with_shared_arguments()
 def coverage(
     calibration: Calibration, *, parameters: Names = None, ax: "Panels | None" = None
 ) -> Panels:
-    """One axes: how often intervals held the truth. Below the band, they are too narrow."""
+    """One axes: how often intervals held the truth. Below the band, they are too narrow.
+
+    Args:
+        calibration: From `checks.calibrate` or `checks.recovery`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> calibration = jaxabc.checks.calibrate(0, model, num_datasets=10, epsilon=[2, 0.5])
+        >>> axes = jaxabc.plots.coverage(calibration)
+    """
     columns, panel, levels = (
         choose(calibration.ranks, parameters),
         each(panels(ax, 1))[0],
@@ -65,10 +94,22 @@ def coverage(
     return panel
 
 
+@with_shared_arguments()
 def recovery(check: Recovery, *, parameters: Names = None, ax: "Panels | None" = None) -> Panels:
     """For each parameter: estimates against the truth, contraction, and coverage by size.
 
     A last axes gives the coverage of the joint tests. Outside the band, a test fails.
+
+    Args:
+        check: From `checks.recovery`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> estimator = jaxabc.train(0, model, max_simulations=2000)
+        >>> report = jaxabc.checks.recovery(0, model, estimator, num_datasets=200)
+        >>> axes = jaxabc.plots.recovery(report)
     """
     names = list(choose(check.truths, parameters))[:MAX_RECOVERED]
     if ax is None:
@@ -102,10 +143,23 @@ def recovery(check: Recovery, *, parameters: Names = None, ax: "Panels | None" =
     return ax
 
 
+@with_shared_arguments()
 def predictive(
     check: Predictive, *, statistics: Names = None, ax: "Panels | None" = None
 ) -> Panels:
-    """Each statistic's simulated values, and the observed one."""
+    """Each statistic's simulated values, and the observed one.
+
+    Args:
+        check: From `checks.predictive`.
+        statistics: The labels of those to show. Default: all, or the first ones if there are many.
+
+    Returns:
+        The axes, one for each statistic.
+
+    Example:
+        >>> check = jaxabc.checks.predictive(0, model, 2.0)
+        >>> axes = jaxabc.plots.predictive(check)
+    """
     columns = choose(check.simulated, statistics)
     axes = panels(ax, len(columns))
     for panel, (name, values) in zip(each(axes), columns.items()):

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.errors import require
 from jaxabc.model.definition import Model
 from jaxabc.model.layout import columns_of
@@ -44,6 +45,7 @@ def _truth(truth: Truth | None) -> dict[str, float]:
     return {name: float(value[0]) for name, value in columns.items()}
 
 
+@with_shared_arguments()
 def marginals(
     result: Result,
     *,
@@ -55,10 +57,16 @@ def marginals(
     """A weighted histogram for each parameter.
 
     Args:
-        truth: True values, in the prior's structure.
+        result: From any sampler.
+        truth: True values to mark, in the prior's structure.
         prior: Whether to draw the prior. For a loaded result, give its `Model`.
-        parameters: Which to show, as in `"mu"` or `"theta[0]"`. Default: the first 24.
-        ax: Axes to draw in, one for each parameter.
+
+    Returns:
+        The axes, one for each parameter.
+
+    Example:
+        >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
+        >>> axes = jaxabc.plots.marginals(result, truth=1.0)
     """
     columns, true, drawn = _columns(result, parameters), _truth(truth), {}
     if model := result._model if prior is True else prior:
@@ -86,6 +94,7 @@ def marginals(
     return axes
 
 
+@with_shared_arguments()
 def pairs(
     result: Result,
     *,
@@ -93,7 +102,19 @@ def pairs(
     parameters: Names = None,
     ax: "Panels | None" = None,
 ) -> Panels:
-    """A square of axes: weighted histograms on the diagonal, and of each pair below it."""
+    """A square of axes: weighted histograms on the diagonal, and of each pair below it.
+
+    Args:
+        result: From any sampler.
+        truth: True values to mark, in the prior's structure.
+
+    Returns:
+        The square array of axes.
+
+    Example:
+        >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
+        >>> axes = jaxabc.plots.pairs(result)
+    """
     columns, true = _columns(result, parameters), _truth(truth)
     names = list(columns)[: 12 if parameters is None else None]
     count, side = len(names), max(3.2, min(2.0 * len(names), 15))
@@ -127,8 +148,20 @@ def pairs(
     return axes
 
 
+@with_shared_arguments()
 def generations(result: Result, *, parameters: Names = None, ax: "Panels | None" = None) -> Panels:
-    """Each parameter's weighted histogram in up to six generations, from light to dark."""
+    """Each parameter's weighted histogram in up to six generations, from light to dark.
+
+    Args:
+        result: From any sampler.
+
+    Returns:
+        The axes, one for each parameter.
+
+    Example:
+        >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
+        >>> axes = jaxabc.plots.generations(result)
+    """
     names, total = list(_columns(result, parameters)), len(result.generations)
     shown = np.unique(np.linspace(0, total - 1, 6).round().astype(int))
     shades = require("matplotlib", "plot").colormaps["viridis"](np.linspace(0.85, 0, len(shown)))
@@ -147,8 +180,20 @@ def generations(result: Result, *, parameters: Names = None, ax: "Panels | None"
     return axes
 
 
+@with_shared_arguments()
 def history(result: Result, *, ax: "Panels | None" = None) -> Panels:
-    """Three axes: the tolerance, the acceptance rate and the ESS, by generation."""
+    """Three axes: the tolerance, the acceptance rate and the ESS, by generation.
+
+    Args:
+        result: From any sampler.
+
+    Returns:
+        The three axes.
+
+    Example:
+        >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
+        >>> axes = jaxabc.plots.history(result)
+    """
     _columns(result, None)
     axes, numbers = panels(ax, 3), np.arange(len(result.generations)) + 1
     fields = {"epsilon": "tolerance", "acceptance_rate": "acceptance rate", "ess": "ESS"}

@@ -1,4 +1,13 @@
-"""Histories of populations, from microsatellites."""
+r"""Histories of populations, from microsatellites.
+
+The examples in this module's docstrings begin from these lines.
+
+Example:
+    >>> from pathlib import Path
+    >>> ponds = "Pop\nn, 100102 120120\nn, 102104 120122\nPop\ns, 106106 122124\n"
+    >>> _ = Path("ponds.gen").write_text("Two ponds\nA, B\n" + ponds)
+    >>> genotypes = jaxabc.popgen.read_genepop("ponds.gen")
+"""
 
 from jaxabc.popgen.divergence import divergence_model, scaled_parameters
 from jaxabc.popgen.genepop import read_genepop

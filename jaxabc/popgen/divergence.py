@@ -73,6 +73,18 @@ def divergence_model(
         prior: Replacements for the paper's priors, by name: uniform bounds or a distribution.
         mutation: A `Mutation`, in place of the paper's single steps at one rate. It adds the
             parameters `P` and `indels`.
+
+    Returns:
+        A `Model`.
+
+    Example:
+        >>> split = jaxabc.popgen.divergence_model(genotypes, prior={"t_div": (10, 50_000)})
+        >>> list(split.prior)
+        ['N1', 'N2', 'N_anc', 't_div', 'mu']
+
+    References:
+        Beaumont, Cornuet, Marin and Robert (2009). Adaptive approximate Bayesian computation.
+        Biometrika 96.
     """
     given = complete_design() if genotypes is None else genotypes
     if isinstance(given, Genotypes) and len(given.sizes) != 2:
@@ -116,7 +128,19 @@ def divergence_model(
 
 
 def scaled_parameters(theta: Mapping[str, Number]) -> dict[str, Number]:
-    """What the data can identify: θ = 4·N·mu for each population, and τ_div = t_div·mu."""
+    """What the data can identify: θ = 4·N·mu for each population, and τ_div = t_div·mu.
+
+    Args:
+        theta: The parameters of `divergence_model`. Give this function to `Result.derive`.
+
+    Returns:
+        A dict of `theta1`, `theta2`, `theta_anc` and `tau_div`.
+
+    Example:
+        >>> theta = {"N1": 1000, "N2": 2000, "N_anc": 500, "t_div": 100, "mu": 0.001}
+        >>> jaxabc.popgen.scaled_parameters(theta)["theta1"]
+        4.0
+    """
     sizes = {"theta1": "N1", "theta2": "N2", "theta_anc": "N_anc"}
     scaled = {name: 4 * theta[size] * theta["mu"] for name, size in sizes.items()}
     return {**scaled, "tau_div": theta["t_div"] * theta["mu"]}

@@ -39,10 +39,24 @@ def read_genepop(
 
     Args:
         path: The file.
-        motif: The repeat length in base pairs, which files do not state: one, one per locus,
-            or `"auto"` to infer each from its allele sizes.
+        motif: The repeat length in base pairs, which files do not state: one, one per locus, or
+            `"auto"` to infer each from its allele sizes.
         encoding: Default: UTF-8 or UTF-16 as detected, otherwise Windows-1252. Another code page
             garbles names alone, never genotypes.
+
+    Returns:
+        `Genotypes`.
+
+    Raises:
+        ValueError: If the file is ragged or ambiguous. The message gives the line.
+
+    Example:
+        >>> jaxabc.popgen.read_genepop("ponds.gen", motif=2).loci
+        ('A', 'B')
+
+    References:
+        Rousset (2008). Genepop'007: a complete re-implementation of the Genepop software for
+        Windows and Linux. Molecular Ecology Resources 8.
     """
     return genotypes_in(path, read_lines(path, MAX_BYTES, encoding), motif, check=True)
 

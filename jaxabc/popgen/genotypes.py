@@ -28,6 +28,10 @@ class Genotypes:
         motif: Each locus's repeat length.
         kinds: Each locus's kind: `"diploid"`, `"haploid"`, `"X"`, `"Y"`, `"mitochondrial"` or
             `"sequence"`.
+
+    Example:
+        >>> genotypes.sizes, genotypes.select(loci=["B"]).alleles.shape
+        ((2, 1), (3, 1, 2))
     """
 
     alleles: Array
@@ -40,7 +44,15 @@ class Genotypes:
     _maybe_half_missing: bool = True
 
     def select(self, populations: Selection = None, loci: Selection = None) -> "Genotypes":
-        """Some populations and loci, by zero-based index or by name, in the order given."""
+        """Some populations and loci, by zero-based index or by name, in the order given.
+
+        Args:
+            populations: Default: all.
+            loci: Default: all.
+
+        Returns:
+            New `Genotypes`.
+        """
         groups, columns = (
             find("population", populations, self.populations),
             find("locus", loci, self.loci),

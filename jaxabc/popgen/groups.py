@@ -30,11 +30,21 @@ class Mutation:
         rate: The prior of the group's mean rate of steps.
         p: That of its mean P: a step is d repeats with probability (1 - P) P^(d - 1).
         indels: That of its mean rate of changes by one base pair.
-        rate_spread, p_spread, indel_spread: `(shape, low, high)` of the gamma law from which each
-            locus draws its own value about the mean. With a shape of 0, all take the mean.
-        states: The number of allele sizes in the range: one number, or one for each locus.
-            Default: twice what the data span, and at least 40.
+        rate_spread: `(shape, low, high)` of the gamma law from which each locus draws its own rate
+            about the mean. With a shape of 0, all take the mean.
+        states: The number of allele sizes in the range: one number, or one for each locus. Default:
+            twice what the data span, and at least 40.
         loci: The group's loci, by name or index. Default: all.
+        p_spread: The same for P.
+        indel_spread: The same for the rate of indels.
+
+    Example:
+        >>> mutation = jaxabc.popgen.Mutation(rate=(1e-4, 1e-3), p=(0.1, 0.3))
+        >>> "P" in jaxabc.popgen.divergence_model(genotypes, mutation=mutation).prior
+        True
+
+    References:
+        Cornuet et al. (2008). Inferring population history with DIY ABC. Bioinformatics 24.
     """
 
     rate: Law = (1e-4, 1e-3)

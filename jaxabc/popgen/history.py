@@ -121,6 +121,14 @@ class History:
         events: Such as `"0 sample 1"`, `"t merge 1 2"`, `"t split 3 1 2 r"` or `"t-d varNe 2 Nb"`,
             or the same as tuples. Those at one time keep their order.
         conditions: Such as `"t2>t1"`.
+
+    Example:
+        >>> history = jaxabc.popgen.History("N N", ["0 sample 1", "0 sample 2", "t merge 1 2"])
+        >>> len(history.events)
+        3
+
+    References:
+        Cornuet et al. (2008). Inferring population history with DIY ABC. Bioinformatics 24.
     """
 
     def __init__(

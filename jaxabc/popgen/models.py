@@ -162,12 +162,24 @@ def history_model(
     """A `Model` over the history's parameters, and `mumic_g`, `pmic_g` and `snimic_g` for group g.
 
     Args:
+        history: A `History`.
         genotypes: One population for each event `sample`, in that order. Simulations copy their
             loci, sample sizes and gaps.
         prior: By parameter: a NumPyro distribution, uniform bounds, or a constant.
         mutation: One group of loci, or several. Default: `Mutation()`.
         statistics: Names such as `"FST_1_1.2"`: the kind, the group and the samples. Default: all.
         sex_ratio: Males for each female.
+
+    Returns:
+        A `Model`, whose observed data are the genotypes.
+
+    Example:
+        >>> history = jaxabc.popgen.History("N N", ["0 sample 1", "0 sample 2", "t merge 1 2"])
+        >>> prior = {"N": (100, 10_000), "t": (10, 1000)}
+        >>> split = jaxabc.popgen.history_model(history, genotypes, prior=prior)
+
+    References:
+        Cornuet et al. (2008). Inferring population history with DIY ABC. Bioinformatics 24.
     """
     if not isinstance(history, History):
         raise TypeError(f"history must be a popgen.History, not a {type(history).__name__}")

@@ -50,7 +50,26 @@ class Project:
 
 
 def read_project(path: PathLike) -> Project:
-    """Read a DIYABC header, or the folder that holds one, with the data file that it names."""
+    """Read a DIYABC header, or the folder that holds one, with the data file that it names.
+
+    Args:
+        path: A `header.txt` or `headerRF.txt`, or its folder.
+
+    Returns:
+        A `Project`, with the genotypes and a `Model` for each scenario.
+
+    Raises:
+        ValueError: If the header is malformed, or uses what is not supported. The message gives the
+            line.
+
+    Example:
+        >>> project = jaxabc.popgen.read_project("project")  # a folder that DIYABC made
+        >>> list(project.models)
+        ['scenario 1', 'scenario 2']
+
+    References:
+        Cornuet et al. (2008). Inferring population history with DIY ABC. Bioinformatics 24.
+    """
     path = Path(path).expanduser()
     if path.is_dir():
         path = next(

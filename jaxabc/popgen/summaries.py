@@ -115,11 +115,26 @@ def _statistics(genotypes: Genotypes) -> jax.Array:
 
 
 def statistics(genotypes: Genotypes, *, names: Sequence[str] | None = None) -> jax.Array:
-    """The twelve statistics of two populations, in the order of `STATISTICS`.
+    """Summary statistics of genotypes, as DIYABC defines them.
 
-    With `names` such as `"FST_1_1.2"` or `"AML_1_3.1.2"`, those of any number of populations.
     Only autosomal diploid loci count. A statistic that no locus defines is NaN, as are all those
     that need a second population when there is one.
+
+    Args:
+        genotypes: Observed or simulated.
+        names: Such as `"FST_1_1.2"` or `"AML_1_3.1.2"`: the kind, the group of loci and the
+            samples. Default: the twelve in `STATISTICS`, for two populations.
+
+    Returns:
+        A vector, in the order of the names.
+
+    Example:
+        >>> values = jaxabc.popgen.statistics(genotypes)
+        >>> float(values[jaxabc.popgen.STATISTICS.index("NAL1")])  # alleles a locus
+        2.5
+
+    References:
+        Cornuet et al. (2008). Inferring population history with DIY ABC. Bioinformatics 24.
     """
     if not isinstance(genotypes, Genotypes):
         raise TypeError(f"statistics takes Genotypes, not {type(genotypes).__name__}")

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.numerics.keys import is_x64, key_of
 from jaxabc.random.bits import bits, normal, result_shape, result_type, uniform
 from jaxabc.random.expansions import count_series, evaluate
@@ -93,15 +94,28 @@ def _successes(key: Array, n: jax.Array, p: jax.Array, shape: tuple[int, ...]) -
     return jnp.where((n >= 0) & (p >= 0) & (p <= 1), jnp.where(p > 0.5, n - rarer, rarer), jnp.nan)
 
 
+@with_shared_arguments()
 def poisson(
     key: Array, lam: ArrayLike, shape: Sequence[int] | None = None, dtype: DTypeLike | None = None
 ) -> jax.Array:
-    """Poisson counts of mean `lam`, as integers. A negative or NaN mean gives -1."""
+    """Poisson counts.
+
+    Args:
+        lam: The mean.
+
+    Returns:
+        Integers. A negative or NaN mean gives -1.
+
+    Example:
+        >>> round(float(jaxabc.random.poisson(jax.random.key(0), 3.0, (10_000,)).mean()))
+        3
+    """
     return _count(
         key, _real(lam), result_shape("poisson", shape, lam), result_type("poisson", dtype, int)
     )
 
 
+@with_shared_arguments()
 def binomial(
     key: Array,
     n: ArrayLike,
@@ -109,11 +123,24 @@ def binomial(
     shape: Sequence[int] | None = None,
     dtype: DTypeLike | None = None,
 ) -> jax.Array:
-    """Successes in `n` trials, as floats. A negative `n`, or `p` outside [0, 1], gives NaN."""
+    """Binomial counts: the successes in some trials.
+
+    Args:
+        n: The number of trials.
+        p: The chance of success in each.
+
+    Returns:
+        Whole numbers, as floats. A negative `n`, or `p` outside [0, 1], gives NaN.
+
+    Example:
+        >>> round(float(jaxabc.random.binomial(jax.random.key(0), 10, 0.3, (10_000,)).mean()))
+        3
+    """
     count = _successes(key, _real(n), _real(p), result_shape("binomial", shape, n, p))
     return count.astype(result_type("binomial", dtype, float))
 
 
+@with_shared_arguments()
 def negative_binomial(
     key: Array,
     n: ArrayLike,
@@ -121,15 +148,26 @@ def negative_binomial(
     shape: Sequence[int] | None = None,
     dtype: DTypeLike | None = None,
 ) -> jax.Array:
-    """Failures before the `n`th success, as in NumPy: integers of mean n (1 - p) / p.
+    """Negative binomial counts: the failures before the nth success, as in NumPy.
 
-    `n` may be any positive number. Bad parameters give -1.
+    Args:
+        n: Any positive number.
+        p: The chance of success.
+
+    Returns:
+        Integers of mean n (1 - p) / p. Bad parameters give -1.
+
+    Example:
+        >>> counts = jaxabc.random.negative_binomial(jax.random.key(0), 3, 0.5, (10_000,))
+        >>> round(float(counts.mean()))
+        3
     """
     shape, n, p = result_shape("negative_binomial", shape, n, p), _real(n), _real(p)
     mean = gamma(key, n, shape) * (1 - p) / p  # from other streams of the key than the count's
     return poisson(key, jnp.where((p > 0) & (p <= 1), mean, jnp.nan), shape, dtype)
 
 
+@with_shared_arguments()
 def multinomial(
     key: Array,
     n: ArrayLike,
@@ -139,7 +177,22 @@ def multinomial(
     dtype: DTypeLike | None = None,
     unroll: int | bool = 1,
 ) -> jax.Array:
-    """`n` trials among the outcomes on the last axis of `p`, as floats. `shape` includes it."""
+    """Multinomial counts: trials that are shared among several outcomes.
+
+    Args:
+        n: The number of trials.
+        p: Each outcome's chance, on the last axis.
+        shape: The shape of the result, with that axis. Default: that of the parameters, broadcast
+            together.
+        unroll: For the loop over outcomes, as in `jax.lax.scan`.
+
+    Returns:
+        Whole numbers, as floats.
+
+    Example:
+        >>> int(jaxabc.random.multinomial(jax.random.key(0), 10, jnp.array([0.2, 0.3, 0.5])).sum())
+        10
+    """
     n, p = _real(n), _real(p)
     shape = result_shape("multinomial", shape, n[..., None], p)
     p = jnp.moveaxis(jnp.broadcast_to(p, shape), -1, 0)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.special import digamma
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.numerics.keys import is_x64
 from jaxabc.random.bits import bits, normal, result_shape, result_type, uniform
 from jaxabc.random.expansions import evaluate, log_gamma_series
@@ -61,15 +62,28 @@ def _draw(key: Array, a: jax.Array, shape: tuple[int, ...], stream: int) -> jax.
     return jnp.where(usable, ratio, jnp.where(a == 0, -jnp.inf, jnp.where(a > 0, 0, jnp.nan)))
 
 
+@with_shared_arguments()
 def gamma(
     key: Array, a: ArrayLike, shape: Sequence[int] | None = None, dtype: DTypeLike | None = None
 ) -> jax.Array:
-    """Gamma draws of shape parameter `a` and scale 1, with gradients. A negative `a` gives NaN."""
+    """Gamma draws of scale 1. They have gradients.
+
+    Args:
+        a: The shape parameter.
+
+    Returns:
+        Floats. A negative `a` gives NaN.
+
+    Example:
+        >>> round(float(jaxabc.random.gamma(jax.random.key(0), 3.0, (10_000,)).mean()))
+        3
+    """
     a = jnp.asarray(a, float)
     x = (a + boost()) * jnp.exp(_draw(key, a, result_shape("gamma", shape, a), 1))
     return x.astype(result_type("gamma", dtype, float))
 
 
+@with_shared_arguments()
 def beta(
     key: Array,
     a: ArrayLike,
@@ -77,7 +91,19 @@ def beta(
     shape: Sequence[int] | None = None,
     dtype: DTypeLike | None = None,
 ) -> jax.Array:
-    """Beta draws, with gradients. A negative parameter gives NaN."""
+    """Beta draws. They have gradients.
+
+    Args:
+        a: The first shape parameter.
+        b: The second.
+
+    Returns:
+        Floats of mean a / (a + b). A negative parameter gives NaN.
+
+    Example:
+        >>> round(float(jaxabc.random.beta(jax.random.key(0), 1.0, 4.0, (10_000,)).mean()), 1)
+        0.2
+    """
     shape, a, b = result_shape("beta", shape, a, b), jnp.asarray(a, float), jnp.asarray(b, float)
     odds = (
         _draw(key, a, shape, 1) - _draw(key, b, shape, 3) + jnp.log((a + boost()) / (b + boost()))

@@ -47,10 +47,27 @@ def gillespie(
     that simulation as failed.
 
     Args:
+        key: A JAX key.
         rates: `rates(state)` gives each reaction's rate.
         changes: (reactions, species): what each reaction adds to the state.
         start: (species,).
         times: In any order. `inf` asks for the final state.
+        max_events: The most reactions to simulate.
+
+    Returns:
+        The state at each of `times`, of shape (times, species).
+
+    Example:
+        >>> def rates(state):  # infection and recovery
+        ...     susceptible, infected = state
+        ...     return [0.01 * susceptible * infected, 0.3 * infected]
+        >>> changes = [[-1, 1], [0, -1]]
+        >>> jaxabc.gillespie(jax.random.key(0), rates, changes, [95, 5], [1, 5, 10]).shape
+        (3, 2)
+
+    References:
+        Gillespie (1977). Exact stochastic simulation of coupled chemical reactions. Journal of
+        Physical Chemistry 81.
     """
     budget, start, times = (
         as_count("max_events", max_events),

@@ -28,6 +28,25 @@ def adjust(result: Result, *, ridge: float | str = 0.0, heteroscedastic: bool = 
         result: From any sampler. It is not changed.
         ridge: A penalty on the slopes of standardised summaries, or `"auto"` to cross-validate.
         heteroscedastic: Also rescale the residuals, by a regression of their log squares.
+
+    Returns:
+        A new `Result`. It warns if the regression has to extrapolate.
+
+    Raises:
+        ValueError: If the result is from `infer`, uses known noise, or is adjusted already.
+
+    Example:
+        >>> rough = jaxabc.pmc(0, model, 2.0, epsilon=[3])
+        >>> better = jaxabc.adjust(rough)
+        >>> [round(each.summary()["theta"]["mean"]) for each in (rough, better)]
+        [0, 1]
+
+    References:
+        Beaumont, Zhang and Balding (2002). Approximate Bayesian computation in population genetics.
+        Genetics 162.
+
+        Blum and François (2010). Non-linear regression models for approximate Bayesian computation.
+        Statistics and Computing 20.
     """
     if not isinstance(result, Result):
         raise TypeError(f"adjust takes a Result, not {type(result).__name__}")

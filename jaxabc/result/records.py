@@ -19,7 +19,22 @@ COLUMNS = ("mean", "sd", "mcse", "2.5%", "median", "97.5%")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Generation:
-    """One complete population. `num_simulations` counts this generation's alone."""
+    """One complete population of a run, as found in `Result.generations`.
+
+    Attributes:
+        particles: The prior's structure, with a leading axis.
+        weights: One for each particle. They sum to 1.
+        distances: Each particle's distance to the observed summary.
+        epsilon: The tolerance that they met.
+        ess: The effective sample size.
+        num_simulations: The simulations of this generation alone.
+        acceptance_rate: The share of them that met the tolerance.
+
+    Example:
+        >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
+        >>> [generation.epsilon for generation in result.generations]
+        [2.0, 0.5]
+    """
 
     particles: Particles = field(repr=False)
     weights: Weights = field(repr=False)
@@ -55,10 +70,16 @@ class Sample:
     _cache: dict[str, object] = field(default_factory=dict, init=False)
 
     def sample(self, key: Key, n: int, *, smooth: bool | None = None) -> Particles:
-        """Draw `n` equally weighted parameter sets.
+        """Draw equally weighted parameter sets.
 
-        With `smooth=True` they come from a cross-validated density estimate, so none repeats.
-        That is the default for the result of `infer` alone.
+        Args:
+            key: A JAX key, or an integer seed.
+            n: How many.
+            smooth: Whether to draw from a cross-validated density estimate, so that no draw
+                repeats. Default: only for the result of `infer`.
+
+        Returns:
+            NumPy arrays in the prior's structure, with a leading axis of `n`.
         """
         rng = as_seed(key).generator()
         index = stats.resample(rng, self.weights, as_count("n", n, 0))
@@ -71,7 +92,12 @@ class Sample:
         return particles_at(self._layout, self._model, moved)
 
     def summary(self) -> dict[str, dict[str, float]]:
-        """By scalar parameter: mean, sd, mcse (of the mean), 2.5%, median and 97.5%."""
+        """Estimates of each scalar parameter.
+
+        Returns:
+            By name, a dict of `"mean"`, `"sd"`, `"mcse"` (the Monte Carlo error of the mean),
+            `"2.5%"`, `"median"` and `"97.5%"`.
+        """
         table, w = {}, self.weights
         for label, values in columns_of(self.particles).items():
             mean, sd = stats.mean_and_sd(values, w)

@@ -34,32 +34,57 @@ class Result(Sample):
         summaries: Each particle's simulated summary, flattened to a row.
         distances: Each particle's distance to the observed summary.
         observed_summary: The observed summary, flattened.
-        epsilon: The tolerance of this sample.
-        ess: Its effective size; for chains, the smallest over parameters.
+        epsilon: The tolerance of this sample. It means nothing for draws from a learned density,
+            and is then 0.
+        ess: Its effective size; for chains, the smallest over parameters. For a learned density it
+            leaves out the network's own error.
         num_simulations: Every simulation run, with pilots and the surplus of last batches.
         num_invalid: How many of them were rejected for NaN or infinite output.
         acceptance_rate: Of the last generation, or of the chains' moves.
-        stop_reason: `"<code>: <explanation>"`.
+        stop_reason: Why the run ended: a code such as `max_simulations`, a colon, and an
+            explanation.
         generations: The populations on the way here; one for samplers without any.
         method: The sampler and any adjustment.
         r_hat: For chains, the largest split R-hat over parameters.
         epsilons: For tempered chains, each draw's own tolerance.
         info: Further facts that depend on the method, such as what `infer` chose.
+
+    Example:
+        >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
+        >>> result.particles.shape, result.weights.shape
+        ((1000,), (1000,))
+        >>> list(result.derive(lambda theta: {"odds": jnp.exp(theta)}).summary())
+        ['odds']
     """
 
     def derive(self, function: Derivation) -> "Result":
-        """The same sample as other quantities: `function(theta)` returns a dict of them."""
+        """The same sample, as other quantities.
+
+        Args:
+            function: `function(theta)` returns a dict of them, for one parameter set.
+
+        Returns:
+            A `Result` with the same weights.
+        """
         return export.derive(self, function)
 
     def log_prob(self, theta: Theta) -> jax.Array:
-        """The log density of the smoothed posterior: normalised, and -inf outside the support.
+        """The log density of the smoothed posterior. JAX can trace this function.
 
-        `theta` has the prior's structure, with any leading axes. JAX can trace this function.
+        Args:
+            theta: The prior's structure, with any leading axes.
+
+        Returns:
+            An array of those axes. It is normalised, and -inf outside the prior's support.
         """
         return self._density().log_prob(theta)
 
     def as_prior(self) -> PriorForm:
-        """That density as a `Model`'s prior, for the next data set."""
+        """The smoothed posterior as a prior, for the next data set.
+
+        Returns:
+            What `Model` takes as its `prior`.
+        """
         return as_prior(self._density())
 
     def _density(self) -> SmoothedDensity:
@@ -69,7 +94,17 @@ class Result(Sample):
         return cast(SmoothedDensity, self._cache["density"])
 
     def cut(self, epsilon: float) -> "Result":
-        """Keep the draws within a smaller tolerance; for tempered chains, by each draw's own."""
+        """Keep the draws within a smaller tolerance; for tempered chains, by each draw's own.
+
+        Args:
+            epsilon: That tolerance.
+
+        Returns:
+            A `Result` of fewer draws.
+
+        Raises:
+            ValueError: If no draw lies within it.
+        """
         epsilon = as_tolerance("epsilon", epsilon)
         level = self.distances if self.epsilons is None else self.epsilons
         keep = (level <= epsilon) & (self.weights > 0)
@@ -79,15 +114,31 @@ class Result(Sample):
         return lowered._reweighted(self.weights * keep)
 
     def save(self, path: PathLike) -> None:
-        """Write one file, atomically, for `jaxabc.load`."""
+        """Write one file, atomically, for `jaxabc.load`.
+
+        Args:
+            path: The file. One that exists is replaced.
+        """
         packing.save(path, self)
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """A pandas frame with a row for each particle: its parameters, weight and distance."""
+        """The sample as a table. Needs pandas.
+
+        Returns:
+            A frame with a row for each particle: its parameters, weight and distance.
+        """
         return export.to_dataframe(self)
 
     def to_arviz(self, key: Key = 0, *, num_draws: int | None = None) -> Any:
-        """Resampled draws as `posterior`, and the weighted sample as `weighted_particles`."""
+        """The sample for ArviZ, which ignores weights. Needs arviz.
+
+        Args:
+            key: For resampling.
+            num_draws: How many to resample. Default: the effective sample size.
+
+        Returns:
+            Those draws as the group `posterior`, and the weighted sample as `weighted_particles`.
+        """
         return export.to_arviz(self, key, num_draws)
 
     def _reweighted(self, weights: np.ndarray) -> "Result":
@@ -145,6 +196,16 @@ class Table(Rows):
     """Simulations from the prior, which `rejection` can reuse for any observed data.
 
     Those with NaN or infinite output have no row, but count in `num_simulations`.
+
+    Attributes:
+        particles: The prior's structure, with a leading axis.
+        summaries: Each one's simulated summary, flattened to a row.
+        num_simulations: How many were run.
+
+    Example:
+        >>> theta, noise = np.random.default_rng(0).normal(size=(2, 5000))
+        >>> jaxabc.Table.from_arrays(model, theta, theta + noise)
+        Table of 5,000 simulations: parameters theta; 1 summaries
     """
 
     @staticmethod
@@ -154,14 +215,25 @@ class Table(Rows):
         """Prior simulations that were made elsewhere, with a row each. No simulator is called.
 
         Args:
+            model: Its prior must be the one that `theta` was drawn from. It needs no simulator.
             theta: An array, or a dict or data frame by parameter name.
             data: The simulated data sets, noise included, as an array, a dict or a data frame.
             summaries: Their summaries, in place of `data`.
+
+        Returns:
+            A `Table`. It warns if `theta` plainly does not follow the prior.
+
+        Raises:
+            ValueError: For wrong shapes, missing names, or values outside the prior's support.
         """
         return Table(**vars(importing.rows_from(model, theta, data, summaries)))
 
     def save(self, path: PathLike) -> None:
-        """Write one file, atomically, for `jaxabc.load`."""
+        """Write one file, atomically, for `jaxabc.load`.
+
+        Args:
+            path: The file. One that exists is replaced.
+        """
         packing.save(path, self)
 
     def __repr__(self) -> str:

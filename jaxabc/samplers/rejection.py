@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.engine.core import Draws, Stage, Tally
 from jaxabc.engine.problem import Problem
 from jaxabc.errors import SamplingError, as_count, as_fraction, as_tolerance, warn
@@ -98,6 +99,7 @@ def _nothing_within(epsilon: float, total: int, closest: float) -> SamplingError
     )
 
 
+@with_shared_arguments()
 def rejection(
     key: Key,
     model: Model,
@@ -120,13 +122,29 @@ def rejection(
     `noise`, and there is no `epsilon` or `table`, they are an exact weighted sample.
 
     Args:
-        num_simulations: How many to run. Default: 100,000. A fitted distance uses the first of
-            them as its pilot.
+        num_simulations: How many to run. Default: 100,000. A fitted distance uses the first of them
+            as its pilot.
         quantile: The share to keep, with all that tie with the last. Default: 0.01.
         epsilon: A tolerance, in place of `quantile`.
         table: Simulations from `jaxabc.simulate` or `Table.from_arrays`, in place of new ones.
 
-    The other options are those of `pmc`.
+    Returns:
+        A `Result`.
+
+    Raises:
+        SamplingError: If no simulation comes within `epsilon`, or all of them fail.
+
+    Example:
+        >>> result = jaxabc.rejection(0, model, 2.0, num_simulations=50_000, quantile=0.02)
+        >>> round(result.summary()["theta"]["mean"])
+        1
+
+    References:
+        Pritchard, Seielstad, Perez-Lezaun and Feldman (1999). Population growth of human Y
+        chromosomes. Molecular Biology and Evolution 16.
+
+        Wilkinson (2013). Approximate Bayesian computation (ABC) gives exact results under the
+        assumption of model error. Statistical Applications in Genetics and Molecular Biology 12.
     """
     seed = as_seed(key)
     level, settings = coordinates_of(checkpoint, "flat"), dict[str, object]()

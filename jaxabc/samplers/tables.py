@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.stats import rankdata
 
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.engine.cost import check_fits
 from jaxabc.engine.fingerprint import (
     PROBE_ROWS,
@@ -48,6 +49,7 @@ def build_for_stream(
     driver.build_engine(work, batch_size)
 
 
+@with_shared_arguments()
 def simulate(
     key: Key,
     model: Model,
@@ -57,9 +59,23 @@ def simulate(
     devices: DeviceChoice = None,
     progress: bool = True,
 ) -> Table:
-    """Simulate from the prior and keep every summary, for `rejection(..., table=...)`.
+    """Simulate from the prior, and keep every summary.
 
     With the same key, these are the simulations that `rejection` runs.
+
+    Args:
+        num_simulations: How many to run.
+
+    Returns:
+        A `Table`, for `table=` in `rejection`, `infer` and `train`.
+
+    Raises:
+        SamplingError: If all the simulations fail.
+
+    Example:
+        >>> table = jaxabc.simulate(0, model, num_simulations=50_000)
+        >>> [round(jaxabc.rejection(0, model, x, table=table).particles.mean()) for x in (0, 2)]
+        [0, 1]
     """
     seed, total = as_seed(key), as_count("num_simulations", num_simulations)
     problem = problem_of(model, seed.impl)

@@ -51,6 +51,12 @@ class Comparison:
         error: Its standard error.
         by_parameter: By candidate and scalar parameter, about that one alone.
         error_by_parameter: Their standard errors.
+
+    Example:
+        >>> candidates = {"value": lambda x: x, "size": jnp.abs}
+        >>> comparison = jaxabc.summaries.compare(0, model, candidates, num_simulations=2000)
+        >>> 0.2 < comparison.information["value"] < 0.5  # exactly log(2) / 2
+        True
     """
 
     information: dict[str, float]
@@ -63,6 +69,12 @@ class Comparison:
         """What each column of a candidate adds to all its others, from the same simulations.
 
         Two columns that say the same thing both add nothing, so drop one at a time.
+
+        Args:
+            name: Of that candidate.
+
+        Returns:
+            A `Comparison` with a row for each column.
         """
         if self._columns is None or name not in self.information:
             known = list(self.information) if self._columns else []
@@ -140,6 +152,16 @@ def compare(
 
     Returns:
         A `Comparison`, to print or to give to `plots.information`.
+
+    Example:
+        >>> candidates = {"value": lambda x: x, "size": jnp.abs}
+        >>> comparison = jaxabc.summaries.compare(0, model, candidates, num_simulations=2000)
+        >>> comparison.information["value"] > comparison.information["size"]
+        True
+
+    References:
+        Barber and Agakov (2003). The IM algorithm: a variational approach to information
+        maximization. NeurIPS.
     """
     require("optax", "learn")
     seed, total = as_seed(key), as_count("num_simulations", num_simulations, MIN_SIMULATIONS)

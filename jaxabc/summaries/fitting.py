@@ -47,12 +47,23 @@ def learn(
     Args:
         key: A JAX key, or an integer seed.
         model: The method reads the output of its summary or, without one, of its simulator.
-        method: Default: `Neural()`.
+        method: `Linear`, `Score` or `Neural`. Default: `Neural()`.
         progress: Whether to show a bar while it simulates from the prior.
 
     Returns:
         A JAX function of a data set, which includes the model's own summary. Use it as in
         `dataclasses.replace(model, summary=learned)`.
+
+    Example:
+        >>> import dataclasses
+        >>> learned = jaxabc.summaries.learn(0, model, jaxabc.summaries.Linear())
+        >>> summarised = dataclasses.replace(model, summary=learned)
+        >>> round(jaxabc.rejection(0, summarised, 2.0).particles.mean())
+        1
+
+    References:
+        Fearnhead and Prangle (2012). Constructing summary statistics for approximate Bayesian
+        computation. JRSS B 74.
     """
     method, seed = Neural() if method is None else method, as_seed(key)
     if not isinstance(method, Linear | Neural | Score):

@@ -33,6 +33,12 @@ class Learned:
     Attributes:
         curve: For a network, a dict of arrays: the `"step"` of each check, and the objective on the
             `"training"` batches and on the `"held_out"` simulations. Otherwise None.
+
+    Example:
+        >>> summary = jaxabc.summaries.learn(0, model, jaxabc.summaries.Linear())
+        >>> summary.save("summary.abc")
+        >>> bool(jnp.allclose(jaxabc.load("summary.abc")(2.0), summary(2.0)))
+        True
     """
 
     curve: Curve | None
@@ -63,7 +69,11 @@ class Learned:
         return self._encoder(cast(EmbeddingParams, self._params), own)
 
     def save(self, path: PathLike) -> None:
-        """Write one file, atomically, for `jaxabc.load`. It holds no code."""
+        """Write one file, atomically, for `jaxabc.load`. It holds no code.
+
+        Args:
+            path: The file. One that exists is replaced.
+        """
         params, encoder = self._params, self._encoder
         content: dict[str, object] = {
             "curve": self.curve,

@@ -30,6 +30,15 @@ class Linear:
     Attributes:
         num_pilot: How many simulations it learns from.
         refit: Learn again from each generation's simulations.
+
+    Example:
+        >>> summary = jaxabc.summaries.learn(0, model, jaxabc.summaries.Linear())
+        >>> summary(2.0).shape
+        (1,)
+
+    References:
+        Fearnhead and Prangle (2012). Constructing summary statistics for approximate Bayesian
+        computation. JRSS B 74.
     """
 
     num_pilot: int = 10_000
@@ -62,6 +71,17 @@ class Score:
         theta: The fiducial parameters, in the prior's structure.
         num_pilot: Simulations for C, and as many for J, as in `differentiable.fisher`. With k
             statistics, about k / num_pilot of the information is lost.
+
+    Example:
+        >>> summary = jaxabc.summaries.learn(0, model, jaxabc.summaries.Score(0.5))
+        >>> round(float(summary(2.5)[0]))  # two SDs above the mean at 0.5
+        2
+
+    References:
+        Heavens, Jimenez and Lahav (2000). Massive lossless data compression and multiple parameter
+        estimation from galaxy spectra. MNRAS 317.
+
+        Alsing and Wandelt (2018). Generalized massive optimal data compression. MNRAS Letters 476.
     """
 
     theta: Theta
@@ -81,6 +101,16 @@ class Fisher:
 
     Attributes:
         theta: The fiducial parameters, in the prior's structure.
+
+    Example:
+        >>> objective = jaxabc.summaries.Fisher(0.5)
+        >>> method = jaxabc.summaries.Neural(objective=objective, num_pilot=1000, num_steps=100)
+        >>> jaxabc.summaries.learn(0, model, method)(2.0).shape
+        (1,)
+
+    References:
+        Charnock, Lavaux and Wandelt (2018). Automatic physical inference with information
+        maximizing neural networks. Physical Review D 97.
     """
 
     theta: Theta
@@ -92,8 +122,8 @@ class Neural:
 
     Attributes:
         network: `MLP()`, `DeepSet()`, `Conv()` or `Recurrent()`; a Flax or Equinox module; or your
-            own `apply(params, data)`. It gets the output of the model's summary or, without one,
-            of its simulator.
+            own `apply(params, data)`. It gets the output of the model's summary or, without one, of
+            its simulator.
         params: The initial parameters of your own `apply`.
         objective: `"density"` trains the output to predict the whole posterior, with its scale and
             its modes. `"mean"` trains it to be the posterior mean. Or `Fisher(theta)`; or your own
@@ -109,6 +139,18 @@ class Neural:
             network is trained to add to them (Makinen et al. 2024).
         fresh: In `learn`, simulate each step's batch afresh on the device. The pilot is then only
             held out.
+
+    Example:
+        >>> method = jaxabc.summaries.Neural(num_pilot=1000, num_steps=100)
+        >>> jaxabc.summaries.learn(0, model, method)(2.0).shape
+        (2,)
+
+    References:
+        Jiang, Wu, Zheng and Wong (2017). Learning summary statistic for approximate Bayesian
+        computation via deep neural network. Statistica Sinica 27.
+
+        Makinen, Sui, Wandelt, Porqueres and Heavens (2024). Hybrid summary statistics.
+        arXiv:2410.07548.
     """
 
     network: Network | Apply = MLP()

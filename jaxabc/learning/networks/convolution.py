@@ -43,6 +43,13 @@ class Conv:
         width: The channels of each layer.
         dims: How many axes run over time or space. Default: the leading ones of 12 or more cells,
             up to three.
+
+    Example:
+        >>> method = jaxabc.summaries.Neural(jaxabc.summaries.Conv(dims=2))  # for images
+
+    References:
+        LeCun, Bottou, Bengio and Haffner (1998). Gradient-based learning applied to document
+        recognition. Proceedings of the IEEE 86.
     """
 
     width: int = 24

@@ -15,7 +15,15 @@ from jaxabc.types import Data, Tree
 
 @dataclass(frozen=True, kw_only=True)
 class MLP:
-    """A multilayer perceptron on the flattened data, with `depth` residual blocks."""
+    """A multilayer perceptron on the flattened data, with `depth` residual blocks.
+
+    Attributes:
+        width: The units of each layer.
+        depth: The number of residual blocks.
+
+    Example:
+        >>> method = jaxabc.summaries.Neural(jaxabc.summaries.MLP(width=128))  # for learn
+    """
 
     width: int = 64
     depth: int = 2

@@ -47,6 +47,13 @@ class Recurrent:
     Attributes:
         width: The units that read a step.
         memory: The numbers that are remembered.
+
+    Example:
+        >>> method = jaxabc.summaries.Neural(jaxabc.summaries.Recurrent(memory=8))  # for trials
+
+    References:
+        Feng, Tung, Ahmed, Bengio and Hajimirsadeghi (2024). Were RNNs all we needed?
+        arXiv:2410.01201.
     """
 
     width: int = 32

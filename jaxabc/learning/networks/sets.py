@@ -46,6 +46,14 @@ class DeepSet(MLP):
         bumps: With these, each draw first meets that many Gaussian bumps of learned place and
             width, and then one gated layer. They find clusters and edges, which a perceptron is
             slow to learn.
+        width: The units of each layer.
+        depth: The residual blocks of each perceptron.
+
+    Example:
+        >>> method = jaxabc.summaries.Neural(jaxabc.summaries.DeepSet(bumps=32))  # for clusters
+
+    References:
+        Zaheer et al. (2017). Deep sets. NeurIPS.
     """
 
     width: int = 32

@@ -1,5 +1,6 @@
 """ABC-MCMC (Marjoram et al. 2003), and its tempered form (Bortot et al. 2007)."""
 
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.errors import as_positive, as_tolerance
 from jaxabc.model import Model
 from jaxabc.numerics.keys import as_seed
@@ -12,6 +13,7 @@ from jaxabc.samplers.posing import pose
 from jaxabc.types import Data, DeviceChoice, Key, PathLike, Scale
 
 
+@with_shared_arguments()
 def mcmc(
     key: Key,
     model: Model,
@@ -51,18 +53,30 @@ def mcmc(
         one_at_a_time: Move one random parameter at each step, not all.
         max_start_simulations: The budget for finding the starting points.
 
-    The other options are those of `pmc`.
+    Returns:
+        A `Result`. Its `ess` allows for autocorrelation, and `r_hat` compares the chains. It warns
+        if they are stuck or have not mixed.
+
+    Raises:
+        SamplingError: If the starting points are not found within their budget.
+
+    Example:
+        >>> result = jaxabc.mcmc(0, model, 2.0, epsilon=0.5, num_steps=2000)
+        >>> result.particles.shape, result.r_hat < 1.1
+        ((32000,), True)
+
+    References:
+        Marjoram, Molitor, Plagnol and Tavaré (2003). Markov chain Monte Carlo without likelihoods.
+        PNAS 100.
     """
-    moves, lengths = (
-        Walk(walk, scale, df, one_at_a_time),
-        Lengths(num_chains, num_steps, burn_in, thin),
-    )
-    plan = Plan(
-        moves, lengths, as_tolerance("epsilon", epsilon), max_start_simulations, tempered=False
-    )
+    moves = Walk(walk, scale, df, one_at_a_time)
+    lengths = Lengths(num_chains, num_steps, burn_in, thin)
+    epsilon = as_tolerance("epsilon", epsilon)
+    plan = Plan(moves, lengths, epsilon, max_start_simulations, tempered=False)
     return _run(key, model, observed, plan, max_seconds, devices, checkpoint, same_model, progress)
 
 
+@with_shared_arguments(like=mcmc)
 def tempered_mcmc(
     key: Key,
     model: Model,
@@ -84,17 +98,33 @@ def tempered_mcmc(
     same_model: bool = False,
     progress: bool = True,
 ) -> Result:
-    """`mcmc` on (θ, ε), each step drawing ε afresh from an exponential prior.
+    """`mcmc` on the parameters and the tolerance together.
 
-    `epsilon_mean` is that prior's mean. It defaults to the paper's choice: the mean distance of
-    the 10 closest of 5,000 pilot simulations. `result.epsilons` holds each draw's ε, and
-    `result.cut(epsilon)` keeps the draws below one.
+    Each step draws its tolerance afresh from an exponential prior, so a chain that is stuck can
+    leave under a wide one.
+
+    Args:
+        epsilon_mean: The mean of that prior. Default: the mean distance of the 10 closest of 5,000
+            pilot simulations.
+
+    Returns:
+        A `Result`. Its `epsilons` are each draw's tolerance, and `result.cut(epsilon)` keeps the
+        draws below one.
+
+    Raises:
+        SamplingError: If the starting points are not found within their budget.
+
+    Example:
+        >>> result = jaxabc.tempered_mcmc(0, model, 2.0, epsilon_mean=0.5, num_steps=2000)
+        >>> result.cut(0.3).epsilon
+        0.3
+
+    References:
+        Bortot, Coles and Sisson (2007). Inference for stereological extremes. JASA 102.
     """
     mean = None if epsilon_mean is None else as_positive("epsilon_mean", epsilon_mean)
-    moves, lengths = (
-        Walk(walk, scale, df, one_at_a_time),
-        Lengths(num_chains, num_steps, burn_in, thin),
-    )
+    moves = Walk(walk, scale, df, one_at_a_time)
+    lengths = Lengths(num_chains, num_steps, burn_in, thin)
     plan = Plan(moves, lengths, mean, max_start_simulations, tempered=True)
     return _run(key, model, observed, plan, max_seconds, devices, checkpoint, same_model, progress)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.kernels import FullCovariance, Kernel, OptimalLocal
 from jaxabc.model import Model
 from jaxabc.numerics.keys import as_seed
@@ -18,6 +19,7 @@ from jaxabc.stopping import Rule
 from jaxabc.types import Data, DeviceChoice, Key, PathLike
 
 
+@with_shared_arguments()
 def pmc(
     key: Key,
     model: Model,
@@ -40,36 +42,48 @@ def pmc(
     same_model: bool = False,
     progress: bool = True,
 ) -> Result:
-    """Sample the ABC posterior by population Monte Carlo.
+    r"""Sample the ABC posterior by population Monte Carlo.
+
+    Each generation moves particles of the one before by a kernel K, keeps those whose simulations
+    fall within a tolerance of the data, and weighs them by the prior π over the density that they
+    came from:
+
+    .. math:: w_i \propto \frac{\pi(\theta_i)}{\sum_j w'_j K(\theta_i \mid \theta'_j)}.
 
     The run ends at the first stop that is met. With no tolerance and no stop given, it ends when
-    the acceptance rate falls below 1%, when the tolerance stalls, or after 30 generations.
-    If the model has `noise` and no tolerance is given, it tempers down to the exact posterior.
+    the acceptance rate falls below 1%, when the tolerance stalls, or after 30 generations. If the
+    model has `noise` and no tolerance is given, it tempers down to the exact posterior.
 
     Args:
-        key: A JAX key or an integer seed. The simulator gets keys of the same kind.
-        model: The prior, simulator, summary and distance.
-        observed: Data like the simulator's output.
         num_particles: The size of each generation.
-        epsilon: Tolerances that do not increase, or one of `jaxabc.schedules`.
-            Default: the median of the latest distances.
+        epsilon: Tolerances that do not increase, or one of `jaxabc.schedules`. Default: the median
+            of the latest distances.
         min_epsilon: The final tolerance.
         min_ess: Grow the last generation until it is worth this many independent draws.
         kernel: One of `jaxabc.kernels`. Default: `Componentwise()`, the paper's; for a
             `python_simulator`, `OptimalLocal()`; with known noise, `FullCovariance()`.
-        max_parents: The most particles that the kernel moves from. The weights cost that many
-            times `num_particles`. Default: all of up to 16,384, as in the paper, and else 4,096.
+        max_parents: The most particles that the kernel moves from. The weights cost that many times
+            `num_particles`. Default: all of up to 16,384, as in the paper, and else 4,096.
         stop: One or more of `jaxabc.stopping`.
         max_simulations: A budget that is never exceeded, pilots included.
         max_generations: The most generations to run.
-        max_seconds: Wall time for this call, with compilation.
         recycle: Add the earlier generations' particles that meet the final tolerance.
-        batch_size: Simulations run at once. Default: from the simulator's cost and memory.
-        devices: A count or a sequence of devices. Default: all.
-        checkpoint: A file to save to as the run goes, and to resume from if it exists.
-        same_model: Resume although the stored simulations cannot be repeated here, as with a
-            chaotic simulator under another version of JAX.
-        progress: Show a progress bar.
+
+    Returns:
+        A `Result`, with the last generation as its sample and all of them in `generations`.
+
+    Raises:
+        SamplingError: If the run ends before its first generation is complete. One that ends early
+            after that warns, and returns its last complete generation.
+
+    Example:
+        >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5, 0.1])
+        >>> round(result.summary()["theta"]["mean"])
+        1
+
+    References:
+        Beaumont, Cornuet, Marin and Robert (2009). Adaptive approximate Bayesian computation.
+        Biometrika 96.
     """
     seed = as_seed(key)
     level, settings = coordinates_of(checkpoint, coordinates_for(kernel)), {}

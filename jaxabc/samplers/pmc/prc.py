@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.engine.core import Draws
 from jaxabc.engine.problem import problem_of
 from jaxabc.engine.proposal import Proposal, log_step
@@ -20,6 +21,7 @@ from jaxabc.result import Result
 from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
 from jaxabc.runtime.driver import Driver
 from jaxabc.samplers.pmc.algorithm import PMC
+from jaxabc.samplers.pmc.api import pmc
 from jaxabc.samplers.pmc.plan import Plan, coordinates_for
 from jaxabc.samplers.posing import pose
 from jaxabc.schedules import Tolerances
@@ -55,6 +57,7 @@ class _Weights:
         )  # the Jacobian
 
 
+@with_shared_arguments(like=pmc)
 def prc(
     key: Key,
     model: Model,
@@ -75,10 +78,34 @@ def prc(
     same_model: bool = False,
     progress: bool = True,
 ) -> Result:
-    """PMC's proposals with PRC's weights. It is here to show the bias: use `pmc` for inference.
+    """Partial rejection control, which is biased. For inference, use `pmc`.
 
-    `backward(parent, theta)` is the log density of the backward kernel L(parent | theta). It
-    defaults to the forward kernel. The other options are those of `pmc`.
+    It makes the same proposals as `pmc`, but weighs each against its own parent alone. It is here
+    so that the bias can be shown, and it always warns.
+
+    Args:
+        kernel: One of `jaxabc.kernels`, but not `Defensive`. Default: `Componentwise()`.
+        backward: `backward(parent, theta)` is the log density of the backward kernel. Default: the
+            forward kernel.
+
+    Returns:
+        A `Result`.
+
+    Raises:
+        SamplingError: If the run ends before its first generation is complete. One that ends early
+            after that warns, and returns its last complete generation.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore"):
+        ...     jaxabc.prc(0, model, 2.0, epsilon=[2, 0.5]).method
+        'prc'
+
+    References:
+        Sisson, Fan and Tanaka (2007). Sequential Monte Carlo without likelihoods. PNAS 104.
+
+        Beaumont, Cornuet, Marin and Robert (2009). Adaptive approximate Bayesian computation.
+        Biometrika 96.
     """
     rule = _Weights(backward)
     if isinstance(kernel, Defensive):

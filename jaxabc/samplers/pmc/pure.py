@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxabc.docstrings import with_shared_arguments
 from jaxabc.engine import proposal as proposals
 from jaxabc.engine.batches import SMALL
 from jaxabc.engine.core import Engine, Stage
@@ -27,29 +28,50 @@ from jaxabc.types import Data, Key
 
 
 class State(NamedTuple):
-    """Enough to take the next step."""
+    """Enough to take the next step.
+
+    Attributes:
+        particles: The prior's structure, with a leading axis.
+        weights: One for each particle. They sum to 1.
+        distances: Each particle's distance to the observed summary.
+        summaries: Each particle's simulated summary.
+        epsilon: The tolerance that they met.
+        generation: How many generations are complete.
+        key: The run's key.
+        observed_summary: The observed summary, flattened.
+        coordinates: The particles as the kernel sees them.
+    """
 
     particles: jax.Array | dict[str, jax.Array]
     weights: jax.Array
     distances: jax.Array
     summaries: jax.Array
     epsilon: jax.Array
-    generation: jax.Array  # how many are complete
+    generation: jax.Array
     key: jax.Array
     observed_summary: jax.Array
-    coordinates: jax.Array  # the particles as the kernel sees them
+    coordinates: jax.Array
 
 
 class Info(NamedTuple):
-    """What a step did."""
+    """What a step did.
 
-    complete: jax.Array  # False if the budget ran out, or valid proposals were too rare
+    Attributes:
+        complete: False if the budget ran out, or valid proposals were too rare.
+        num_simulations: Those that this step ran.
+        num_accepted: The particles that it found.
+        num_invalid: The simulations that gave NaN or infinity.
+        ess: The effective sample size of the state.
+    """
+
+    complete: jax.Array
     num_simulations: jax.Array
     num_accepted: jax.Array
     num_invalid: jax.Array
     ess: jax.Array
 
 
+@with_shared_arguments()
 def init(
     key: Key,
     model: Model,
@@ -60,10 +82,29 @@ def init(
     max_simulations: int = 10**7,
     batch_size: int | None = None,
 ) -> tuple[State, Info]:
-    """The first generation: prior draws within `epsilon`.
+    """The first generation of PMC, as a pure function: prior draws within `epsilon`.
 
-    If `info.complete` is false, the state's weights are NaN. For the same key and tolerances,
-    `init` and `step` give the particles of `pmc`.
+    With `step`, it lets you write the loop yourself, under `jit`, `scan` or `vmap`. For the same
+    key and tolerances they give the particles of `pmc`. They run on one device, and need a plain
+    function as the distance.
+
+    Args:
+        observed: The observed data, like one output of the simulator, without gaps.
+        num_particles: The size of each generation.
+        epsilon: The tolerance. Default: accept every simulation.
+        max_simulations: The budget of this generation.
+
+    Returns:
+        A `State` and an `Info`. If `info.complete` is false, the state's weights are NaN.
+
+    Example:
+        >>> state, info = jaxabc.init(0, model, 2.0, num_particles=500, epsilon=2.0)
+        >>> state.particles.shape, bool(info.complete)
+        ((500,), True)
+
+    References:
+        Beaumont, Cornuet, Marin and Robert (2009). Adaptive approximate Bayesian computation.
+        Biometrika 96.
     """
     seed = as_seed(key)
     problem = problem_of(model, seed.impl)
@@ -84,6 +125,7 @@ def init(
     return _run(problem, None, state, epsilon, max_simulations, batch_size)
 
 
+@with_shared_arguments()
 def step(
     model: Model,
     state: State,
@@ -94,7 +136,28 @@ def step(
     max_simulations: int = 10**7,
     batch_size: int | None = None,
 ) -> tuple[State, Info]:
-    """The next generation. If `info.complete` is false, the state comes back unchanged."""
+    """The next generation of PMC, as a pure function.
+
+    Args:
+        state: From `init`, or from the step before.
+        epsilon: This generation's tolerance.
+        kernel: One of `jaxabc.kernels`. Default: `Componentwise()`.
+        max_parents: As in `pmc`.
+        max_simulations: The budget of this generation.
+
+    Returns:
+        A `State` and an `Info`. If `info.complete` is false, the state comes back unchanged.
+
+    Example:
+        >>> state, info = jaxabc.init(0, model, 2.0, num_particles=500, epsilon=2.0)
+        >>> state, info = jaxabc.step(model, state, jnp.median(state.distances))
+        >>> int(state.generation)
+        2
+
+    References:
+        Beaumont, Cornuet, Marin and Robert (2009). Adaptive approximate Bayesian computation.
+        Biometrika 96.
+    """
     if not isinstance(state, State):
         raise TypeError("state must be the first of the two values that init and step return")
     problem = problem_of(model, str(jax.random.key_impl(state.key)), coordinates_for(kernel))
