@@ -20,6 +20,7 @@ from jaxabc.model.space import Space
 from tests.helpers import (
     BETA,
     NORMAL,
+    Z,
     assert_cdf,
     assert_identical,
     assert_masses,
@@ -212,20 +213,27 @@ def test_eight_schools():
 def test_a_small_budget_is_right_and_can_be_extended(tmp_path):
     calls = []
 
+    def assert_learned(result):
+        """The noise is the same everywhere, so every training row is a draw from it."""
+        rows, errors = result.num_simulations * 7 / 8, (result.particles - 2) / 0.1
+        size = 1 / (1 / rows + np.square(result.weights).sum())  # with the draws' own error
+        assert abs(result.weights @ errors) < Z / size**0.5
+        assert abs(result.weights @ errors**2 - 1) < Z * (2 / size) ** 0.5
+
     def simulator(rng, theta):
         calls.append(len(theta))
         return theta + 0.1 * rng.normal(size=theta.shape)
 
     model = jaxabc.Model(dist.Uniform(-10.0, 10.0), jaxabc.numpy_simulator(simulator, like=0.0))
     first = infer(0, model, 2.0, max_simulations=600, checkpoint=tmp_path / "run")
-    assert_cdf(first, stats.norm(2, 0.1).cdf, slack=SLACK)
+    assert_learned(first)
     assert "Calibration: 90% intervals held" in str(first)
     later = infer(0, model, 2.0, max_simulations=2000, checkpoint=tmp_path / "run")
     assert later.num_simulations == 2000 and sum(calls) < 2100  # two batches identify the model
     np.testing.assert_array_equal(
         later.generations[len(first.generations) - 1].particles, first.particles
     )
-    assert_cdf(later, stats.norm(2, 0.1).cdf, slack=SLACK)
+    assert_learned(later)
     with pytest.raises(ValueError, match="max_simulations"):
         infer(0, model, 2.0, max_simulations=600, checkpoint=tmp_path / "run")
 

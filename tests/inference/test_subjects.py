@@ -197,7 +197,7 @@ def test_joint_tests_fail_what_marginal_ranks_pass(gain, covariance, fails):
     assert not fails or any(fails in line and "NOT" in line for line in str(check).splitlines())
     error = 4.4 * (2 / 1000) ** 0.5
     assert abs(check.r_squared["theta[0]"] - gain) < error
-    assert abs(check.contraction["theta[0]"] - gain) < error
+    assert abs(check.contraction["theta[0]"] - gain) < error * (1 - gain)  # the prior variance's
 
 
 @slow

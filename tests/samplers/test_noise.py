@@ -79,6 +79,17 @@ def test_rejection_is_exact_for_any_share(quantile):
     assert_cdf(rejection(0, LATENT, 1.5, quantile=quantile), LATENT_EXACT)
 
 
+def test_weights_make_up_for_certain_acceptance_and_give_the_evidence():
+    """With enough particles to see the weights of those whose likelihood is above c."""
+    model = jaxabc.Model(dist.Normal(), lambda key, t: t, noise=lambda x, _: dist.Normal(x, 0.5))
+    exact = stats.norm(1.2, 0.2**0.5).cdf
+    assert_cdf(rejection(0, model, 1.5, num_simulations=400_000, quantile=0.3), exact)
+    result = pmc(0, model, 1.5, num_particles=100_000)
+    assert_cdf(result, exact)
+    evidence = result.info["evidence"]
+    assert abs(evidence["log"] - stats.norm.logpdf(1.5, 0, 1.25**0.5)) < Z * evidence["se"]
+
+
 def test_counts_that_some_parameters_cannot_give():
     model = jaxabc.Model(
         dist.DiscreteUniform(1, 200),

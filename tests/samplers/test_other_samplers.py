@@ -119,6 +119,15 @@ def test_stuck_chains_warn_and_a_hopeless_start_is_an_error():
         mcmc(0, NORMAL, 50.0, epsilon=0.01, max_start_simulations=20_000)
 
 
+def test_chains_in_separate_modes_have_a_large_r_hat():
+    model = jaxabc.Model(dist.Uniform(-5, 5), lambda key, theta: noisy(key, theta**2))
+    with pytest.warns(jaxabc.JaxabcWarning, match="0 of 16 moved fewer"):
+        result = mcmc(0, model, 16.0, epsilon=1, scale=0.2, num_steps=500)
+    chains = result.particles.reshape(32, -1)  # each one's halves
+    ratio = chains.mean(axis=1).var(ddof=1) / chains.var(axis=1, ddof=1).mean()
+    assert result.r_hat == pytest.approx((249 / 250 + ratio) ** 0.5, rel=1e-3) and result.r_hat > 5
+
+
 def test_a_small_ess_warns_even_if_r_hat_looks_fine(monkeypatch):
     monkeypatch.setattr("jaxabc.samplers.mcmc.run._diagnose", lambda *_: (8.0, 1.0))
     with pytest.warns(jaxabc.JaxabcWarning, match="R-hat is 1.00 and the ESS is 8"):

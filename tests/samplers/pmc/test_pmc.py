@@ -129,6 +129,14 @@ def test_a_defensive_share_bounds_the_weights():
     assert result.weights.max() * np.exp(result.info["evidence"]["log"]) * proposals <= 5.001
 
 
+def test_a_large_defensive_share_keeps_the_posterior_and_the_evidence():
+    options = {"num_particles": 8000, "epsilon": [1, 0.5], "kernel": kernels.Defensive(share=0.5)}
+    result = pmc(0, NORMAL, 2.0, **options)
+    assert_cdf(result, noisy_target(stats.norm(), 2.0, 0.5))
+    exact, found = np.diff(stats.norm(0, 2**0.5).cdf([1.5, 2.5]))[0], result.info["evidence"]
+    assert abs(found["log"] - np.log(exact)) < Z * found["se"]
+
+
 def test_recycling_adds_valid_particles():
     options = {"num_particles": 4000, "epsilon": [1, 0.8, 0.6, 0.5]}
     plain, pooled = (pmc(0, NORMAL, 2.0, recycle=flag, **options) for flag in (False, True))
