@@ -1,4 +1,4 @@
-"""What a GPU would run, by XLA's own GPU compiler. No GPU is needed, and nothing is timed.
+"""What a GPU or a TPU would run, by XLA's own compilers. Neither is needed, and nothing is timed.
 
 Each workload runs on the CPU with an accelerator's settings. Every program that it calls is then
 compiled for the card. The census fails if one does not compile, or passes its budget.
@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import functools
 import importlib
+import os
 import re
 import sys
 import warnings
@@ -35,10 +36,18 @@ CARDS = {
     "a100": Card((8, 0), 108, 2048, 167_936, 40 * 2**20, 40, 1.555e12, 1.41),
     "t4": Card((7, 5), 40, 1024, 65_536, 4 * 2**20, 15, 3.2e11, 1.59),
 }
+TPU, TPU_GIB = "v5e", 16  # it runs loops without the host, so only its memory has a budget
 USABLE = 0.75  # of a card's memory, which is what JAX takes
+# Nothing is run, so the kernels' machine code need not be good. What is counted is settled earlier.
+QUICK = {"xla_gpu_disable_gpuasm_optimizations": True, "xla_backend_optimization_level": 0}
 
 
 def device_of(name):
+    if name == TPU:
+        # Otherwise libtpu asks Google Cloud's metadata server which machine it is on.
+        os.environ.update(TPU_SKIP_MDS_QUERY="1", TPU_ACCELERATOR_TYPE="v5litepod-4")
+        os.environ.update(TPU_WORKER_HOSTNAMES="localhost", TPU_WORKER_ID="0")
+        return topologies.get_topology_desc(f"{TPU}:2x2", "tpu").devices[0]
     card = CARDS[name]
     figures = {
         "core_count": card.cores,
@@ -118,7 +127,7 @@ class Count(NamedTuple):
 
 def count(recorder, args, device):
     placed = recorder.shapes(args, jax.sharding.SingleDeviceSharding(device))
-    compiled = recorder.program.lower(*placed).compile()
+    compiled = recorder.program.lower(*placed).compile(None if device.platform == "tpu" else QUICK)
     text, memory = compiled.as_text(), compiled.memory_analysis()
     loops = [x for x in text.splitlines() if re.search(r"\bwhile\(", x) and "known_trip" not in x]
     rows = [max(map(int, re.findall(r"\w\[(\d+)", x)), default=1) for x in loops]
@@ -133,20 +142,24 @@ def count(recorder, args, device):
     )
 
 
-def faults(found, budget, card):
+def faults(found, budget, card, gib):
+    if found.gib > USABLE * gib:
+        yield "too much memory"
+    if card is None:
+        return
     waits, lanes = budget
     if found.loops + found.conditionals > waits:
         yield f"over {waits} waits"
     if found.lanes < lanes * card.cores * card.threads_a_core:
         yield "too few lanes"
-    if found.gib > USABLE * card.gib:
-        yield "too much memory"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cards", nargs="+", choices=CARDS, default=list(CARDS))
+    parser.add_argument("--cards", nargs="+", choices=[TPU, *CARDS], default=list(CARDS))
     parser.add_argument("--only", nargs="+", metavar="WORKLOAD")
+    text = "for all but the last card, only the batches whose lanes depend on it"
+    parser.add_argument("--quick", action="store_true", help=text)
     options, failures = parser.parse_args(), []
     for library in ("numpyro", "optax", "chex"):
         importlib.import_module(library)
@@ -155,11 +168,14 @@ def main():
     warnings.simplefilter("ignore")
     print("card | workload | program | kernels | loops that wait | conditionals | lanes | GiB")
     for name in options.cards:
-        card, device = CARDS[name], device_of(name)
+        card, device = CARDS.get(name), device_of(name)
+        gib = card.gib if card else TPU_GIB
         for title in options.only or workloads.WORKLOADS:
             run, Recorder.stop_at, budgets = workloads.WORKLOADS[title]
+            if options.quick and name != options.cards[-1] and not Recorder.stop_at:
+                continue
             Recorder.calls.clear()
-            with workloads.as_on_a_gpu(int(USABLE * card.gib * 2**30)):
+            with workloads.as_on_a_card(int(USABLE * gib * 2**30), tpu=name == TPU):
                 with contextlib.suppress(Enough):
                     run()
                 calls = dict(Recorder.calls)
@@ -167,10 +183,11 @@ def main():
                 for program, (_, recorder, args) in calls.items():
                     found = count(recorder, args, device)
                     cells = *found[:3], f"{found.lanes:,}", f"{found.gib:.2f}"
+                    cells = cells if card else (found.kernels, "", "", "", cells[-1])
                     print(name, title, program, *cells, sep=" | ", flush=True)
                     budget = budgets.get(program, (0, 0))
                     failures += [
-                        f"{name}, {title}, {program}: {x}" for x in faults(found, budget, card)
+                        f"{name}, {title}, {program}: {x}" for x in faults(found, budget, card, gib)
                     ]
     sys.exit("\n".join(failures) or 0)
 

@@ -1,6 +1,7 @@
 """The workloads of the GPU census, and each program's budget."""
 
 import contextlib
+import dataclasses
 import tempfile
 from pathlib import Path
 from unittest import mock
@@ -13,12 +14,14 @@ import numpyro.distributions as dist
 import jaxabc
 from jaxabc import popgen
 from jaxabc.engine import cost
+from jaxabc.inference import settings
+from jaxabc.inference.rounds import Rounds
 from jaxabc.learning.training import STEPS_PER_CALL, Trainer
 from jaxabc.numerics import platforms
 
 
 @contextlib.contextmanager
-def as_on_a_gpu(memory):
+def as_on_a_card(memory, *, tpu):
     """Training is cut to one call, since further ones run the same program."""
     fit = Trainer.fit
 
@@ -26,7 +29,7 @@ def as_on_a_gpu(memory):
         return fit(*args[:-1], args[-1]._replace(steps=STEPS_PER_CALL))
 
     with (
-        platforms.forcing(platforms.ACCELERATOR),
+        platforms.forcing(platforms.TPU if tpu else platforms.ACCELERATOR),
         mock.patch.object(cost, "device_memory", lambda device: memory),
         mock.patch.object(Trainer, "fit", briefly),
     ):
@@ -68,6 +71,33 @@ def many(model):
     jaxabc.simulate(0, model, num_simulations=2**20, progress=False)
 
 
+def every_network(key, theta):
+    noise = jax.random.normal(key, (720,))
+    return {
+        "image": theta[0] + noise[:576].reshape(24, 24).cumsum(0).cumsum(1),
+        "series": theta[1] + noise[576:640].cumsum(),
+        "points": theta[2:4] + noise[640:].reshape(40, 2),
+    }
+
+
+def infer(simulator, networks=()):
+    """At the default budget, which sizes every array. Only the rounds are cut short."""
+
+    def two_rounds(run):
+        run.state = dataclasses.replace(run.state, ends=(2000, 4000))
+
+    observed = simulator(jax.random.key(0), np.zeros(5))
+    with mock.patch.object(Rounds, "_plan", two_rounds):
+        choices = jaxabc.infer(0, box(simulator), observed, **QUIET).info["choices"]
+    assert all(name in choices for name in networks), choices
+
+
+def infer_by_likelihood():
+    """It is sampled only if it wins, so here it always does."""
+    with mock.patch.object(settings, "MARGIN", -np.inf):
+        infer(noisy)
+
+
 def estimator():
     trained = jaxabc.train(0, box(series), sizes=(12, 48), missing=0.1, progress=False)
     data = trained.stack(np.zeros((16, 40)))
@@ -107,11 +137,12 @@ WORKLOADS = {
         {BATCH: (6, 0.45)},
     ),
     "coalescent": (lambda: many(popgen.divergence_model()), BATCH, {BATCH: (7, 0.2)}),
-    "history": (lambda: many(history()), BATCH, {BATCH: (14, 0)}),
-    "infer": (
-        lambda: jaxabc.infer(0, box(), ZEROS, max_simulations=2000, **QUIET),
+    "history": (lambda: many(history()), BATCH, {BATCH: (14, 0.45)}),
+    "infer": (infer_by_likelihood, None, {"_moves": (1, 0)}),
+    "infer on raw data": (
+        lambda: infer(every_network, ["Conv", "Recurrent", "DeepSet"]),
         None,
-        {"_moves": (1, 0)},
+        {},
     ),
     "train": (estimator, None, {}),
 }
