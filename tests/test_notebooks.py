@@ -1,6 +1,7 @@
-"""The notebooks run. To store them with new outputs: `make notebooks`."""
+"""The notebooks run, at an eighth of their sizes. `make notebooks` runs and stores them whole."""
 
 import os
+import re
 
 import nbformat
 import pytest
@@ -9,6 +10,7 @@ from nbclient import NotebookClient
 from tests.helpers import ROOT
 
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+SIZES = re.compile(r"\b[\d_]+(?= \* SCALE)|(?<=num_datasets=)\d+")
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -20,6 +22,13 @@ def draws(notebook):
     return any("image/png" in output.get("data", {}) for output in outputs_of(notebook))
 
 
+def to_store(output):
+    """Of the error stream, only warnings mean anything afterwards, and not where they arose."""
+    if output.get("name") == "stderr":
+        output.text = "".join(re.findall(r"JaxabcWarning: .*\n", output.text))
+    return output if output.get("text", True) else None
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
 @each_notebook
@@ -27,6 +36,9 @@ def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     notebook = nbformat.read(path, as_version=4)
+    if not os.environ.get("STORE_NOTEBOOKS"):
+        for cell in notebook.cells:
+            cell.source = SIZES.sub(lambda size: str(int(size[0]) // 8), cell.source)
     small = ["--InlineBackend.rc={'figure.dpi': 64}"]
     resources = {"metadata": {"path": tmp_path}}
     NotebookClient(
@@ -34,10 +46,9 @@ def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     ).execute()
     assert draws(notebook)
     if os.environ.get("STORE_NOTEBOOKS"):
-        print(*(out.text for out in outputs_of(notebook) if "Warning" in out.get("text", "")))
         for cell in notebook.cells:
-            if "outputs" in cell:  # progress bars mean nothing afterwards
-                cell.outputs = [out for out in cell.outputs if out.get("name") != "stderr"]
+            if "outputs" in cell:
+                cell.outputs = list(filter(None, map(to_store, cell.outputs)))
         notebook.metadata = {"kernelspec": notebook.metadata.kernelspec}
         nbformat.write(notebook, path)
 
