@@ -3,13 +3,12 @@ PYTHON ?= python3
 VENV ?= .venv
 GPU_VENV ?= .venv-gpu
 BIN = $(VENV)/bin
-# Further requirements for the tests, such as PINS="jax==0.7.2 jaxlib==0.7.2".
+# The versions for test-jax, such as PINS="jax==0.7.2 jaxlib==0.7.2".
 PINS ?=
-TEST_GROUPS ?= --group flax
 # The libraries that the benchmarks run beside jaxabc: bench, or bayesflow.
 PEERS ?= bench
 
-.PHONY: demo test slow test-jax notebooks lint bench gpu-check
+.PHONY: demo test slow exhaustive test-jax notebooks lint docs bench gpu-check tpu-check
 
 demo: $(VENV)/.demo
 	$(BIN)/jaxabc mixture --out out
@@ -19,13 +18,17 @@ test: $(VENV)/.test
 
 # The slow tests: the notebooks, the wheel, the experiments, and whatever trains or takes long.
 slow: $(VENV)/.test
-	$(BIN)/pytest -n auto -m slow
+	$(BIN)/pytest -n auto -m "slow and not exhaustive"
+
+# The few that CI has no time for.
+exhaustive: $(VENV)/.test
+	$(BIN)/pytest -n auto -m exhaustive
 
 # The quick tests of whatever leans on JAX's internals or on stored files, for other versions of JAX.
-test-jax: $(VENV)/.test
-	$(BIN)/pytest -n auto --dist loadfile -m "not slow" tests/engine tests/random tests/kernels \
-		tests/learning tests/releases tests/inference/test_infer.py tests/model/test_callback.py \
-		tests/samplers/test_bad_input.py tests/runtime/test_checkpoint.py
+test-jax: $(VENV)/.test-jax
+	$(BIN)/pytest -m "not slow" tests/engine/test_engine.py tests/engine/test_rewriting.py \
+		tests/random/test_jumps.py tests/releases tests/inference/test_posteriors.py \
+		tests/model/test_callback.py tests/samplers/test_bad_input.py
 
 # Runs the notebooks, and stores them with their outputs.
 notebooks: $(VENV)/.test
@@ -37,6 +40,10 @@ lint: $(VENV)/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 
+# The manual as a site, in build/docs. A warning is an error.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -q -E --fail-on-warning docs build/docs
+
 # Compiles every program for two GPUs, on any Linux machine. Its environment takes 1.5 GB.
 gpu-check: $(GPU_VENV)/.gpu
 	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m benchmarks.gpu_census $(ARGS)
@@ -44,8 +51,13 @@ gpu-check: $(GPU_VENV)/.gpu
 $(GPU_VENV)/.gpu: pyproject.toml
 	$(PYTHON) -m venv $(GPU_VENV)
 	$(GPU_VENV)/bin/pip install -q "pip>=25.1"
-	$(GPU_VENV)/bin/pip install -q -e ".[learn]" --group gpu-compiler
+	$(GPU_VENV)/bin/pip install -q --no-compile -e ".[learn]" --group gpu-compiler
 	touch $@
+
+# The same for a TPU, whose compiler takes 0.7 GB more and is too slow for CI.
+tpu-check: $(GPU_VENV)/.gpu
+	$(GPU_VENV)/bin/pip install -q --group tpu-compiler
+	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m benchmarks.gpu_census --cards v5e $(ARGS)
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -57,13 +69,21 @@ $(VENV)/.pip:
 	touch $@
 
 $(VENV)/.demo: $(VENV)/.pip pyproject.toml
-	$(BIN)/pip install -q -e ".[plot]"
+	$(BIN)/pip install -q --no-compile -e ".[plot]"
 	touch $@
 
 $(VENV)/.test: $(VENV)/.pip pyproject.toml
-	$(BIN)/pip install -q -e ".[plot,arviz,learn,pandas]" $(PINS) --group test $(TEST_GROUPS)
+	$(BIN)/pip install -q --no-compile -e ".[plot,arviz,learn,pandas]" --group test
+	touch $@
+
+$(VENV)/.test-jax: $(VENV)/.pip pyproject.toml
+	$(BIN)/pip install -q --no-compile -e ".[learn,pandas]" $(PINS) --group test-jax
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.pip pyproject.toml
+	$(BIN)/pip install -q --no-compile -e . --group docs
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.pip pyproject.toml
-	$(BIN)/pip install -q -e ".[learn]" --group $(PEERS)
+	$(BIN)/pip install -q --no-compile -e ".[learn]" --group $(PEERS)
 	touch $@

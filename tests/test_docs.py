@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import types
 
 import matplotlib.pyplot as plt
 import pytest
@@ -49,9 +48,6 @@ def test_links_lead_to_files():
             assert (page.parent / target).exists(), (page.name, target)
 
 
-def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    for name in jaxabc.__all__:
-        value = getattr(jaxabc, name)
-        for each in [name, *(value.__all__ if isinstance(value, types.ModuleType) else [])]:
-            assert re.search(rf"`{each}[`(]", text), each
+def test_the_reference_has_every_public_name():
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/api/*.rst"))
+    assert set(jaxabc.__all__) <= set(re.findall(r"^\.\. auto\w+:: jaxabc\.(\w+)$", text, re.M))
