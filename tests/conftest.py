@@ -1,8 +1,12 @@
+import gc
 import os
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # Compiling is most of the suite's time, and this takes a quarter off it.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# The workers fill the cores already, and idle threads of NumPy's would spin against them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(50_000)  # tracing makes many objects, and few of them are in cycles
 
 import jax
 import jax.experimental

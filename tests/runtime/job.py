@@ -41,7 +41,7 @@ model = jaxabc.Model(
 options = {
     "pmc": {"max_generations": 7, "batch_size": 256, "kernel": jaxabc.kernels.OptimalLocal()},
     "rejection": {"num_simulations": 100_000, "batch_size": 250},
-    "mcmc": {"epsilon": 0.3, "num_steps": 4000},
+    "mcmc": {"epsilon": 0.3, "num_steps": 1000},
 }[sampler]
 run = getattr(jaxabc, sampler)
 run(0, model, [1, 1], checkpoint=path or None, progress=False, **options).save(out)
