@@ -61,9 +61,15 @@ def ks_distance(values, weights, cdf):
     return max(above.max(), (weights[order] - above).max())
 
 
+def tolerance_of(sample, slack):
+    tolerance = KS / np.sqrt(sample.ess) + slack
+    assert tolerance < 0.2, "the sample is too small to show an error of half a posterior SD"
+    return tolerance
+
+
 def assert_cdf(sample, cdf, values=None, slack=0.0):
     distance = ks_distance(sample.particles if values is None else values, sample.weights, cdf)
-    assert distance < KS / np.sqrt(sample.ess) + slack
+    assert distance < tolerance_of(sample, slack)
 
 
 def assert_mean(sample, values, expected, slack=0.0):
@@ -77,7 +83,7 @@ def assert_masses(sample, values, support, masses, slack=0.0):
     masses = np.asarray(masses) / np.sum(masses)
     assert np.isin(values, support).all()
     found = np.array([sample.weights[values == k].sum() for k in support])
-    assert abs(np.cumsum(found - masses)).max() < KS / np.sqrt(sample.ess) + slack
+    assert abs(np.cumsum(found - masses)).max() < tolerance_of(sample, slack)
 
 
 def assert_identical(a, b):

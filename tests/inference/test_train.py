@@ -148,7 +148,7 @@ def spy(*args):
     shards.add(tuple(x.data.shape[1] for x in args[-1][1][0].addressable_shards))
     return run(*args)
 trainer._run = spy
-assert_cdf(infer(0, NORMAL, 1.0, max_simulations=512), stats.norm(0.5, 0.5**0.5).cdf, slack=0.04)
+assert_cdf(infer(0, NORMAL, 1.0, max_simulations=2048), stats.norm(0.5, 0.5**0.5).cdf, slack=0.04)
 print(shards)
 """
     assert finish(start_python("-c", code))[0].strip() == "{(64, 64)}"

@@ -96,7 +96,7 @@ def record_learned(folder):
 
 def run(name, **options):
     sampler = getattr(jaxabc, name)
-    return sampler(0, MODEL, OBSERVED, progress=False, **CALLS[name][0], **options)
+    return sampler(0, MODEL, OBSERVED, progress=False, **CALLS[name][0] | options)
 
 
 def signature(function):

@@ -77,7 +77,9 @@ def reference():
 @pytest.mark.filterwarnings("ignore:PRC is biased", "ignore:the chains are stuck")
 def test_every_checkpoint_resumes(folder, name, tmp_path, reference):
     path = shutil.copy(folder / f"{name}.abc", tmp_path)
-    before, result = jaxabc.load(path), record.run(name, checkpoint=path)
+    # The oldest move a wide prior in its own units, and need longer for a sample that tells much.
+    longer = {"num_steps": 200_000} if "mcmc" in name else {"min_ess": 400} if name == "pmc" else {}
+    before, result = jaxabc.load(path), record.run(name, checkpoint=path, **longer)
     assert not result.stop_reason.startswith("max_seconds")
     assert len(result.weights) * len(result.generations) > len(before.weights) * len(
         before.generations
