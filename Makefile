@@ -20,7 +20,7 @@ test: $(VENV)/.test
 slow: $(VENV)/.test
 	$(BIN)/pytest -n auto -m "slow and not exhaustive"
 
-# The few that CI has no time for.
+# The longest, for which .ci/run has no time.
 exhaustive: $(VENV)/.test
 	$(BIN)/pytest -n auto -m exhaustive
 

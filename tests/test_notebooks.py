@@ -11,7 +11,8 @@ from tests.helpers import ROOT
 
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 SIZES = re.compile(r"\b[\d_]+(?= \* SCALE)|(?<=num_datasets=)\d+")
-each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+# These train for minutes at any size, and the manual's pages make the same calls.
+LONG = {"4_learned_summaries", "8_many_subjects", "9_information"}
 
 
 def outputs_of(notebook):
@@ -31,7 +32,11 @@ def to_store(output):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(x, marks=[pytest.mark.exhaustive] * (x.stem in LONG)) for x in NOTEBOOKS],
+    ids=lambda path: path.stem,
+)
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
@@ -53,6 +58,6 @@ def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
         nbformat.write(notebook, path)
 
 
-@each_notebook
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_is_stored_with_small_figures(path):
     assert draws(nbformat.read(path, as_version=4)) and path.stat().st_size < 300_000

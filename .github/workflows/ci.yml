@@ -4,6 +4,8 @@ on:
   push:
     branches: [main]
   pull_request:
+  schedule:
+    - cron: "0 3 * * 1"
 
 permissions:
   contents: read
@@ -25,3 +27,5 @@ jobs:
             3.13
             3.11
       - run: .ci/run
+      - run: make exhaustive
+        if: github.event_name == 'schedule'

@@ -96,6 +96,7 @@ def test_popgen_on_a_file_that_the_model_cannot_produce(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_comparisons_run(tmp_path):
     out, _ = run("mixture", "--compare", "--keys", 4, "--out", tmp_path)
     assert re.search(r"PRC, tau 0.15 +0.01 .* yes", out) and re.search(r"adaptive +0.5 .* yes", out)

@@ -182,6 +182,7 @@ def test_rounds_fill_the_budget(budget, raw):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_eight_schools():
     sd, data = (
         np.array([15.0, 10, 16, 11, 9, 11, 10, 18]),
@@ -253,6 +254,7 @@ def test_an_overconfident_posterior_is_caught(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_sixteen_modes_keep_their_shares():
     model = jaxabc.Model(
         dist.Uniform(-3 * np.ones(4), 3), lambda k, t: t**2 + 0.1 * jax.random.normal(k, (4,))
@@ -266,6 +268,7 @@ def test_sixteen_modes_keep_their_shares():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_second_call_with_other_data_compiles_nothing(compilations):
     model = jaxabc.Model(dist.Normal(), lambda k, t: t + jax.random.normal(k, (40,)).cumsum())
     data = np.asarray(model.simulator(jax.random.key(0), 0.0))

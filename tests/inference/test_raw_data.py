@@ -122,6 +122,7 @@ def test_an_estimator_goes_to_a_worker(estimator):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_arrays_of_one_length_are_read_row_by_row():
     def simulator(key, slope):
         x, noise = jax.random.normal(key, (2, 50))
@@ -137,6 +138,7 @@ def test_arrays_of_one_length_are_read_row_by_row():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_integer_change_point_in_more_simulations_than_fit(monkeypatch):
     monkeypatch.setattr(settings, "POOL_NUMBERS", 8000 * 260)
     means, places = 1.0 * (np.arange(60) >= np.arange(60)[:, None]), np.arange(5, 55)

@@ -57,6 +57,7 @@ def test_each_gap_is_filled_from_its_own_channel():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_infer_reads_a_sample_with_gaps():
     model = jaxabc.Model(dist.Normal(), lambda key, mu: mu + jax.random.normal(key, (40,)))
     data = np.where(np.arange(40) % 3, np.random.default_rng(0).normal(0.5, 1, 40), np.nan)

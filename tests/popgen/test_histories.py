@@ -199,6 +199,7 @@ def test_prior_simulations_match_diyabc(name):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the observed summaries lie outside")  # and so they do
+@pytest.mark.exhaustive
 def test_the_corvina_study():
     project = popgen.read_project(shared("diyabc/corvina/header.txt"))
     model = project.models["scenario 1"]

@@ -37,6 +37,7 @@ def test_it_is_normalised_and_does_not_sag(prior, law, points):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_discrete_parameters_and_a_constraint():
     prior = {
         "n": dist.Poisson(2.0),
