@@ -37,6 +37,9 @@ CARDS = {
     "t4": Card((7, 5), 40, 1024, 65_536, 4 * 2**20, 15, 3.2e11, 1.59),
 }
 TPU, TPU_GIB = "v5e", 16  # it runs loops without the host, so only its memory has a budget
+# A TPU pads short axes, so the coalescent's batch for a GPU overflows it. With fewer lanes the
+# compiler did not finish on a host of 23 GB. Histories use the same trees.
+NOT_FOR_TPU = ("coalescent", "history")
 USABLE = 0.75  # of a card's memory, which is what JAX takes
 # Nothing is run, so the kernels' machine code need not be good. What is counted is settled earlier.
 QUICK = {"xla_gpu_disable_gpuasm_optimizations": True, "xla_backend_optimization_level": 0}
@@ -174,8 +177,11 @@ def main():
             run, Recorder.stop_at, budgets = workloads.WORKLOADS[title]
             if options.quick and name != options.cards[-1] and not Recorder.stop_at:
                 continue
+            if name == TPU and title in NOT_FOR_TPU:
+                print(name, title, "left out: not known to compile", sep=" | ")
+                continue
             Recorder.calls.clear()
-            with workloads.as_on_a_card(int(USABLE * gib * 2**30), tpu=name == TPU):
+            with workloads.as_on_a_card(int(USABLE * gib * 2**30)):
                 with contextlib.suppress(Enough):
                     run()
                 calls = dict(Recorder.calls)

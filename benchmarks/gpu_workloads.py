@@ -21,7 +21,7 @@ from jaxabc.numerics import platforms
 
 
 @contextlib.contextmanager
-def as_on_a_card(memory, *, tpu):
+def as_on_a_card(memory):
     """Training is cut to one call, since further ones run the same program."""
     fit = Trainer.fit
 
@@ -29,7 +29,7 @@ def as_on_a_card(memory, *, tpu):
         return fit(*args[:-1], args[-1]._replace(steps=STEPS_PER_CALL))
 
     with (
-        platforms.forcing(platforms.TPU if tpu else platforms.ACCELERATOR),
+        platforms.forcing(platforms.ACCELERATOR),
         mock.patch.object(cost, "device_memory", lambda device: memory),
         mock.patch.object(Trainer, "fit", briefly),
     ):

@@ -25,8 +25,6 @@ class Tuning(NamedTuple):
 CPU = Tuning(True, 512, 2**21, 256, 2**27, 1, 32, 256)
 # An A100 has 221,184 threads.
 ACCELERATOR = Tuning(False, None, 2**25, 4096, 2**33, 16, None, 2**17)
-# A TPU turns its loops without the host, and pads short axes, which can take 16 times the memory.
-TPU = ACCELERATOR._replace(least_pool=2**12)
 _forced: list[Tuning] = []
 
 
@@ -35,7 +33,7 @@ def tuning(device: jax.Device | None = None) -> Tuning:
     if _forced:
         return _forced[-1]
     chosen = device or getattr(jax.config, "jax_default_device", None) or jax.default_backend()
-    return {"cpu": CPU, "tpu": TPU}.get(str(getattr(chosen, "platform", chosen)), ACCELERATOR)
+    return CPU if getattr(chosen, "platform", chosen) == "cpu" else ACCELERATOR
 
 
 @contextlib.contextmanager
