@@ -5,7 +5,7 @@ import pytest
 import tqdm.auto
 
 import jaxabc
-from jaxabc.runtime import progress
+from jaxabc.runtime import clock, progress
 from tests.helpers import FLAT, pmc
 
 
@@ -21,6 +21,7 @@ def run():
 def test_the_bar_moves_in_every_generation(monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
     monkeypatch.setattr(progress, "REDRAW_SECONDS", 0)
+    monkeypatch.setattr(clock, "CHUNK_SECONDS", 0)  # a fast machine would need only one chunk
     run()
     last = [x for x in sys.stderr.getvalue().split("\r") if x.startswith("generation 3")]
     assert len({line.split("%")[0] for line in last}) > 2
