@@ -84,10 +84,7 @@ class FittedDistance(Protocol[Params]):
         """Parameters of the right shapes, under which every distance is finite."""
 
     def fit(self, params: Params, simulations: Simulations) -> Params:
-        """New parameters, from the
-        latest ones and some
-        `Simulations`.
-        """
+        """New parameters, from the latest ones and some `Simulations`."""
 
     def measure(self, params: Params, s: jax.Array, s_obs: jax.Array) -> jax.Array:
         """The distance between two flattened summaries."""

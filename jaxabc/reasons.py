@@ -53,6 +53,14 @@ INTERRUPTED = Stop.INTERRUPTED.because("the run was stopped by Ctrl-C")
 RUNNING = Stop.RUNNING.because("this is the checkpoint of an unfinished run")
 
 
+def budget_spent(budget: float) -> Reason:
+    return Stop.MAX_SIMULATIONS.because(f"the budget of {budget:,} simulations is spent")
+
+
+def table_used(count: int) -> Reason:
+    return Stop.NUM_SIMULATIONS.because(f"all {count:,} simulations of the table were used")
+
+
 class Halt(Exception):
     """Ends a run early."""
 

@@ -79,7 +79,8 @@ def run(options: argparse.Namespace) -> None:
             with jax.default_device(cpu):
                 other = measure(make, options.seed, options.particles)
             cells += [f"{other.second:.3f}", f"{other.second / own.second:.3g}"]
-            verdict = verdict if other.error < 1 or verdict != "right" else "WRONG on the CPU"
+            if verdict == "right" and not other.error < 1:
+                verdict = "WRONG on the CPU"
         wrong += [name] * (verdict != "right")
         _print_row([name, *cells, f"{own.error:.2f}", verdict])
     print("\nThe error is the gap to the exact answer, as a share of the most that is right.")

@@ -18,7 +18,7 @@ from jaxabc.engine.support import MAX_ROUNDS, Candidates, draw_valid
 from jaxabc.numerics.arrays import rows_of
 from jaxabc.numerics.compiling import options_for
 from jaxabc.numerics.keys import hash_words, key_width
-from jaxabc.numerics.platforms import tuning
+from jaxabc.numerics.platforms import default_device, tuning
 from jaxabc.types import Array, Theta, Tree
 
 SMALL_WORK = 1000  # operations a simulation
@@ -141,7 +141,7 @@ class Engine:
             return parallel.compile_on(self.devices, function, options)
 
         return self.problem.model._cached(
-            (name, self.problem, self.devices, parallel.default_device()), build
+            (name, self.problem, self.devices, default_device()), build
         )
 
     @property

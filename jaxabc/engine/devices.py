@@ -9,18 +9,13 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxabc.errors import as_count
+from jaxabc.numerics.platforms import default_device
 from jaxabc.types import DeviceChoice
 
 AXIS = "jaxabc"
 Devices: TypeAlias = tuple[jax.Device, ...]
 T = TypeVar("T")
 R = TypeVar("R")
-
-
-def default_device() -> jax.Device:
-    """Where JAX puts work that names no device. `jax.default_device` changes it."""
-    chosen = getattr(jax.config, "jax_default_device", None)
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def choose(devices: DeviceChoice, has_callback: bool) -> Devices:

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from jaxabc.docstrings import with_shared_arguments
-from jaxabc.engine.devices import default_device
 from jaxabc.engine.problem import Problem, problem_of
 from jaxabc.errors import as_count, require
 from jaxabc.inference import settings
@@ -19,6 +18,7 @@ from jaxabc.inference.sequential import Sequential
 from jaxabc.learning.density import Density, GivenDensity
 from jaxabc.model import Model
 from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.platforms import default_device
 from jaxabc.result import Result, Table
 from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
 from jaxabc.runtime.driver import Driver

@@ -27,7 +27,7 @@ from jaxabc.model.space import Space
 from jaxabc.numerics.keys import Purpose, Seed
 from jaxabc.numerics.outliers import is_outside
 from jaxabc.numerics.rows import fetch, map_rows, padded, power_of_two
-from jaxabc.reasons import RUNNING, Reason, Stop, all_invalid
+from jaxabc.reasons import RUNNING, Reason, all_invalid, budget_spent, table_used
 from jaxabc.result import Result, Table
 from jaxabc.result.records import Generation
 from jaxabc.result.result import result_of
@@ -77,10 +77,8 @@ class Rounds(Run):
         for index in range(self._finished, len(self.state.ends)):
             self.round(index)
             self.save()
-        if budget := self.driver.ledger.budget:
-            return Stop.MAX_SIMULATIONS.because(f"the budget of {budget:,} simulations is spent")
-        used = f"all {self.given:,} simulations of the table were used"
-        return Stop.NUM_SIMULATIONS.because(used)
+        budget = self.driver.ledger.budget
+        return budget_spent(budget) if budget else table_used(self.given)
 
     @property
     def _finished(self) -> int:

@@ -11,9 +11,9 @@ from jax.scipy.special import erf, erfinv
 
 from jaxabc.kernels.matrix import expand_on_line, log_gaussian_sum, sum_on_line
 from jaxabc.numerics.arrays import rows_of
+from jaxabc.numerics.gaussians import HALF_LOG_2PI
 from jaxabc.numerics.keys import to_normal
 
-LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 SQRT_2 = math.sqrt(2)
 
 
@@ -22,7 +22,7 @@ def _apply(matrix: jax.Array, x: jax.Array) -> jax.Array:
 
 
 def _log_constant(diagonal: jax.Array) -> jax.Array:
-    return -(jnp.log(diagonal) + LOG_SQRT_2PI).sum(-1)
+    return -(jnp.log(diagonal) + HALF_LOG_2PI).sum(-1)
 
 
 class DiagonalWalk(NamedTuple):

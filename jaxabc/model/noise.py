@@ -87,7 +87,7 @@ class Score(NamedTuple, Generic[A]):
 
     @staticmethod
     def of(rows: A) -> "Score[A]":
-        return cast("Score[A]", Score(*(rows[..., i] for i in range(3))))
+        return cast("Score[A]", Score(*(rows[..., i] for i in range(len(Score._fields)))))
 
 
 class Scored:

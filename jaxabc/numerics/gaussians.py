@@ -39,7 +39,7 @@ class Mixture(NamedTuple):
     @staticmethod
     def of(shares: np.ndarray, means: np.ndarray, factors: np.ndarray) -> "Mixture":
         log_det = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(1)
-        constants = -log_det - 0.5 * means.shape[1] * np.log(2 * np.pi)
+        constants = -log_det - means.shape[1] * HALF_LOG_2PI
         return Mixture(shares, means, factors, np.linalg.inv(factors), constants)
 
     def widened(self, *layers: tuple[float, float]) -> "Mixture":

@@ -28,12 +28,17 @@ ACCELERATOR = Tuning(False, None, 2**25, 4096, 2**33, 16, None, 2**17)
 _forced: list[Tuning] = []
 
 
+def default_device() -> jax.Device:
+    """Where JAX puts work that names no device. `jax.default_device` changes it."""
+    chosen = getattr(jax.config, "jax_default_device", None)
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def tuning(device: jax.Device | None = None) -> Tuning:
-    """For that device, or else for wherever JAX puts work that names none."""
+    """For that device, or else for the default one."""
     if _forced:
         return _forced[-1]
-    chosen = device or getattr(jax.config, "jax_default_device", None) or jax.default_backend()
-    return CPU if getattr(chosen, "platform", chosen) == "cpu" else ACCELERATOR
+    return CPU if (device or default_device()).platform == "cpu" else ACCELERATOR
 
 
 @contextlib.contextmanager

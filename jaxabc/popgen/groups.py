@@ -32,11 +32,11 @@ class Mutation:
         indels: That of its mean rate of changes by one base pair.
         rate_spread: `(shape, low, high)` of the gamma law from which each locus draws its own rate
             about the mean. With a shape of 0, all take the mean.
+        p_spread: The same for P.
+        indel_spread: The same for the rate of indels.
         states: The number of allele sizes in the range: one number, or one for each locus. Default:
             twice what the data span, and at least 40.
         loci: The group's loci, by name or index. Default: all.
-        p_spread: The same for P.
-        indel_spread: The same for the rate of indels.
 
     Example:
         >>> mutation = jaxabc.popgen.Mutation(rate=(1e-4, 1e-3), p=(0.1, 0.3))

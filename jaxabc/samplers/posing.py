@@ -25,7 +25,7 @@ from jaxabc.errors import warn
 from jaxabc.model import Model, shapes
 from jaxabc.model.charts import Coordinates
 from jaxabc.model.gaps import Gaps
-from jaxabc.model.noise import Scored
+from jaxabc.model.noise import Score, Scored
 from jaxabc.model.observed import as_array
 from jaxabc.model.output import simulated_shapes
 from jaxabc.result import Table
@@ -147,5 +147,5 @@ def pose_exactly(
         ("scored", name),
         lambda: Model(model.prior, Scored(model, values), constraint=model.constraint),
     )
-    zeros = np.zeros(3, problem.dtype)
+    zeros = np.zeros(len(Score._fields), problem.dtype)
     return Posed(problem_of(scored, impl, level, rule), zeros, zeros), name

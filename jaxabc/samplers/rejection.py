@@ -17,7 +17,7 @@ from jaxabc.model.layout import take
 from jaxabc.model.noise import IMPOSSIBLE, Score
 from jaxabc.numerics.keys import Purpose, Seed, as_seed
 from jaxabc.numerics.weights import effective_size, normalise
-from jaxabc.reasons import Reason, Stop
+from jaxabc.reasons import Reason, Stop, table_used
 from jaxabc.result import Result, Table
 from jaxabc.result.records import Generation
 from jaxabc.result.result import result_of
@@ -211,7 +211,7 @@ def _from_table(
     rows, epsilon = _closest([every], _count(share, total), epsilon)
     if not len(rows[0]):
         raise _nothing_within(epsilon, total, float(np.fmin.reduce(every[2])))
-    reason = str(Stop.NUM_SIMULATIONS.because(f"all {total:,} simulations of the table were used"))
+    reason = str(table_used(total))
     warn_of_misfit(problem.model, rows[1], observed)
     particles = problem.prior.completed(take(table.particles, rows[0]))
     return _result(

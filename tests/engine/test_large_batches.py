@@ -1,5 +1,7 @@
 """A GPU's sizes and failures, on a CPU."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -110,6 +112,8 @@ def test_weights_and_chains_survive_a_lack_of_memory(monkeypatch):
 @pytest.mark.slow
 def test_a_requested_device_is_used_under_another_default():
     code = """
+from types import SimpleNamespace
+
 import jax
 from jaxabc.engine import devices
 first, second = jax.devices()
@@ -171,7 +175,8 @@ def test_an_accelerators_proposal_density_and_mutations_are_the_same():
 
 
 def test_a_gpu_machines_cpu_gets_a_cpus_programs(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    local, gpu = jax.local_devices, SimpleNamespace(platform="gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda backend: local() if backend else [gpu])
     assert not platforms.tuning().is_cpu
     for cpu in ("cpu", jax.devices("cpu")[0]):
         with jax.default_device(cpu):

@@ -15,7 +15,7 @@ from jaxabc.engine.proposal import Proposal
 from jaxabc.kernels import Kernel
 from jaxabc.model.priors import Prior
 from jaxabc.numerics import alias, compiling
-from jaxabc.numerics.platforms import tuning
+from jaxabc.numerics.platforms import default_device, tuning
 from jaxabc.runtime.checkpoint import describe
 from jaxabc.runtime.driver import Driver
 from jaxabc.samplers.pmc.thinning import thin
@@ -60,7 +60,7 @@ class Importance:
         self._fit = problem.model._cached(
             (problem, kernel_identity(kernel), fewer),
             lambda: jax.jit(
-                fit, compiler_options=compiling.options_for(parallel.default_device(), small=True)
+                fit, compiler_options=compiling.options_for(default_device(), small=True)
             ),
         )
         self._weigh = driver.engine.program(rule, weigh)

@@ -12,7 +12,7 @@ from jaxabc.engine.proposal import Proposal
 from jaxabc.errors import X64_HINT, as_tolerance, warn
 from jaxabc.numerics.keys import Purpose, Seed
 from jaxabc.numerics.weights import effective_size, normalise
-from jaxabc.reasons import Halt, Reason, Stop
+from jaxabc.reasons import Halt, Reason, Stop, budget_spent
 from jaxabc.result import Generation, Result
 from jaxabc.runtime.buffers import tally_of, to_host
 from jaxabc.runtime.checkpoint import Checkpoint
@@ -120,7 +120,7 @@ class PopulationRun(Run):
 
     def choose_tolerance(self) -> Open | Reason:
         """Choose the next distance and tolerance, or return the reason to stop."""
-        plan, generations, budget = self.plan, self.state.generations, self.plan.budget
+        plan, generations = self.plan, self.state.generations
         if generations:
             self._check_spread()
             if reason := plan.reason_to_stop(generations):
@@ -143,7 +143,7 @@ class PopulationRun(Run):
         epsilon = max(as_tolerance("the schedule's tolerance", epsilon), plan.floor)
         last = plan.is_last(outlook)
         if last and generations and remaining < plan.size / generations[-1].acceptance_rate / 2:
-            return Stop.MAX_SIMULATIONS.because(f"the budget of {budget:,} simulations is spent")
+            return budget_spent(plan.budget)
         if last:
             widest = distances[np.isfinite(distances)].max() if generations else math.inf
             epsilon = max(float(widest), plan.floor)

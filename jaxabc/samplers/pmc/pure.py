@@ -10,7 +10,6 @@ from jaxabc.engine import proposal as proposals
 from jaxabc.engine.batches import SMALL
 from jaxabc.engine.core import Engine, Stage
 from jaxabc.engine.cost import auto_batch_size
-from jaxabc.engine.devices import default_device
 from jaxabc.engine.problem import Problem, problem_of
 from jaxabc.errors import as_count, as_tolerance
 from jaxabc.kernels import Kernel
@@ -20,6 +19,7 @@ from jaxabc.model.audit import audit
 from jaxabc.model.priors import Prior, prior_of
 from jaxabc.numerics import alias
 from jaxabc.numerics.keys import Purpose, Seed, as_seed
+from jaxabc.numerics.platforms import default_device
 from jaxabc.samplers.pmc.algorithm import log_weights
 from jaxabc.samplers.pmc.importance import kernel_identity
 from jaxabc.samplers.pmc.plan import coordinates_for
