@@ -1,10 +1,12 @@
 """Pins the installed release: `python -m tests.releases.record tests/releases/COMMIT`.
 
 It writes the public signatures, a result, a table, an unfinished checkpoint of each sampler and,
-under `learned/`, estimators with their answers and checkpoints of `infer` on raw data.
+under `learned/`, estimators with their answers and checkpoints of `infer` on raw data. Under
+`study/` are an estimator with networks, sizes and gaps, a learned summary and more checkpoints.
 The files are never made again, so the models and calls below may be added to but not changed.
 """
 
+import contextlib
 import dataclasses
 import importlib
 import inspect
@@ -13,6 +15,7 @@ import json
 import sys
 import types
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
@@ -20,6 +23,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
 import jaxabc
 
@@ -32,7 +36,7 @@ MODEL = jaxabc.Model({"mu": dist.Normal(0.0, 1.0), "rate": dist.LogUniform(1e-2,
 OBSERVED = [1.0, -0.5]
 POPULATION = {"num_particles": 300, "epsilon": [2, 1, 0.3], "batch_size": 256}
 CHAINS = {"num_steps": 6000, "thin": 10, "num_chains": 8}
-# By sampler: its options, and the tick of a false clock at which the recorded run is stopped.
+# By sampler: its options, and the first tick of a false clock at which the run may be stopped.
 CALLS = {
     "pmc": (POPULATION, 70),
     "prc": (POPULATION, 70),
@@ -79,6 +83,20 @@ def answers(estimator, shape):
     }
 
 
+def stop_midway(call, name, path, ticks):
+    """On a false clock, at the first of some growing limits that leaves a sample."""
+    for limit in ticks * 1.3 ** np.arange(12):
+        path.unlink(missing_ok=True)
+        with (
+            mock.patch("time.monotonic", map(float, itertools.count()).__next__),
+            contextlib.suppress(jaxabc.SamplingError),
+        ):
+            stopped = call(name, checkpoint=path, max_seconds=limit)
+            assert stopped.stop_reason.startswith("max_seconds"), name
+            return
+    raise AssertionError(f"{name} never had a sample")
+
+
 def record_learned(folder):
     folder.mkdir()
     found = {}
@@ -89,9 +107,91 @@ def record_learned(folder):
         found[kind] = answers(estimator, shape)
     (folder / "answers.json").write_text(json.dumps(found) + "\n")
     for name in ("features", "network"):
-        with mock.patch("time.monotonic", map(float, itertools.count()).__next__):
-            stopped = run_raw(name, checkpoint=folder / f"infer_{name}.abc", max_seconds=260)
-        assert stopped.stop_reason.startswith("max_seconds"), name
+        stop_midway(run_raw, name, folder / f"infer_{name}.abc", 260)
+
+
+def trials(key, theta):
+    dose, noise, drift = jax.random.normal(key, (3, 40))
+    response = theta["slope"] * dose + noise
+    return {
+        "dose": dose,
+        "response": response,
+        "level": theta["trend"] * np.arange(40) / 40 + drift,
+    }
+
+
+STUDY = jaxabc.Model({"slope": dist.Normal(0.0, 1.0), "trend": dist.Uniform(-2.0, 2.0)}, trials)
+AT = {"slope": 0.6, "trend": 0.5}
+
+
+def subject(length):
+    """A short one has a gap too."""
+    dose, noise, drift = np.random.default_rng(0).normal(size=(3, 40))[:, :length]
+    noise[3] = noise[3] if length == 40 else np.nan
+    return {"dose": dose, "response": 0.7 * dose + noise, "level": np.arange(length) / 40 + drift}
+
+
+def study_answers(estimator, learned):
+    found = {"learned": np.asarray(learned(subject(40))).tolist()}
+    for length in (15, 40):
+        draws = estimator(0, data := subject(length), num_draws=40_000).particles
+        found[f"quantiles {length}"] = np.quantile(
+            np.c_[draws["slope"], draws["trend"]], [0.1, 0.5, 0.9], axis=0
+        ).tolist()
+        found[f"summary {length}"] = np.asarray(estimator.summary(data)).tolist()
+        found[f"log_prob {length}"] = float(estimator.log_prob(AT, data))
+    return found
+
+
+def frame_table():
+    """Its columns are not in the order of their names."""
+    theta, first, second = np.random.default_rng(0).normal(size=(3, 2000))
+    model = jaxabc.Model(dist.Normal(0.0, 1.0))
+    frame = pd.DataFrame({"v": theta + first, "u": second})
+    return model, jaxabc.Table.from_arrays(model, theta, frame)
+
+
+def run_study(name, **options):
+    """Runs whose checkpoints hold more than those of `CALLS`, or depend on a default."""
+    options["progress"] = False
+    if name == "train":
+        return jaxabc.train(0, MODEL, **{"max_simulations": 1000} | options)
+    if name == "train_table":
+        model, table = frame_table()
+        return jaxabc.train(0, model, table=table, **options)
+    if name == "infer_networks":
+        options = {"max_simulations": 5000} | options
+        return jaxabc.infer(0, raw_model((40,)), raw_data((40,)), structure="series", **options)
+    if name == "noise":
+        model = jaxabc.Model(
+            dist.Normal(0.0, 3.0),
+            lambda key, theta: theta * jnp.ones(4),
+            noise=lambda data, theta: dist.Normal(data, 0.5),
+        )
+        return jaxabc.pmc(0, model, np.array([1.0, 0.5, 1.5, 1.0]), num_particles=500, **options)
+    with ThreadPoolExecutor(1) as pool:
+        wrapped = jaxabc.python_simulator(lambda rng, t: rng.normal(t), like=0.0, executor=pool)
+        model = jaxabc.Model(dist.Normal(0.0, 1.0), wrapped)
+        return jaxabc.pmc(0, model, 2.0, num_particles=400, epsilon=[2, 1, 0.5], **options)
+
+
+def record_study(folder):
+    folder.mkdir()
+    estimator = jaxabc.train(
+        0, STUDY, sizes=(10, 40), missing=0.2, max_simulations=5000, progress=False
+    )
+    assert "network" in repr(estimator)
+    method = jaxabc.summaries.Neural(jaxabc.summaries.DeepSet(width=8), num_steps=300)
+    learned = jaxabc.summaries.learn(0, STUDY, method, progress=False)
+    estimator.save(folder / "estimator.abc")
+    learned.save(folder / "summary.abc")
+    (folder / "answers.json").write_text(json.dumps(study_answers(estimator, learned)) + "\n")
+    frame_table()[1].save(folder / "frame_table.abc")
+    for name in ("train", "train_table"):
+        run_study(name, checkpoint=folder / f"{name}.abc")
+    for name in ("noise", "python"):
+        run_study(name, checkpoint=folder / f"{name}.abc", max_generations=1 + (name == "python"))
+    stop_midway(run_study, "infer_networks", folder / "infer_networks.abc", 300)
 
 
 def run(name, **options):
@@ -155,10 +255,9 @@ def record(folder):
     run("pmc").save(folder / "result.abc")
     jaxabc.simulate(0, MODEL, num_simulations=500, progress=False).save(folder / "table.abc")
     for name, (_, ticks) in CALLS.items():
-        with mock.patch("time.monotonic", map(float, itertools.count()).__next__):
-            stopped = run(name, checkpoint=folder / f"{name}.abc", max_seconds=ticks)
-        assert stopped.stop_reason.startswith("max_seconds"), name
+        stop_midway(run, name, folder / f"{name}.abc", ticks)
     record_learned(folder / "learned")
+    record_study(folder / "study")
     stored = {path.stem: contents(jaxabc.load(path)) for path in sorted(folder.glob("*.abc"))}
     for name, table in {"names": public_names(), "contents": stored}.items():
         rows = (f"{json.dumps(key)}: {json.dumps(table[key])}" for key in sorted(table))

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxabc
-from tests.helpers import assert_cdf, rejection
+from tests.helpers import assert_cdf, noisy_target, rejection
 from tests.releases import record
 
 FOLDERS = sorted(path.parent for path in Path(__file__).parent.glob("*/names.json"))
@@ -128,8 +128,11 @@ def test_an_old_estimator_has_the_pure_functions(folder):
     assert (abs(np.quantile(draws, 0.1, axis=0) - quantiles[0]) < 4.4 * error).all()
     ratio = alone.log_prob(draws[0], x) - whole.log_likelihood(draws[0], x)
     np.testing.assert_allclose(ratio, model.prior.log_prob(draws[0]).sum(), atol=1e-4)
-    with pytest.raises(ValueError, match="model=model"):
-        alone.log_likelihood(draws[0], x)
+    if folder.parent.name == "adffa55":  # format 2 holds no prior
+        with pytest.raises(ValueError, match="model=model"):
+            alone.log_likelihood(draws[0], x)
+    else:
+        assert alone.log_likelihood(draws[0], x) == whole.log_likelihood(draws[0], x)
 
 
 @pytest.mark.slow
@@ -153,3 +156,54 @@ def test_an_old_estimator_knows_its_prior(folder):
     other = dist.TruncatedNormal(low, 0.5, low=low, high=high)
     with pytest.raises(ValueError, match="another prior"):
         jaxabc.load(folder / "set.abc", model=jaxabc.Model(other, model.simulator))
+
+
+STUDIES = [folder / "study" for folder in FOLDERS if (folder / "study").exists()]
+with_study = pytest.mark.parametrize("folder", STUDIES, ids=lambda folder: folder.parent.name)
+
+
+@with_study
+def test_an_estimator_with_networks_and_gaps_and_a_summary_give_their_old_answers(folder, tmp_path):
+    old = json.loads((folder / "answers.json").read_text())
+    for name in ("estimator", "summary"):
+        jaxabc.load(folder / f"{name}.abc", model=record.STUDY).save(tmp_path / name)
+    new = record.study_answers(*(jaxabc.load(tmp_path / name) for name in ("estimator", "summary")))
+    for name, value in old.items():
+        if name.startswith("quantiles"):
+            error = 1.71 * np.ptp(value, axis=0) / 2.56 * (2 / 40_000) ** 0.5
+            assert (abs(np.subtract(new[name], value)) < 4.4 * error).all()
+        else:
+            np.testing.assert_allclose(new[name], value, atol=2e-3)
+
+
+@with_study
+def test_an_old_table_knows_its_columns(folder):
+    model, table = record.frame_table()[0], jaxabc.load(folder / "frame_table.abc")
+    result = rejection(0, model, {"u": 0.0, "v": 1.0}, table=table, quantile=0.1)
+    assert result.observed_summary.tolist() == [1, 0]
+
+
+@pytest.mark.slow
+@with_study
+@pytest.mark.parametrize("name", ["train", "train_table", "infer_networks", "noise", "python"])
+def test_every_checkpoint_of_a_study_resumes(folder, name, tmp_path):
+    path = shutil.copy(folder / f"{name}.abc", tmp_path)
+    more = {"max_simulations": 2000} if name == "train" else {}
+    before, after = jaxabc.load(path), record.run_study(name, checkpoint=path, **more)
+    if name == "train":  # the first value is mu plus unit noise
+        result = after(0, record.OBSERVED)
+        assert result.num_simulations == 2000
+        assert_cdf(result, stats.norm(0.5, 0.5**0.5).cdf, result.particles["mu"], slack=0.05)
+    elif name == "train_table":
+        assert after.log_prob(0.5, [1.0, 0.0]) == before.log_prob(0.5, [1.0, 0.0])
+    else:
+        np.testing.assert_array_equal(*(r.generations[0].particles for r in (before, after)))
+        assert len(after.generations) > len(before.generations)
+    if name == "infer_networks":
+        x = record.raw_data((40,))
+        exact = stats.t(len(x) - 2, x.mean(), x.std() / (len(x) - 2) ** 0.5)
+        assert_cdf(after, exact.cdf, after.particles[:, 0], slack=0.05)
+    elif name == "noise":
+        assert_cdf(after, stats.norm(16 / (16 + 1 / 9), (16 + 1 / 9) ** -0.5).cdf)
+    elif name == "python":
+        assert_cdf(after, noisy_target(stats.norm(), 2.0, 0.5))
