@@ -285,12 +285,24 @@ class Mahalanobis:
         return norm(jnp.matmul(params, s - s_obs, precision="highest"))
 
 
-def _as_points(sample: Data, dim: int | None) -> jax.Array:
-    x = jnp.asarray(sample, float)
-    dim = dim or (x.shape[-1] if x.ndim > 1 else 1)
-    if x.size % dim:
-        raise ValueError(f"a sample of {x.size} numbers cannot hold points with dim={dim}")
-    return x.reshape(-1, dim)
+def _samples(sample: Data, dim: int | None) -> list[jax.Array]:
+    """As (points, dim). Arrays of one length are columns of one sample, and others are apart."""
+    leaves = jax.tree.leaves(sample, is_leaf=lambda x: isinstance(x, list) and np.isscalar(x[0]))
+    arrays = [jnp.atleast_1d(jnp.asarray(x, float).squeeze()) for x in leaves]
+    if len(arrays) > 1 and len(set(map(len, arrays))) == 1:
+        arrays = [jnp.hstack([x.reshape(len(x), -1) for x in arrays])]
+    found = []
+    for x in arrays:
+        width = dim or (x.shape[-1] if x.ndim > 1 else 1)
+        if x.size % width:
+            raise ValueError(f"a sample of {x.size} numbers cannot hold points with dim={width}")
+        if dim is None and x.size < width**2:
+            warn(
+                f"a sample of shape {x.shape} is read as {x.size // width} points in {width} "
+                "dimensions; if its columns are the points, transpose it, and otherwise give dim="
+            )
+        found.append(x.reshape(-1, width))
+    return found
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -298,7 +310,8 @@ class Wasserstein:
     """The p-Wasserstein distance between two samples of equal size.
 
     Exact in one dimension. In `dim` dimensions it is sliced: averaged over `num_slices` fixed
-    directions. Give `dim` when the sample arrives flattened, as it does without a summary.
+    directions. Arrays of one length, as in a dict of columns, are the coordinates of one sample.
+    Those of different lengths are separate samples, whose distances add up.
 
     Attributes:
         p: The order, from 1 up. A higher one attends more to the tails.
@@ -326,7 +339,10 @@ class Wasserstein:
         as_count("dim", 1 if self.dim is None else self.dim)
 
     def __call__(self, s: Data, s_obs: Data) -> jax.Array:
-        x, y = _as_points(s, self.dim), _as_points(s_obs, self.dim)
+        pairs = zip(_samples(s, self.dim), _samples(s_obs, self.dim))
+        return jnp.stack([self._between(x, y) for x, y in pairs]).sum()
+
+    def _between(self, x: jax.Array, y: jax.Array) -> jax.Array:
         if x.shape[1] > 1:
             slices = np.random.RandomState(0).normal(size=(x.shape[1], self.num_slices))
             slices /= np.linalg.norm(slices, axis=0)
@@ -365,7 +381,10 @@ class MMD:
         as_count("dim", 1 if self.dim is None else self.dim)
 
     def __call__(self, s: Data, s_obs: Data) -> jax.Array:
-        x, y = _as_points(s, self.dim), _as_points(s_obs, self.dim)
+        pairs = zip(_samples(s, self.dim), _samples(s_obs, self.dim))
+        return jnp.stack([self._between(x, y) for x, y in pairs]).sum()
+
+    def _between(self, x: jax.Array, y: jax.Array) -> jax.Array:
 
         def squares(a: jax.Array, b: jax.Array) -> jax.Array:
             return jnp.square(a[:, None] - b).sum(-1)

@@ -61,6 +61,15 @@ def ks_distance(values, weights, cdf):
     return max(above.max(), (weights[order] - above).max())
 
 
+class Mismatch(AssertionError):
+    """The sample is not from the distribution. A negative control expects this and no other."""
+
+
+def within(error, tolerance, detail=""):
+    if not np.all(error <= tolerance):
+        raise Mismatch(f"off by {error}, of {tolerance} allowed {detail}")
+
+
 def tolerance_of(sample, slack):
     tolerance = KS / np.sqrt(sample.ess) + slack
     assert tolerance < 0.2, "the sample is too small to show an error of half a posterior SD"
@@ -69,21 +78,21 @@ def tolerance_of(sample, slack):
 
 def assert_cdf(sample, cdf, values=None, slack=0.0):
     distance = ks_distance(sample.particles if values is None else values, sample.weights, cdf)
-    assert distance < tolerance_of(sample, slack)
+    within(distance, tolerance_of(sample, slack))
 
 
 def assert_mean(sample, values, expected, slack=0.0):
     values, w = np.asarray(values, float), sample.weights
     mean = w @ values
     variance = np.maximum(w**2 @ (values - mean) ** 2, w @ (values - mean) ** 2 / sample.ess)
-    assert np.all(abs(mean - expected) <= Z * np.sqrt(variance) + slack), (mean, expected)
+    within(abs(mean - expected), Z * np.sqrt(variance) + slack, (mean, expected))
 
 
 def assert_masses(sample, values, support, masses, slack=0.0):
     masses = np.asarray(masses) / np.sum(masses)
     assert np.isin(values, support).all()
     found = np.array([sample.weights[values == k].sum() for k in support])
-    assert abs(np.cumsum(found - masses)).max() < tolerance_of(sample, slack)
+    within(abs(np.cumsum(found - masses)).max(), tolerance_of(sample, slack))
 
 
 def assert_identical(a, b):

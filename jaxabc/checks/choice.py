@@ -19,7 +19,8 @@ from jaxabc.numerics.keys import Seed, as_seed
 from jaxabc.numerics.weights import normalise
 from jaxabc.result import Result, Table
 from jaxabc.runtime.progress import progress_bar
-from jaxabc.samplers.posing import pose
+from jaxabc.samplers.matching import unmatched_columns
+from jaxabc.samplers.posing import Posed, pose
 from jaxabc.samplers.tables import simulate
 from jaxabc.schedules import Fixed, as_schedule
 from jaxabc.text import format_table
@@ -183,6 +184,7 @@ def _by_classifier(
         pose(m, seed.impl, observed, table=tables[n] if tables else None, simulates=not tables)
         for n, m in models.items()
     ]
+    _check_same_columns(dict(zip(models, posed)))
     _check_shared(models, [each.summary for each in posed], ["summary"])
     made = [
         each.table
@@ -281,3 +283,15 @@ def _check_shared(
                 raise ValueError(f"{name!r} has its own {part}; give all models the same function")
         if not np.array_equal(summary, summaries[0]):
             raise ValueError(f"{name!r} orders the observed data differently from the other models")
+
+
+def _check_same_columns(posed: Mapping[str, Posed]) -> None:
+    """Tables whose columns no model names must agree among themselves."""
+    places: dict[str, tuple[str, int]] = {}
+    for name, each in posed.items():
+        for place, column in enumerate(unmatched_columns(each.problem, each.table)):
+            if (first := places.setdefault(column, (name, place)))[1] != place:
+                raise ValueError(
+                    f"the tables of {first[0]!r} and {name!r} have {column!r} in different places; "
+                    "give Table.from_arrays the columns in one order"
+                )

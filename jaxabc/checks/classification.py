@@ -54,7 +54,7 @@ def compare(
     rows = np.vstack([_features(problem, table.summaries) for table in tables])
     labels, query = np.repeat(np.arange(len(tables)), counts), _features(problem, observed[None])[0]
     # A failed simulation is one that could not give the data, so it counts against its model.
-    importance = np.array([1 / table.num_simulations for table in tables])[labels]
+    importance = np.concatenate([table._row_weights / table.num_simulations for table in tables])
     held, members = classify(rng, rows, labels, importance, query, report)
     if is_outside(rows, query, rows=6000):
         warn(
@@ -64,7 +64,10 @@ def compare(
     logs = logsumexp(members, axis=0) - np.log(FOLDS)
     chosen, weights = (held + np.log(odds)).argmax(axis=1), importance * odds[labels]
     confusion = np.array(
-        [np.bincount(chosen[labels == k], minlength=len(odds)) / n for k, n in enumerate(counts)]
+        [
+            np.bincount(chosen[own], importance[own], len(odds)) / importance[own].sum()
+            for own in (labels == np.arange(len(odds))[:, None])
+        ]
     )
     gaps = np.linalg.norm(np.exp(held / 2) - np.exp(logs / 2), axis=1)
     near = np.argsort(gaps, kind="stable")[: int(np.clip(len(gaps) // 20, MIN_ROWS, 2000))]

@@ -20,6 +20,7 @@ from jaxabc.model import Model
 from jaxabc.model.layout import columns_of
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import as_seed, key_of, random_words
+from jaxabc.numerics.memory import check_fits
 from jaxabc.numerics.regression import regress
 from jaxabc.result.storage import check_same_parameters
 from jaxabc.samplers.datasets import predictive_pairs
@@ -165,6 +166,7 @@ def recovery(
     """
     seed, total = as_seed(key), as_count("num_datasets", num_datasets, 20)
     count, rng = as_count("num_draws", num_draws, 20), seed.generator()
+    check_fits(f"num_draws={count:,} for {total:,} data sets", count * total, 16)
     trained = estimator._trained if isinstance(estimator, Estimator) else None
     sample = estimator.sample if isinstance(estimator, Estimator) else estimator
     if not callable(sample):

@@ -1,5 +1,6 @@
 """How simulations move with the parameters, at one parameter set."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
@@ -8,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.differentiable.jumps import has_jumps
 from jaxabc.differentiable.simulation import Source, draw, in_turns, keys_of
-from jaxabc.engine.cost import check_fits
 from jaxabc.numerics.arrays import is_traced
+from jaxabc.numerics.memory import check_fits
 from jaxabc.types import Data, Scale, Theta
 
 Statistics: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]  # of a key and a point
@@ -20,6 +20,9 @@ RUNGS = 14  # of the ladder of steps, each twice the one before
 REACH = 0.5, 0.3  # the longest step, in prior SDs and as a share of the way to a bound
 # A step either way must move the statistics by this many SDs. A shorter one could miss rare jumps.
 LEAST_SHIFT = 0.2
+# Autodiff is checked with so many keys, over a step that moves the statistics by so many SDs either
+# way, in so many pieces. It may miss this share of a derivative.
+CHECKED_KEYS, CHECKED_SHIFT, PIECES, MISSED = 1024, 0.5, 8, 0.02
 NOISE = 0.012  # of a derivative, relative; a step grows until it is this precise
 
 
@@ -89,19 +92,48 @@ class Point:
             )
         return jnp.asarray(steps)
 
-    def is_smooth(self, statistics: Statistics, key: jax.Array) -> bool:
-        """Whether autodiff gives their whole derivative."""
-        if has_jumps(lambda x: statistics(key, x), self.x):
-            return False
+    def can_differentiate(self, statistics: Statistics, key: jax.Array) -> bool:
         try:
             jax.eval_shape(jax.jacfwd(lambda x: statistics(key, x)), self.x)
-        except (
-            TypeError,
-            ValueError,
-            NotImplementedError,
-        ):  # an operation that has no forward rule
+        except (TypeError, ValueError, NotImplementedError):  # an operation has no forward rule
             return False
         return True
+
+    def is_smooth(
+        self, statistics: Statistics, whiten: Callable[[jax.Array], jax.Array], keys: jax.Array
+    ) -> jax.Array:
+        """Whether autodiff gives the whole derivative of their mean.
+
+        For each key, its derivatives along a step must add up to the difference over that step.
+        Whatever is left has passed through a jump, or through something that autodiff ignores.
+        """
+
+        def sizes(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+            """By parameter, the length of the mean of (keys, d, k), and its standard error."""
+            white = jax.vmap(whiten, 1)(rows)
+            error = jnp.sqrt(white.var(axis=1).sum(axis=1) / len(rows))
+            return jnp.linalg.norm(white.mean(axis=1), axis=1), error
+
+        slope, error = sizes(in_turns(functools.partial(self.tangents, statistics), keys[:PILOT]))
+        steps = jnp.minimum(self._longest(), CHECKED_SHIFT / (slope + error))
+        offsets = (2 * jnp.arange(PIECES) + 1) / PIECES - 1
+
+        def residuals(key: jax.Array) -> jax.Array:
+            def along(direction: jax.Array, move: jax.Array) -> jax.Array:
+                return jax.jvp(lambda x: statistics(key, x), [self.x + move], [direction])[1]
+
+            def piece(offset: jax.Array) -> jax.Array:
+                return jax.vmap(along)(jnp.eye(len(steps)), offset * jnp.diag(steps))
+
+            return self.differences(statistics, key, steps) - jax.lax.map(piece, offsets).mean(0)
+
+        left, its_error = sizes(in_turns(residuals, keys))
+        return (left + 2 * its_error < MISSED * (slope + error)).all()
+
+    def _longest(self) -> jax.Array:
+        return jax.lax.stop_gradient(
+            jnp.minimum(REACH[0] * self.prior_sds(), REACH[1] * self._room)
+        )
 
     def steps(
         self,
@@ -114,8 +146,7 @@ class Point:
 
         `whiten` puts rows of statistics in units of their noise.
         """
-        longest = jnp.minimum(REACH[0] * self.prior_sds(), REACH[1] * self._room)
-        ladder = jax.lax.stop_gradient(longest) * 0.5 ** np.arange(RUNGS)[::-1, None]
+        ladder = self._longest() * 0.5 ** np.arange(RUNGS)[::-1, None]
 
         def is_short(steps: jax.Array) -> jax.Array:
             slopes = in_turns(lambda key: self.differences(statistics, key, steps), keys[:PILOT])
@@ -157,16 +188,23 @@ class Point:
         stream: jax.Array,
         count: int,
         steps: jax.Array | None,
-        *,
-        smooth: bool,
-    ) -> jax.Array:
-        """(count, d, k). They use other keys than `keys_of(stream, count)`."""
-        keys = keys_of(stream, count, 1)
-        if smooth:
-            return in_turns(lambda key: self.tangents(statistics, key), keys)
-        if steps is None:
-            steps = self.steps(statistics, whiten, keys_of(stream, min(count, PILOT), 2), count)
-        return in_turns(lambda key: self.differences(statistics, key, steps), keys)
+    ) -> tuple[jax.Array, jax.Array]:
+        """(count, d, k), and whether they come from autodiff and not from differences.
+
+        They use other keys than `keys_of(stream, count)`.
+        """
+        keys, pilot = keys_of(stream, count, 1), keys_of(stream, CHECKED_KEYS, 2)
+
+        def by_differences() -> jax.Array:
+            own = self.steps(statistics, whiten, pilot[:count], count) if steps is None else steps
+            return in_turns(lambda key: self.differences(statistics, key, own), keys)
+
+        if steps is not None or not self.can_differentiate(statistics, keys[0]):
+            return by_differences(), jnp.array(False)
+        tangents = in_turns(functools.partial(self.tangents, statistics), keys)
+        # A root has no finite slope at zero, although its mean may have one.
+        smooth = self.is_smooth(statistics, whiten, pilot) & jnp.isfinite(tangents).all()
+        return jax.lax.cond(smooth, lambda: tangents, by_differences), smooth
 
 
 def by_column(rows: jax.Array) -> Callable[[jax.Array], jax.Array]:

@@ -24,6 +24,8 @@ from jaxabc.types import Key, Scale, Theta
 
 SPARE = 5  # simulations beyond the statistics' number, for an inverse covariance to have a variance
 ROUNDING = 30  # steps of a float; a statistic that the others give as nearly as this is redundant
+SIGNIFICANT = 3  # standard errors; less information than this may be none
+LOADING = 1e-3  # a parameter with more of a share in an unknown combination is unknown too
 NOISY = 0.2  # a relative error that is warned of
 NEGLIGIBLE = 0.1  # unless the error is less than this share of the prior's precision
 
@@ -37,7 +39,8 @@ class Information:
         matrix: (d, d): the Fisher information.
         error: (d, d): the Monte Carlo standard error of each entry.
         names: Of the d continuous scalar parameters, in the prior's order.
-        method: `"autodiff"` or `"differences"`.
+        method: `"autodiff"` or `"differences"`. Under `jit` the choice is made as the program runs,
+            and this names both.
 
     Example:
         >>> found = jaxabc.differentiable.fisher(0, model, 0.5, num_simulations=4000)
@@ -58,9 +61,20 @@ class Information:
 
     @property
     def sds(self) -> jax.Array:
-        """The errors on the parameters that it implies, each with the others unknown."""
-        variances = jnp.diag(self.covariance)
-        return jnp.where(variances > 0, jnp.sqrt(variances), jnp.inf)
+        """The errors on the parameters that it implies, each with the others unknown.
+
+        That of a parameter which the summary's mean does not tell of is infinite.
+        """
+        # The row of such a parameter is noise, which would spoil the others in an inverse.
+        own, eye = jnp.diag(self.matrix), jnp.eye(len(self.names))
+        known = own > SIGNIFICANT * jnp.diag(self.error)
+        unit = jax.lax.rsqrt(jnp.where(known, own, 1))
+        scaled = jnp.where(known & known[:, None], self.matrix * unit * unit[:, None], eye)
+        values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(scaled))
+        unseen = vectors * (values < ROUNDING * resolution())  # combinations, such as a - b
+        whole = scaled + jnp.matmul(unseen, unseen.T, precision="highest")
+        sds = unit * jnp.sqrt(jnp.diag(jnp.linalg.inv(whole)))
+        return jnp.where(known & (jnp.square(unseen).sum(axis=1) < LOADING), sds, jnp.inf)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.matrix) != 2:
@@ -79,10 +93,9 @@ def _estimate(
     statistics: Statistics,
     count: int,
     steps: jax.Array | None,
-    smooth: bool,
     stream: jax.Array,
 ) -> tuple[jax.Array, ...]:
-    """The matrix and its error; and, to explain a failure, what failed and what is redundant."""
+    """The matrix, its error and its method; and what failed, and what is redundant."""
     rows = in_turns(lambda key: statistics(key, point.x), keys_of(stream, count))
     size, offsets = rows.shape[1], rows - rows[0]
     offsets -= offsets.mean(axis=0)
@@ -95,7 +108,7 @@ def _estimate(
     def whiten(x: jax.Array) -> jax.Array:
         return jax.scipy.linalg.solve_triangular(root, (x / unit).T, trans=1).T
 
-    each = point.slopes(statistics, whiten, stream, count, steps, smooth=smooth)
+    each, smooth = point.slopes(statistics, whiten, stream, count, steps)
     slopes = whiten(each.reshape(-1, size)).reshape(each.shape)
     mean = slopes.mean(axis=0)
     noise = slopes - mean
@@ -112,7 +125,8 @@ def _estimate(
     failed = jnp.array(
         [(~jnp.isfinite(x.reshape(count, -1))).any(axis=1).sum() for x in (rows, each)]
     )
-    return jnp.where(redundant.any(), jnp.nan, matrix), error, failed, redundant, point.prior_sds()
+    matrix = jnp.where(redundant.any(), jnp.nan, matrix)
+    return matrix, error, smooth, failed, redundant, point.prior_sds()
 
 
 def fisher(
@@ -126,8 +140,8 @@ def fisher(
 ) -> Information:
     """The Fisher information JᵀC⁻¹J of a summary, at one parameter set.
 
-    C is the summary's covariance and J the derivative of its mean. J comes from autodiff if the
-    parameters reach the summary through no comparison, whole number or callback, and otherwise
+    C is the summary's covariance and J the derivative of its mean. J comes from autodiff if that
+    agrees with differences over a short step, and otherwise, as after a comparison or a count,
     from central differences with common random numbers. The estimate is corrected for the noise in
     both (Hartlap et al. 2007; Coulton and Wandelt 2023), so it can be a little negative.
 
@@ -181,22 +195,18 @@ def fisher(
     stream = as_seed(key).stream(Purpose.TABLE)[0]
     one = keys_of(stream, 1)[0]
 
-    def attempt(smooth: bool) -> tuple[Information, tuple[jax.Array, ...]]:
-        program = jax.jit(functools.partial(_estimate, point, statistics, count, steps, smooth))
-        with original_errors():
-            matrix, error, *faults = jax.block_until_ready(program(stream))
+    program = jax.jit(functools.partial(_estimate, point, statistics, count, steps))
+    with original_errors():
+        matrix, error, smooth, failed, redundant, prior_sds = jax.block_until_ready(program(stream))
+    method = "autodiff or differences"
+    if not is_traced(smooth):
         method = "autodiff" if smooth else "differences"
-        return Information(matrix, error, point.names, method), tuple(faults)
-
-    smooth = steps is None and point.is_smooth(statistics, one)
-    found, (failed, redundant, prior_sds) = attempt(smooth)
+    found = Information(matrix, error, point.names, method)
     if not is_traced(failed):
-        if smooth and failed[1] and not failed[0]:  # such as the slope of a root at zero
-            found, (failed, redundant, prior_sds) = attempt(False)
         _check(found, np.asarray(failed), np.asarray(redundant), prior_sds)
     x, shape = jax.eval_shape(lambda: (point.x, one))
-    program = jax.make_jaxpr(statistics)(shape, x)
-    return dataclasses.replace(found, matrix=watched(program, found.matrix))
+    traced = jax.make_jaxpr(statistics)(shape, x)
+    return dataclasses.replace(found, matrix=watched(traced, found.matrix))
 
 
 def _check(found: Information, failed: np.ndarray, redundant: np.ndarray, sds: jax.Array) -> None:

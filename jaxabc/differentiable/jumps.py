@@ -1,10 +1,10 @@
-"""Whether autodiff sees all of a program's dependence on an input.
+"""A warning for gradients that the user takes through a simulator, which cannot be checked.
 
-It misses whatever passes through a comparison, a whole number, a rounding or a callback. The test
-errs toward finding a jump: `where(x > 0, x, 0)` has none, but is said to.
+Autodiff misses whatever passes through a comparison, a whole number, a rounding or a callback. The
+test errs toward finding a jump: `where(x > 0, x, 0)` has none, but is said to.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
@@ -47,10 +47,6 @@ def _dependence(program: Program, given: Sequence[int], consts: Sequence[int] = 
         exempt = bool(inner) and not name.startswith("custom_")
         levels.update({x: level if _is_real(x) or exempt else JUMPS for x in eqn.outvars})
     return list(map(read, jaxpr.outvars))
-
-
-def has_jumps(function: Callable[[jax.Array], object], x: jax.Array) -> bool:
-    return JUMPS in _dependence(jax.make_jaxpr(function)(x), [SMOOTH])
 
 
 def traced_constants(program: Program) -> list[jax.Array]:

@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxabc.differentiable.jumps import traced_constants, watched
 from jaxabc.distances import flatten
-from jaxabc.engine.cost import check_fits
 from jaxabc.engine.problem import NO_SIMULATOR, check_model, problem_of
 from jaxabc.engine.tracing import trace
 from jaxabc.errors import SamplingError, as_count, warn
@@ -22,6 +21,7 @@ from jaxabc.model.output import data_set
 from jaxabc.model.priors import Prior, prior_of
 from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.keys import Purpose, as_seed, counted_words, key_of
+from jaxabc.numerics.memory import check_fits
 from jaxabc.types import Array, Data, Key, Theta
 
 T = TypeVar("T")

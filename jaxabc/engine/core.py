@@ -31,6 +31,7 @@ class Stage(NamedTuple):
 
     stream: Array  # from Seed.stream
     epsilon: Array
+    limit: Array  # up to here a distance ties with `epsilon`, and is recorded as that
     observed: Array
     metric: Tree  # the parameters of a fitted distance
     proposal: proposals.Proposal | None
@@ -244,7 +245,7 @@ class Engine:
         lanes = jnp.arange(size, dtype=jnp.int32)
         starved = jnp.isneginf(found.log_prior).any()
         failed = jnp.isnan(distances) | jnp.isneginf(distances)
-        accept = jnp.isfinite(distances) & (distances <= stage.epsilon) & ~starved
+        accept = jnp.isfinite(distances) & (distances <= stage.limit) & ~starved
 
         ranks, attempts = jnp.cumsum(jnp.stack([accept, found.attempts]).astype(jnp.int32), axis=1)
         attempts = attempts.astype(jnp.uint32)
@@ -256,7 +257,8 @@ class Engine:
         def move(number: jax.Array, kept: Draws[jax.Array]) -> Draws[jax.Array]:
             start = jnp.minimum(number * piece, size - piece)
             rows = jax.lax.dynamic_slice_in_dim(order, start, piece)
-            columns = found.z, summaries, distances, found.log_prior, found.parent
+            within = jnp.minimum(distances, stage.epsilon)
+            columns = found.z, summaries, within, found.log_prior, found.parent
             moved = [rows_of(column, rows) for column in columns]
             tried = rows_of(attempts, rows).astype(float) + rows_of(wraps, rows) * 2.0**32
             moved += [before[0] + (rows + 1), before[1] + tried]

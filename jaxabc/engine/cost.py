@@ -6,15 +6,14 @@ Nothing here looks at a clock, so the same call always gets the same batches.
 import functools
 import logging
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import jax
 
 from jaxabc.engine.jaxprs import Program, inner_programs
 from jaxabc.engine.refilling import is_uneven
+from jaxabc.numerics.memory import device_memory
 from jaxabc.numerics.platforms import tuning
 
 # A while loop's length is unknown; rejection samplers take a few turns, event loops thousands.
@@ -92,33 +91,6 @@ def _advise() -> None:
         "beta, which are slow under vmap. Those of jaxabc.random take the same arguments, and are "
         "several times as fast."
     )
-
-
-def host_memory() -> int:
-    """Bytes that this process may use."""
-    try:
-        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        size = 64 * 2**30
-    try:
-        return min(size, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return size
-
-
-def device_memory(device: jax.Device) -> int:
-    local = device if device.process_index == jax.process_index() else jax.local_devices()[0]
-    return (local.memory_stats() or {}).get("bytes_limit") or host_memory()
-
-
-def check_fits(what: str, count: int, row_bytes: int, devices: Sequence[jax.Device]) -> None:
-    """Refuse `count` rows that memory cannot hold, with the copies that a run makes."""
-    needed, limit = 4 * count * row_bytes, min(host_memory(), device_memory(devices[0]))
-    if needed > limit:
-        raise ValueError(
-            f"{what} needs about {needed / 2**30:,.1f} GiB of memory, but there are "
-            f"{limit / 2**30:,.1f} GiB; ask for fewer, or use fewer summaries"
-        )
 
 
 def auto_batch_size(cost: Cost, itemsize: int, devices: Sequence[jax.Device], target: int) -> int:

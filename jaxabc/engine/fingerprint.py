@@ -10,10 +10,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxabc.distances import flatten
 from jaxabc.engine.core import Engine
 from jaxabc.engine.problem import Problem
 from jaxabc.model.callback import original_errors
 from jaxabc.model.layout import Layout
+from jaxabc.model.output import as_arrays
 from jaxabc.types import Array, Data, Distances, Observed, Points, Summaries
 
 PROBE_ROWS = 128
@@ -66,7 +68,13 @@ def probe_summary(summary: Callable[[Data], jax.Array], like: Data) -> np.ndarra
     """Of some fixed data. What is loaded must meet these values again."""
     rng = np.random.default_rng(0)
     data = jax.tree.map(lambda x: rng.uniform(1, 9, (8, *x.shape)).astype(x.dtype), like)
-    return np.asarray(jax.vmap(summary)(data))[:, :256]
+    with jax.default_matmul_precision("highest"):  # a GPU's default would not be met on a CPU
+        return np.asarray(jax.vmap(summary)(data))[:, :256]
+
+
+def probe_model(problem: Problem) -> np.ndarray:
+    own = problem.model.summary or flatten
+    return probe_summary(lambda data: flatten(as_arrays(own(data))), problem.data_shape)
 
 
 def same_densities(then: np.ndarray, now: np.ndarray, tolerance: float = 1e-3) -> bool:

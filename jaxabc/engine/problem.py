@@ -1,6 +1,7 @@
 """A model, traced once and checked, as functions of flat arrays."""
 
 import math
+import warnings
 from collections.abc import Hashable, Iterable
 from functools import cached_property
 from typing import Protocol, TypeVar, cast
@@ -11,7 +12,15 @@ import numpy as np
 from jax.dtypes import canonicalize_dtype as canonical
 from jax.typing import ArrayLike
 
-from jaxabc.distances import FittedDistance, Simulations, Unbound, euclidean, flatten
+from jaxabc.distances import (
+    MMD,
+    FittedDistance,
+    Simulations,
+    Unbound,
+    Wasserstein,
+    euclidean,
+    flatten,
+)
 from jaxabc.engine.cost import estimate
 from jaxabc.engine.jaxprs import Program, digest, opened
 from jaxabc.engine.rewriting import faster
@@ -20,11 +29,14 @@ from jaxabc.errors import as_count, warn
 from jaxabc.model import Model
 from jaxabc.model.charts import Coordinates
 from jaxabc.model.definition import is_fitted
+from jaxabc.model.description import Description
 from jaxabc.model.external import external_of
+from jaxabc.model.frames import aligned, is_indexed
 from jaxabc.model.gaps import Gaps
-from jaxabc.model.observed import as_data
+from jaxabc.model.observed import as_data, names_of
 from jaxabc.model.output import as_arrays, data_set
 from jaxabc.model.priors import Prior, prior_of
+from jaxabc.model.subjects import unsorted_times
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import BATCH_KEYS
 from jaxabc.types import A, Array, Data, Observed, Theta, Tree
@@ -114,10 +126,15 @@ class Problem:
         leaves = faster(self._program)(key, *jax.tree.leaves(theta))
         return jax.tree.unflatten(jax.tree.structure(self.data_shape), leaves)
 
-    @property
-    def read_shape(self) -> Data:
-        """Of what a network reads: the model's summary or, without one, its data."""
-        return self.data_shape if self.is_raw else self.summary_shape
+    @cached_property
+    def description(self) -> Description:
+        """Of a data set."""
+        return Description(self.data_shape)
+
+    @cached_property
+    def compared(self) -> Description:
+        """Of the model's summary or, without one, of its data."""
+        return self.description if self.is_raw else Description(self.summary_shape)
 
     @property
     def row_bytes(self) -> int:
@@ -190,7 +207,7 @@ class Problem:
         elif self.fitted is not None:
             value = self.fitted.measure(params, s, s_obs)
         elif callable(self.model.distance):
-            value = self.model.distance(*(unflatten(self.summary_shape, x) for x in (s, s_obs)))
+            value = self.model.distance(self._for_distance(s), self._for_distance(s_obs))
         else:
             value = euclidean(s, s_obs)
         if value is None or isinstance(value, dict | list | tuple) or jnp.shape(value) != ():
@@ -200,9 +217,16 @@ class Problem:
             )
         return jnp.asarray(value, float)
 
+    def _for_distance(self, row: jax.Array) -> Data:
+        """Raw data come flattened, unless the distance must know which numbers make a point."""
+        one_column = len(fields := self.compared.fields) == 1 and len(fields[0].shape) < 2
+        if isinstance(self.model.distance, Wasserstein | MMD) and not one_column:
+            return self.restore(row)
+        return Description(self.summary_shape).unflatten(row)
+
     def restore(self, row: jax.Array) -> Data:
         """A flat summary in the shape of the model's summary or, without one, of its data."""
-        return unflatten(self.read_shape, self.filled(row))
+        return self.compared.unflatten(self.filled(row))
 
     def filled(self, rows: A) -> A:
         """Raw data at their full length, with each gap holding its measured neighbour."""
@@ -215,11 +239,32 @@ class Problem:
 
     def read(self, observed: Data) -> tuple[Data, list[str]]:
         """The observed data as arrays like a simulated data set, and what to warn of."""
-        return as_data(observed, self.data_shape, flattened=self.is_raw)
+        data, doubts = as_data(observed, self.data_shape, flattened=self.is_raw)
+        parts = list(observed.values()) if isinstance(observed, dict) else [observed]
+        with warnings.catch_warnings(action="ignore"):  # `as_data` has said it
+            parts = aligned([x for x in parts if is_indexed(x)], "the observed arrays")
+        labels = (unsorted_times(part, names_of(self.data_shape)) for part in parts)
+        if (label := next(filter(None, labels), None)) and not self.ignores_order:
+            doubts.append(
+                f"by {label!r}, the observed rows are not in the order of time, but they are read "
+                "in the order given; sort them or, if their order means nothing, drop that label"
+            )
+        return data, doubts
+
+    @cached_property
+    def ignores_order(self) -> bool:
+        """Whether the summary is the same for any order of the rows."""
+        rng, shapes = np.random.default_rng(0), self.data_shape
+        longest = max(math.prod(field.shape[:1]) for field in self.description.fields)
+        data = jax.tree.map(lambda x: rng.uniform(0, 9, x.shape).astype(x.dtype), shapes)
+        order = rng.permutation(longest)
+        moved = jax.tree.map(lambda x: x[order] if x.shape[:1] == (longest,) else x, data)
+        before, after = (flatten(self._summary(x)) for x in (data, moved))
+        return np.allclose(before, after, rtol=1e-4, atol=0, equal_nan=True)
 
     def measure(self, params: Tree, summaries: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Distances of any number of rows, in blocks of one shape."""
-        rows = max(1, min(4096, 2**22 // self.cost.memory))
+        rows = max(1, min(4096, 2**22 // self.cost.memory, 2 if len(summaries) <= 2 else 4096))
         return in_blocks(lambda s: self._measure_rows(params, s, observed), rows, summaries)
 
     def observe(self, observed: Data) -> Observed:
@@ -268,12 +313,6 @@ def gaps_in(data: Data) -> list[np.ndarray]:
         np.isnan(x) if isinstance(x, np.ndarray) else np.zeros(x.shape, bool)
         for x in jax.tree.leaves(data)
     ]
-
-
-def unflatten(like: Data, row: jax.Array) -> Data:
-    leaves, structure = jax.tree.flatten(like)
-    parts = jnp.split(row, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return jax.tree.unflatten(structure, [p.reshape(x.shape) for p, x in zip(parts, leaves)])
 
 
 def _shapes(tree: Data) -> Data:

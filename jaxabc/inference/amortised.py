@@ -19,13 +19,14 @@ from jaxabc.inference import settings
 from jaxabc.inference.architecture import FeatureMap, sample_features
 from jaxabc.inference.diagnostics import Ranks, miscalibration
 from jaxabc.inference.learner import Learner
-from jaxabc.inference.masking import Masking, hide
+from jaxabc.inference.masking import Masking, hide, with_gaps
+from jaxabc.inference.novelty import Novelty, Ranges
 from jaxabc.inference.pool import Pool, piece_size, simulate
 from jaxabc.inference.posteriors import npe
-from jaxabc.inference.trained import Novelty, Trained, prior_probe
+from jaxabc.inference.trained import Trained, prior_probe
 from jaxabc.learning.packing import CodeError
 from jaxabc.learning.summary import summarise
-from jaxabc.model import families, shapes
+from jaxabc.model import families
 from jaxabc.model.layout import take
 from jaxabc.model.space import Unbounded
 from jaxabc.numerics.keys import Purpose, Seed, random_words
@@ -34,8 +35,9 @@ from jaxabc.reasons import Reason, Stop
 from jaxabc.result import Table
 from jaxabc.runtime.checkpoint import Checkpoint
 from jaxabc.runtime.run import Life
-from jaxabc.samplers.posing import frame_columns
+from jaxabc.samplers.matching import description_for
 
+RANGE_SETS = 8192  # that give the range of each column
 JUDGES = 2000  # held-out simulations that test an estimator
 GAPS_STREAM = 2**31  # of the host's generators, after which each piece has its own
 
@@ -117,6 +119,19 @@ class Amortised(Life[Trained]):
             )
         return feature_map.of_pool(pool)
 
+    def _ranges(self, rng: np.random.Generator, pool: Pool) -> list[np.ndarray]:
+        most = min(RANGE_SETS, max(2**23 // self.problem.num_summaries, 64))
+        rows = fetch(pool.data, np.arange(min(len(pool.u), most)), most)
+        rows = with_gaps(self.masking, rng, rows)[1]
+        return list(
+            Ranges.of(
+                rows,
+                description_for(self.problem, self.table)
+                if self.problem.is_raw
+                else self.problem.compared,
+            )
+        )
+
     def _next_rows(self, end: int) -> tuple[Pool, int]:
         """The valid ones among the next rows of the table, or simulations; and how many in all."""
         done, problem, layout = self.state.done, self.problem, self.space.layout
@@ -127,7 +142,8 @@ class Amortised(Life[Trained]):
             rows = self.seed.generator(1).permutation(self.given)[done : done + count]
             u = self.space.to_u(rng, layout.to_z(take(self.table.particles, rows)))
             data = self.table.summaries[rows].astype(problem.dtype)
-            return Pool.of(u, data, power_of_two(self.limit), done), count
+            pool = Pool.of(u, data, power_of_two(self.limit), done)
+            return pool._replace(weights=self.table._row_weights[rows]), count
         z = problem.prior.draw(rng, min(self.piece, end - done))[0]
         u = self.space.to_u(rng, layout.to_z(problem.prior.particles(z)))
         return simulate(self.driver, stream, done, u, z, self.piece), len(z)
@@ -160,7 +176,7 @@ class Amortised(Life[Trained]):
     def _fit(self, *, last: bool) -> None:
         state, learner, pool, before = self.state, self.learner, self.state.pool, self.state.trained
         learner.check_enough(pool)
-        rng, weights = self.seed.generator(2 + state.done), np.ones(len(pool.u))
+        rng, weights = self.seed.generator(2 + state.done), pool.weights
         show = functools.partial(functools.partial, self.driver.show)
         if before and state.reduced:
             feature_map, summary, novelty, summaries = (
@@ -175,6 +191,7 @@ class Amortised(Life[Trained]):
             else:
                 feature_map, seen = learner.selector.choose(rng, pool), Novelty.of_raw(pool)
                 feature_map = feature_map.with_gaps(pool) if self.masking else feature_map
+                seen = seen._replace(ranges=self._ranges(rng, pool))
                 pool = self._read(feature_map, pool)
             steps = len(pool.u) * settings.NETWORK_EPOCHS[True] / settings.NETWORK_BATCH
             steps = np.clip(steps, *settings.TRAIN_NETWORK_STEPS)
@@ -201,19 +218,20 @@ class Amortised(Life[Trained]):
         problem, layout = self.problem, self.space.layout
         # Failed simulations of a table have no row.
         count = state.done + (self.table.num_simulations - self.given if self.table else 0)
-        template = shapes.encode(problem.data_shape)
+        description = description_for(problem, self.table).pack()
         trained = Trained(
             layout=layout,
             feature_map=feature_map,
             summary=summary,
             posterior=posterior,
             novelty=novelty,
-            template=template,
+            description=description,
             num_simulations=count,
             num_invalid=count - state.done + self.driver.ledger.invalid,
             check=ranks.check(),
-            alone=bool(template) and problem.model.summary is None and layout.complete,
-            columns=frame_columns(self.table),
+            alone=bool(description["template"])
+            and problem.model.summary is None
+            and layout.complete,
             prior=prior_probe(problem.prior),
             families=families.encode(problem.model.prior),
             masking=self.masking,

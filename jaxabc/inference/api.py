@@ -23,6 +23,7 @@ from jaxabc.result import Result, Table
 from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
 from jaxabc.runtime.driver import Driver
 from jaxabc.runtime.sizing import Work
+from jaxabc.samplers.matching import digest
 from jaxabc.samplers.posing import for_table, pose
 from jaxabc.types import Data, DeviceChoice, Key, PathLike
 
@@ -144,7 +145,8 @@ def train(
     """
     require("optax", "learn")
     seed, budget = as_seed(key), _budget(max_simulations, table)
-    problem = problem_of(for_table(model, seed.impl, table, None, simulates=budget > 0), seed.impl)
+    model, table = for_table(model, seed.impl, table, None, simulates=budget > 0)
+    problem = problem_of(model, seed.impl)
     if mixed := [site.name for site in problem.prior.described.sites if site.kind == "mixed"]:
         raise ValueError(
             f"the prior of {mixed[0]!r} has a point mass, which a learned density lacks; write it "
@@ -209,6 +211,7 @@ def _identity(
         "density": None if density is None else type(density).__name__,
         "table": table
         and [table.num_simulations, float(f"{table.summaries.sum(dtype=float):.6g}")],
+        "table's digest": table and digest(table),
     }
 
 

@@ -23,6 +23,7 @@ from jaxabc.learning.networks.recurrence import Recurrent
 from jaxabc.learning.networks.sets import DeepSet
 from jaxabc.learning.scaling import sample_of
 from jaxabc.learning.structure import (
+    EVIDENCE,
     KINDS,
     MAX_CHANNELS,
     Structure,
@@ -32,7 +33,7 @@ from jaxabc.learning.structure import (
     stated_structure,
     structures_of,
 )
-from jaxabc.learning.summary import Architecture, GivenNetwork
+from jaxabc.learning.summary import MAX_VALUES, Architecture, GivenNetwork
 from jaxabc.learning.training import Training
 from jaxabc.numerics.rows import fetch, map_rows, one_row, spread_out
 from jaxabc.types import Array, Data
@@ -41,6 +42,9 @@ from jaxabc.types import Array, Data
 StructureChoice: TypeAlias = (
     str | Mapping[str, "StructureChoice"] | Sequence["StructureChoice"] | Unbound | None
 )
+
+
+LOST = 0.05  # the share of the signal that averaging the neighbours of a long array may lose
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -105,8 +109,26 @@ def given_network(options: Options, like: Data, size: int) -> GivenNetwork:
     return GivenNetwork(options.network, jax.tree.structure(like), outputs, by_mean)
 
 
-def _plain(shape: tuple[int, ...]) -> Structure:
-    return Structure("flat" if math.prod(shape) <= 2 * features.MAX_BINS else "binned", shape)
+def _averaging_loses(structure: Structure, x: np.ndarray, u: np.ndarray) -> bool:
+    """Whether neighbouring values of x (n, *space, channels) tell different things of u (n, d)."""
+
+    def standard(a: np.ndarray) -> np.ndarray:
+        return np.tanh((a - np.median(a, axis=0)) / (2 * a.std(axis=0) + 1e-30))
+
+    def signal(a: np.ndarray) -> np.ndarray:
+        """By parameter, the squared t values of its correlations, less what chance gives."""
+        a = a.reshape(len(a), -1) - a.reshape(len(a), -1).mean(axis=0)
+        return (t.T @ a) ** 2 / (np.square(t).T @ np.square(a) + 1e-30) - 1
+
+    t, x = standard(u) - standard(u).mean(axis=0), x.astype(float)
+    for axis in structure.axes:
+        even, odd = (x.take(np.arange(i, x.shape[axis + 1] - 1 + i, 2), axis + 1) for i in (0, 1))
+        apart, together = signal(standard(even - odd)), signal(standard(even + odd))
+        lost, chance = apart.sum(axis=1), EVIDENCE * (2 * apart.shape[1]) ** 0.5
+        clear = (lost > chance) | (apart.max(axis=1) > EVIDENCE**2)
+        if (clear & (np.maximum(lost, apart.max(axis=1)) > LOST * together.sum(axis=1))).any():
+            return True
+    return False
 
 
 class Selector:
@@ -116,7 +138,7 @@ class Selector:
         self, problem: Problem, structure: StructureChoice, budget: int, longest: int | None = None
     ) -> None:
         self._longest = longest  # the leading axis of the arrays whose length varies
-        self._problem, self._budget, like = problem, budget, problem.read_shape
+        self._problem, self._budget, like = problem, budget, problem.compared.shapes
         self._shapes = [leaf.shape for leaf in jax.tree.leaves(like)]
         self._stated: list[Structure] | None = None
         self.options = structure if isinstance(structure, Options) else None
@@ -144,7 +166,7 @@ class Selector:
         """From prior simulations."""
         numbers = self._numbers
         if self.given:
-            structures = tuple(map(_plain, self._shapes))
+            structures = tuple(Structure("flat", shape) for shape in self._shapes)
             return FeatureMap(Architecture(structures, given=self.given), numbers)
         ends = np.cumsum([math.prod(shape) for shape in self._shapes])[:-1]
         places = [x.reshape(shape) for x, shape in zip(np.split(numbers, ends), self._shapes)]
@@ -153,7 +175,7 @@ class Selector:
         sample, u = fetch(pool.data, np.arange(count), most), pool.u[:count]
         structures = self._stated or [self._detect(rng, sample[:, place], u) for place in places]
         if all(structure.kind == "flat" for structure in structures):
-            return FeatureMap(Architecture((_plain((self._problem.num_summaries,)),)))
+            return FeatureMap(Architecture((Structure("flat", (self._problem.num_summaries,)),)))
 
         # Arrays of one extent are read side by side, a row or a cell at a time.
         groups: list[tuple[object, list[str], np.ndarray]] = []
@@ -180,11 +202,14 @@ class Selector:
             if kind == "set" and len(kinds) > 1 and not self._stated:
                 kind = "set" if is_exchangeable(rng, sample[:, place], u) else "series"
             axes = tuple(range(place.ndim - 1))
-            structures.append(Structure(kind, place.shape, axes) if axes else _plain(place.shape))
+            structures.append(Structure(kind if axes else "flat", place.shape, axes))
         order = np.concatenate([place.ravel() for _, _, place in groups])
-        return FeatureMap(
-            Architecture(tuple(structures), tuple(map(self._network, structures))), order
+        ordered = [(v, g[2]) for v, g in zip(structures, groups) if v.kind in ("series", "grid")]
+        averages = sum(place.size for _, place in ordered) <= MAX_VALUES or not any(
+            _averaging_loses(structure, sample[:, place], u) for structure, place in ordered
         )
+        networks = tuple(map(self._network, structures))
+        return FeatureMap(Architecture(tuple(structures), networks, averages=averages), order)
 
     def kinds(self, feature_map: FeatureMap) -> list[str]:
         """How each array of the data is read."""

@@ -1,7 +1,9 @@
 """A posterior that is learned once, and then serves any data set."""
 
-import math
-from collections.abc import Callable, Hashable, Mapping
+import contextlib
+import itertools
+import zlib
+from collections.abc import Callable, Hashable, Iterable, Mapping
 
 import cloudpickle
 import jax
@@ -17,29 +19,33 @@ from jaxabc.inference.inputs import Inputs
 from jaxabc.inference.posteriors import npe
 from jaxabc.inference.trained import Trained
 from jaxabc.learning.summary import summarise
-from jaxabc.model import Model, shapes
-from jaxabc.model.observed import as_data
+from jaxabc.model import Model
+from jaxabc.model.description import Description
+from jaxabc.model.observed import for_summary
 from jaxabc.model.output import simulated_shapes
 from jaxabc.model.space import Unbounded
+from jaxabc.model.subjects import Columns
+from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import Purpose, as_seed
+from jaxabc.numerics.memory import check_fits
 from jaxabc.reasons import Stop
 from jaxabc.result import Generation, Result, archive
 from jaxabc.result.result import result_of
 from jaxabc.result.smoothing import inside_support, particles_at
 from jaxabc.samplers.posing import standing_in
 from jaxabc.text import printable
-from jaxabc.types import Data, Key, Observed, PathLike, Points, Theta
+from jaxabc.types import Array, Data, Key, Observed, PathLike, Points, Theta
 
 MAX_TRIES = 20  # rounds of draws, when a constraint refuses some
 BLOCK = 16  # data sets that are summarised at a time
 MAX_NAMED = 20  # data sets in a warning
 
 
-def problem_for(model: Model, template: object) -> Problem:
+def problem_for(model: Model, described: Description | None) -> Problem:
     """An estimator needs the shapes of the data, but no simulator."""
-    if template and simulated_shapes(model) is None:
-        model = standing_in(model, shapes.decode(template))
+    if described and simulated_shapes(model) is None:
+        model = standing_in(model, described.shapes)
     return problem_of(model, "threefry2x32")
 
 
@@ -60,7 +66,9 @@ class Estimator:
 
     def __init__(self, learned: Trained, model: Model | None) -> None:
         self._trained = learned
-        self._problem = problem_for(model, learned.template) if model else None
+        self._problem = (
+            problem_for(model, Description.unpack(learned.description)) if model else None
+        )
         self._model = self._problem.model if self._problem else None
         self._prior = self._problem.prior if self._problem else learned.stored_prior()
         self._inputs = Inputs(learned, self._problem)
@@ -68,7 +76,13 @@ class Estimator:
         self._space = Unbounded(learned.layout, jnp.result_type(float))
 
     def __call__(
-        self, key: Key, observed: Data, *, num_draws: int = 4000, by: Hashable | None = None
+        self,
+        key: Key,
+        observed: Data,
+        *,
+        num_draws: int = 4000,
+        by: Columns = None,
+        order: Columns = None,
     ) -> Result | list[Result] | dict[Hashable, Result]:
         """The posterior for one data set, or for each of several.
 
@@ -77,37 +91,45 @@ class Estimator:
             observed: A data set; a list of them; one with an extra leading axis on each array,
                 padded with NaN if their lengths differ; or a long data frame.
             num_draws: The particles of each result.
-            by: The column of that frame that names the subject.
+            by: The column of that frame that names the subject, or a list of columns.
+            order: Its column of times or trial numbers. Rows are sorted by it, and steps that are
+                absent from a series are gaps.
 
         Returns:
             A `Result`, a list of them for a batch, or with `by` a dict of them by subject.
         """
-        rng, count = as_seed(key).generator(), as_count("num_draws", num_draws, 2)
-        batch = self._inputs.batch(observed, by)
-        rows = self._inputs.rows(batch) if batch else np.asarray(self._inputs.row(observed))[None]
-        results = [self._result(rng, count, *each) for each in zip(*self._inspect(rows, batch))]
-        if not batch:
+        seed, count = as_seed(key), as_count("num_draws", num_draws, 2)
+        batch = self._inputs.batch(observed, by, order)
+        single = batch is None or (by is None and order is not None)
+        batch = batch or {0: observed}
+        check_fits(f"num_draws={count:,}", count * len(batch), 8 * (3 + self._trained.layout.width))
+        rows = self._inputs.rows(batch, single=single)
+        # Each data set's draws follow from its own values, so the order of a batch changes none.
+        streams = (seed.generator(zlib.crc32(np.nan_to_num(row).tobytes())) for row in rows)
+        found = zip(streams, *self._inspect(rows, None if single else list(batch)))
+        results = [self._result(count, *each) for each in found]
+        if single:
             return results[0]
         return results if by is None else dict(zip(batch, results))
 
-    def stack(self, observed: Data, *, by: Hashable | None = None) -> Data:
+    def stack(self, observed: Data, *, by: Columns = None, order: Columns = None) -> Data:
         """Several data sets as one, to `vmap` the pure functions over.
 
         It refuses and warns as a call does, which those functions cannot under `vmap`.
 
         Args:
             observed: A batch, in any of the forms that a call takes.
-            by: The column of a frame that names the subject.
+            by: The column of a frame that names the subject, or a list of columns.
+            order: Its column of times or trial numbers, as in a call.
 
         Returns:
             The simulator's structure, with an extra leading axis on each array and NaN after the
             end of a short data set. Subjects are in the order in which they first appear.
         """
-        batch = self._inputs.batch(observed, by) or {0: observed}
-        self._inspect(self._inputs.rows(batch), batch)
-        return jax.tree.map(
-            lambda *x: np.stack(x), *(self._inputs.padded(x)[0] for x in batch.values())
-        )
+        batch = self._inputs.batch(observed, by, order) or {0: observed}
+        data = self._inputs.each(batch, lambda x: self._inputs.padded(x)[0])
+        self._inspect(self._inputs.rows(batch), list(batch))
+        return jax.tree.map(lambda *x: np.stack(x), *data)
 
     def log_prob(self, theta: Theta, data: Data) -> jax.Array:
         """The posterior's log density, normalised over the prior's support.
@@ -159,11 +181,15 @@ class Estimator:
         Returns:
             The prior's structure, with a leading axis of `n`.
         """
-        stream = as_seed(key).stream(Purpose.HOST)[0]
-        return self._functions.sample(stream, self._given(data), as_count("n", n))
+        stream, count = as_seed(key).stream(Purpose.HOST)[0], as_count("n", n)
+        check_fits(f"a sample of {count:,} draws", count, 8 * (1 + self._trained.layout.width))
+        return self._functions.sample(stream, self._given(data), count)
 
     def summary(self, data: Data) -> jax.Array:
-        """The learned summary of one data set: the parameters' posterior means and log scales.
+        """The learned summary of one data set: whitened posterior means and log scales.
+
+        They are those of the parameters mapped to the real line, centred and decorrelated, and so
+        not in the parameters' units. For estimates, call the estimator or use `sample`.
 
         It includes the model's own summary. Use it as in
         `dataclasses.replace(model, summary=estimator.summary)`.
@@ -175,15 +201,15 @@ class Estimator:
             A vector, with two numbers for each scalar parameter.
         """
         if self._trained.masking:
-            row = jnp.asarray(self._inputs.row(data))
+            row = self._inputs.row(data)
         else:
-            if (self._problem is None or self._problem.is_raw) and hasattr(data, "keys"):
-                data = as_data(data, self._inputs.like, flattened=True)[0]  # by name
+            raw = self._problem is None or self._problem.is_raw
+            data = for_summary(data, self._inputs.description, flattened=raw)
             row = self._problem.summary_of(data) if self._problem else flatten(data)
-        structures = self._trained.feature_map.architecture.structures
-        if row.size != (size := sum(math.prod(structure.shape) for structure in structures)):
+        if row.size != (size := self._inputs.compared.size):
             raise ValueError(f"the summary was learned on {size} numbers, not {row.size}")
-        return self._trained.posterior.moments(self._read(row[None])[0][0])
+        self._watch(row)
+        return self._trained.posterior.moments(self._read(jnp.asarray(row)[None])[0][0])
 
     def save(self, path: PathLike) -> None:
         """Write one file, atomically, for `jaxabc.load`.
@@ -195,8 +221,15 @@ class Estimator:
 
     def _given(self, data: Data) -> Given:
         # Data that are constants of a program, as in a NumPyro model, pass the network only once.
-        with jax.ensure_compile_time_eval():
-            return self._functions.given(self._inputs.row(data))
+        with contextlib.nullcontext() if is_traced(data) else jax.ensure_compile_time_eval():
+            self._watch(row := self._inputs.row(data))
+            return self._functions.given(row)
+
+    def _watch(self, row: Array) -> None:
+        """Warn of strange data, unless they are being traced."""
+        if not is_traced(row):
+            with jax.core.eval_context():
+                self._inspect(np.asarray(row)[None], None)
 
     def _checked(self, theta: Theta) -> Theta:
         layout = self._trained.layout
@@ -215,19 +248,28 @@ class Estimator:
         return summarise(self._trained.summary, data, features), features
 
     def _inspect(
-        self, rows: np.ndarray, batch: dict[Hashable, Data] | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Their summaries and features, and whether each is unlike the training set."""
+        self, rows: np.ndarray, names: list[Hashable] | None
+    ) -> tuple[np.ndarray, np.ndarray, list[str | None]]:
+        """Their summaries and features, and a doubt for each that is unlike the training set."""
         summaries, features = in_blocks(self._read, BLOCK, rows)
-        strange = self._trained.novelty.strange(rows, self._trained.summary.features(features))
+        scaled = self._trained.summary.features(features)
+        strange, columns = self._trained.novelty.strange(rows, scaled, self._inputs.compared)
+
+        def where(labels: Iterable[str]) -> str:
+            found = list(dict.fromkeys(labels))[:MAX_NAMED]
+            return f" in {found}" * (found not in ([], ["the data"]))
+
         if strange.any():
-            named = [name for name, odd in zip(batch or (), strange) if odd][:MAX_NAMED]
+            named = [name for name, odd in zip(names or (), strange) if odd]
+            more = f" and {len(named) - MAX_NAMED:,} more" * (len(named) > MAX_NAMED)
+            whose = f"data sets {named[:MAX_NAMED]}{more}" if names else "these data"
             warn(
-                f"{f'data sets {named}' if batch else 'these data'} are unlike those that the "
-                "estimator was trained on, so the posterior is an extrapolation; check that the "
-                "model and its prior can produce them"
+                f"{whose} are unlike those that the estimator was trained on"
+                f"{where(itertools.chain(*columns))}, so the posterior is an extrapolation; check "
+                "the units, and that the model and its prior can produce them"
             )
-        return summaries, features, strange
+        doubts = (f"the data are unlike the training set{where(own)}" for own in columns)
+        return summaries, features, [doubt if odd else None for doubt, odd in zip(doubts, strange)]
 
     def _draw(self, rng: np.random.Generator, summary: np.ndarray, count: int) -> Points:
         layout, parts = self._trained.layout, []
@@ -243,11 +285,11 @@ class Estimator:
 
     def _result(
         self,
-        rng: np.random.Generator,
         count: int,
+        rng: np.random.Generator,
         summary: np.ndarray,
         features: Observed,
-        strange: bool,
+        strange: str | None,
     ) -> Result:
         trained, z = self._trained, self._draw(rng, summary, count)
         generation = Generation(
@@ -274,14 +316,14 @@ class Estimator:
             num_invalid=trained.num_invalid,
         )
         doubts = miscalibration(trained.check)
-        doubts += ["the data are unlike the training set"] if strange else []
+        doubts += [strange] if strange else []
         choices = f"{trained.feature_map}; a learned posterior"
         result.info.update(choices=choices, check=trained.check, doubts=doubts)
         return result
 
     def __reduce__(self) -> tuple[Callable[[bytes], "Estimator"], tuple[bytes]]:
         """Functions are pickled by value. The simulator, which may hold anything, stays behind."""
-        model = self._model and standing_in(self._model, self._inputs.like)
+        model = self._model and standing_in(self._model, self._inputs.description.shapes)
         return _unpickle, (cloudpickle.dumps((self._trained, model)),)
 
     def __repr__(self) -> str:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxabc.engine.fingerprint import agree_but_for_rounding, probe_summary
+from jaxabc.engine.fingerprint import agree_but_for_rounding, probe_model
 from jaxabc.errors import warn
 from jaxabc.inference import legacy
 from jaxabc.inference.estimator import Estimator, problem_for
@@ -10,7 +10,8 @@ from jaxabc.inference.trained import Trained
 from jaxabc.learning.density import Density, GivenDensity
 from jaxabc.learning.embedding import Options
 from jaxabc.learning.packing import Code, CodeError
-from jaxabc.model import Model, shapes
+from jaxabc.model import Model
+from jaxabc.model.description import Description, check_fields, stored_fields
 from jaxabc.model.priors import prior_of
 from jaxabc.numerics.keys import is_x64
 from jaxabc.result import archive, storage
@@ -55,8 +56,9 @@ def load(
             "trained"
         )
         if packed:
-            layout, template = storage.layout_of(packed["layout"]), packed["template"]
-            alone, like = packed["alone"], template and shapes.decode(template)
+            layout, alone = storage.layout_of(packed["layout"]), packed["alone"]
+            described = Description.unpack(packed["description"])
+            fields, like = stored_fields(packed["description"]), described and described.shapes
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise archive.damaged(path, error) from error
     if not packed:
@@ -68,11 +70,11 @@ def load(
         )
     if model is not None:
         storage.check_same_parameters(layout, model, str(path))
-        problem = problem_for(model, template)
-        probe, like = packed.get("probe"), problem.read_shape
-        if probe is not None and not agree_but_for_rounding(
-            probe, probe_summary(problem.summary_of, problem.data_shape)
-        ):
+        problem = problem_for(model, described)
+        if problem.is_raw:
+            check_fields(fields, problem.description, f"the estimator in {path}")
+        probe, like = packed.get("probe"), problem.compared.shapes
+        if probe is not None and not agree_but_for_rounding(probe, probe_model(problem)):
             raise ValueError(f"{path} was trained on another summary; pass the model that made it")
     own = None if density is None else GivenDensity(density, layout.width)
     try:

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxabc.numerics.arrays import namespace
 from jaxabc.numerics.keys import counted_words
 from jaxabc.types import A, Theta
 
+T = TypeVar("T")
 CELL_POINTS = 32  # over which the density is averaged to give the probability of a whole number
 MASS_DRAWS = 4096  # give the mass that meets a constraint to 1.6%, if that is a half
 MAX_TRIES = 200  # for a draw that meets it; enough where a twentieth of the mass does
@@ -31,25 +32,66 @@ class Given(NamedTuple):
     valid: jax.Array  # whether the estimator was trained for data with such gaps
 
 
+def _in_their_mesh(function: Callable[..., T]) -> Callable[..., T]:
+    """Arguments that are sharded along explicit axes need their mesh, which callers seldom set."""
+
+    def call(*arguments: object) -> T:
+        traced = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.core.Tracer))
+        meshes = (jax.typeof(x).sharding.mesh for x in traced)
+        if (mesh := next((m for m in meshes if m.explicit_axes), None)) is None:
+            return function(*arguments)
+        with jax.sharding.use_abstract_mesh(mesh):
+            return function(*arguments)
+
+    return call
+
+
+class _Edges(NamedTuple):
+    """Of the region that training saw enough of. By column; NaN on a side that is a tail."""
+
+    lower: np.ndarray
+    middle: np.ndarray
+    upper: np.ndarray
+    floor: float  # the prior's log density on u, below which a point lies in its tails
+
+    def inward(self, z: A) -> A:
+        """Moved to the middle from any side that is no tail."""
+        flat = namespace(z).where(z < self.middle, ~np.isnan(self.lower), ~np.isnan(self.upper))
+        return namespace(z).where(flat, self.middle, z)
+
+
 class Functions:
     """Each is compiled once, and gives NaN for data that are not `valid`."""
 
     def __init__(self, trained: Trained, prior: Prior | None) -> None:
         self._trained, self._prior, self._layout = trained, prior, trained.layout
         self._space = Unbounded(trained.layout, jnp.result_type(float))
-        self._floor = -math.inf if prior is None else self._least_density(prior)
-        self.given, self.log_prob = jax.jit(self._given), jax.jit(self._log_prob)
-        self.log_likelihood = jax.jit(self._log_likelihood)
-        self.sample = jax.jit(self._sample, static_argnums=2)
+        self._edges = None if prior is None else self._find_edges(prior)
+        self.given, self.log_prob, self.log_likelihood = (
+            _in_their_mesh(jax.jit(f)) for f in (self._given, self._log_prob, self._log_likelihood)
+        )
+        self.sample = _in_their_mesh(jax.jit(self._sample, static_argnums=2))
 
-    def _least_density(self, prior: Prior) -> float:
-        """The prior's log density on u, at the edge of the region that training saw enough of."""
-        particles = prior.particles(prior.draw(np.random.default_rng(0), ROWS)[0])
-        z = self._layout.to_z(particles)
-        with np.errstate(all="ignore"):
-            logs = prior.log_probs(particles) + self._log_stretch(z)
+    def _find_edges(self, prior: Prior) -> _Edges:
+        layout, rng = self._layout, np.random.default_rng(0)
+        z = layout.to_z(prior.particles(prior.draw(rng, ROWS)[0]))
         share = max(settings.EDGE_SIMULATIONS / self._trained.num_simulations, 2 / ROWS)
-        return float(np.quantile(logs[np.isfinite(logs)], share))
+        sliver = np.clip(settings.SLIVER_SIMULATIONS / self._trained.num_simulations, share, 0.1)
+        lower, middle, upper = np.quantile(z, [sliver, 0.5, 1 - sliver], axis=0)
+
+        def log_priors(z: np.ndarray) -> np.ndarray:
+            return prior.log_probs(layout.to_theta(z))
+
+        def flat(edge: np.ndarray, bound: np.ndarray) -> np.ndarray:
+            """The edge, where the prior goes on level from there to its bound."""
+            nearer = np.where(np.isfinite(bound), bound + (edge - bound) / 100, edge)
+            at, near = (log_priors(middle + np.diag(x - middle)) for x in (edge, nearer))
+            return np.where(layout.continuous & np.isfinite(bound) & (near > at - 1), edge, np.nan)
+
+        with np.errstate(all="ignore"):
+            edges = _Edges(flat(lower, layout.low), middle, flat(upper, layout.high), -math.inf)
+            logs = log_priors(inner := edges.inward(z)) + self._log_stretch(inner)
+        return edges._replace(floor=float(np.quantile(logs[np.isfinite(logs)], share)))
 
     def _log_stretch(self, z: A) -> A:
         """log |d theta / d u| of the continuous parameters, at rows z."""
@@ -112,10 +154,23 @@ class Functions:
         return _finished(value, log_prior, given)
 
     def _log_likelihood(self, theta: Theta, given: Given) -> jax.Array:
-        """Far out in the prior's tails, dividing by it would blow up what was never learned."""
-        z, log_prior = self._located(theta)
-        floored = jnp.maximum(log_prior, self._floor - self._log_stretch(z[None])[0])
-        return _finished(self._log_density(z, given) - floored, log_prior, given)
+        """The posterior over the prior, where there were simulations to learn it from."""
+        (z, log_prior), edges = self._located(theta), self._edges
+        assert edges is not None
+
+        def prior_at(z: jax.Array) -> jax.Array:
+            found = self._located(self._layout.to_theta(z))[1]
+            return jnp.where(found > -jnp.inf, found, log_prior)
+
+        # Over the last sliver before a flat prior's bound, it goes on in a straight line.
+        edge = jnp.where(z < edges.lower, edges.lower, jnp.where(z > edges.upper, edges.upper, z))
+        value, change = jax.jvp(
+            lambda z: self._log_density(z, given) - prior_at(z), [edge], [z - edge]
+        )
+        # Far out in a tail, dividing by the prior would blow up what was never learned.
+        inner = edges.inward(z)
+        thin = jnp.minimum(prior_at(inner) + self._log_stretch(inner[None])[0] - edges.floor, 0)
+        return _finished(value + change + thin, log_prior, given)
 
     def _draws(self, words: jax.Array, given: Given) -> Theta:
         z = self._space.to_z(jax.vmap(given.posterior.draw)(words))

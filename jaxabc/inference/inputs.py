@@ -1,7 +1,9 @@
 """The data that an estimator is given, as the flat rows that it was trained on."""
 
-from collections.abc import Hashable
-from typing import cast
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +13,14 @@ from jaxabc.distances import flatten
 from jaxabc.engine.problem import Problem, gaps_in
 from jaxabc.errors import warn
 from jaxabc.inference.trained import Trained
-from jaxabc.model import observed, shapes
+from jaxabc.learning.networks.sets import DeepSet
+from jaxabc.model import observed, subjects
+from jaxabc.model.description import Description
+from jaxabc.model.frames import in_columns, is_indexed
 from jaxabc.numerics.arrays import is_traced
-from jaxabc.samplers.posing import in_columns
 from jaxabc.types import Array, Data
 
+T = TypeVar("T")
 NO_GAPS = (
     "the data hold NaN, and the estimator was trained without gaps; train with missing= for gaps, "
     "or with sizes= for data sets of several lengths"
@@ -24,19 +29,55 @@ NO_GAPS = (
 
 class Inputs:
     def __init__(self, trained: Trained, problem: Problem | None) -> None:
-        self._problem, self._masking, self._columns = problem, trained.masking, trained.columns
-        self.like = problem.data_shape if problem else shapes.decode(trained.template)
+        self._problem, self._masking, self._trained = problem, trained.masking, trained
+        stored = problem.description if problem else Description.unpack(trained.description)
+        assert stored is not None
+        self.description = Description.of(stored.shapes, 0, trained.description["columns"])
+        self.compared = self.description if not problem or problem.is_raw else problem.compared
+        self.like, self._columns = self.description.shapes, self.description.columns
         self._longest = self._masking.longest if self._masking else None
 
-    def batch(self, data: Data, by: Hashable | None) -> dict[Hashable, Data] | None:
+    @functools.cached_property
+    def _rows(self) -> subjects.Rows:
+        architecture, names = self._trained.feature_map.architecture, observed.names_of(self.like)
+        kinds = {structure.kind for structure in architecture.structures}
+        is_set = "set" in kinds and not kinds & {"series", "grid"}
+        is_set |= isinstance(architecture.given and architecture.given.network, DeepSet)
+        varying = names or []
+        if self.compared is self.description:
+            constants = self._trained.novelty.constants
+            varying = [
+                k for k, i in self.description.by_column.items() if np.isnan(constants[i]).any()
+            ]
+        elif self._problem:
+            is_set = self._problem.ignores_order
+        longest = max(math.prod(field.shape[:1]) for field in self.description.fields)
+        has_gaps = bool(self._masking and self._masking.missing)
+        return subjects.Rows(
+            names or self._columns, not is_set and longest > 1, longest, has_gaps, varying
+        )
+
+    def batch(
+        self, data: Data, by: subjects.Columns, order: subjects.Columns
+    ) -> dict[Hashable, Data] | None:
         """Several data sets, by their subject or their place; None if this is a single one."""
-        if by is not None:
-            return observed.by_subject(data, by, self.like)
-        found = observed.data_sets(in_columns(data, self._columns), self.like, self._longest)
-        return None if found is None else dict(enumerate(found))
+        if by is None and order is None:
+            found = observed.data_sets(in_columns(data, self._columns), self.like, self._longest)
+            return None if found is None else dict(enumerate(found))
+        frames = subjects.split(data, by, order, self._rows)
+        if order is not None and self._masking and not self._longest:  # the last steps are absent
+            length = self._rows.longest
+            frames = {
+                name: x.reset_index(drop=True).reindex(range(max(length, len(x))))
+                for name, x in frames.items()
+            }
+        read = self.each(frames, lambda frame: observed.of_subject(frame, self.like))
+        return dict(zip(frames, read))
 
     def padded(self, data: Data) -> tuple[Data, list[str]]:
         """One data set in the shapes of the simulator's, and what to warn of."""
+        if is_indexed(data) and self._rows.ordered:
+            subjects.warn_if_not_consecutive(data, {0: np.arange(len(data))}, self._rows.names)  # type: ignore[arg-type]
         data = in_columns(data, self._columns)
         if self._masking and self._masking.sizes:
             low, high = self._masking.sizes
@@ -65,11 +106,17 @@ class Inputs:
             self._masking.check(row)
         return row
 
-    def rows(self, batch: dict[Hashable, Data]) -> np.ndarray:
+    @staticmethod
+    def each(batch: dict[Hashable, Data], read: Callable[[Data], T]) -> list[T]:
+        """An error names its data set."""
         found = []
         for name, data in batch.items():
             try:
-                found.append(cast(np.ndarray, self.row(data)))
-            except ValueError as error:
-                raise ValueError(f"data set {name!r}: {error}") from error
-        return np.stack(found)
+                found.append(read(data))
+            except (ValueError, TypeError) as error:
+                kind = ValueError if isinstance(error, ValueError) else TypeError
+                raise kind(f"data set {name!r}: {error}") from error
+        return found
+
+    def rows(self, batch: dict[Hashable, Data], *, single: bool = False) -> np.ndarray:
+        return np.stack([self.row(batch[0])] if single else self.each(batch, self.row))

@@ -40,7 +40,7 @@ class Learner:
     @property
     def code(self) -> Code:
         network = self.selector.given and self.selector.given.network
-        return Code(self.driver.problem.read_shape, network, self.given_density)
+        return Code(self.driver.problem.compared.shapes, network, self.given_density)
 
     def check_enough(self, pool: Pool) -> None:
         if min(pool.held.sum(), (~pool.held).sum()) < settings.MIN_ROWS:

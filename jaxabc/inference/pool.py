@@ -31,6 +31,7 @@ class Pool(NamedTuple):
     u: np.ndarray
     held: np.ndarray  # never trained on
     distances: np.ndarray
+    weights: np.ndarray  # 1, but for the rows of a table from another proposal
     data: jax.Array  # as the summary reads them; no columns if it reads the features alone
     features: jax.Array  # the fixed ones; no columns until it is known how to read the data
     numbers: jax.Array  # the data as simulated, if a likelihood is learned
@@ -40,7 +41,7 @@ class Pool(NamedTuple):
         """From the host. `first` is the first row's number in the run."""
         held, rows = (first + np.arange(len(u))) % settings.HELD_OUT == 0, padded(data, capacity)
         none = jnp.zeros((capacity, 0))
-        return Pool(u, held, np.zeros(len(u)), rows, none, none)
+        return Pool(u, held, np.zeros(len(u)), np.ones(len(u)), rows, none, none)
 
     @property
     def theta(self) -> jax.Array:
@@ -51,14 +52,18 @@ class Pool(NamedTuple):
         return np.pad(rows, (0, len(self.data) - len(rows))).astype(np.int32)
 
     def take(self, rows: np.ndarray) -> "Pool":
-        arrays = gather(self[3:], self._index(rows))
-        return Pool(self.u[rows], self.held[rows], self.distances[rows], *arrays)
+        arrays = gather(self[4:], self._index(rows))
+        return Pool(
+            self.u[rows], self.held[rows], self.distances[rows], self.weights[rows], *arrays
+        )
 
     def join(self, new: "Pool", rows: np.ndarray) -> "Pool":
         """The `rows` of this pool followed by `new`."""
-        u, held, distances = (np.concatenate(pair)[rows] for pair in zip(self[:3], new[:3]))
+        u, held, distances, weights = (
+            np.concatenate(pair)[rows] for pair in zip(self[:4], new[:4])
+        )
         index = self._index(rows + (rows >= len(self.u)) * (len(self.data) - len(self.u)))
-        return Pool(u, held, distances, *_merge(self[3:], new[3:], index))
+        return Pool(u, held, distances, weights, *_merge(self[4:], new[4:], index))
 
     def extended(self, new: "Pool", most: int) -> "Pool":
         """The latest `most` rows of both."""
@@ -70,7 +75,7 @@ class Pool(NamedTuple):
     @staticmethod
     def unpack(packed: list[np.ndarray], capacity: int) -> "Pool":
         capacity = max(capacity, power_of_two(len(packed[0])))
-        return Pool(*packed[:3], *(padded(x, capacity) for x in packed[3:]))  # type: ignore[arg-type]
+        return Pool(*packed[:4], *(padded(x, capacity) for x in packed[4:]))  # type: ignore[arg-type]
 
 
 def closest(distances: np.ndarray, count: int) -> np.ndarray:

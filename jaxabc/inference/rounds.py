@@ -64,6 +64,7 @@ class Rounds(Run):
             rng = seed.generator(TABLE_STREAM)
             u = self.space.to_u(rng, problem.prior.points(table.particles, rng))
             pool = Pool.of(u, table.summaries.astype(problem.dtype, copy=False), self._capacity)
+            pool = pool._replace(weights=table._row_weights)
             tries = self.given * self.space.draw(rng, ROWS)[1] / ROWS
             self.state = replace(
                 self.state, ends=(self.given,), pool=pool, done=self.given, tries=(tries,)

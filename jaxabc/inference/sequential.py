@@ -47,7 +47,7 @@ class Sequential(Rounds):
         state, pool = self.state, self.state.pool
         steps = len(pool.u) * settings.NETWORK_EPOCHS[last] / settings.NETWORK_BATCH
         steps = np.clip(steps, *settings.NETWORK_STEPS[last])
-        weights, report = self.importance(index).before(pool.u), self.reporter(index, "the summary")
+        weights, report = self.importance(index).of(pool), self.reporter(index, "the summary")
         learned = self.learner.summary(
             rng, self.feature_map, state.summary, pool, weights, steps, report, last=last
         )
@@ -61,7 +61,7 @@ class Sequential(Rounds):
         rows = closest(whole.pool.distances, int(settings.CLOSER * len(whole.pool.u)))
         best, pool = whole, whole.pool.take(rows)
         if len(rows) >= settings.MIN_CLOSER:
-            weights, report = whole.importance.before(pool.u), self.reporter(index, "near the data")
+            weights, report = whole.importance.of(pool), self.reporter(index, "near the data")
             learned = self.learner.summary(
                 rng, self.feature_map, whole.summary, pool, weights, 0, report, last=True
             )
@@ -89,7 +89,7 @@ class Sequential(Rounds):
         steps = settings.density_steps(len(pool.u), learner.budget, last=final)
         training = learner.training(steps, self.reporter(index, "the posterior"))
         posterior = learner.posterior(
-            rng, pool, summaries, importance.before(pool.u), training, learner.members(last=final)
+            rng, pool, summaries, importance.of(pool), training, learner.members(last=final)
         )
         observed = one_row(summarise, summary, *row)
         anchors = npe.draws(rng, posterior, observed[None], settings.ANCHORS)[0]

@@ -52,6 +52,7 @@ TRAIN_FIRST = 0.1  # of a large budget, for a first estimator that an early end 
 SUMMARY_POOLS = 8  # at most, and half the budget; the rest is for the density, which needs more
 MAX_REDUCED = 2**21  # summaries that `train` holds; the latest, if there are more
 EDGE_SIMULATIONS = 50  # where the prior is so thin that fewer lie beyond, no likelihood is learned
+SLIVER_SIMULATIONS = 400  # next to a bound; their density must give a slope too
 MEMBERS = 3  # networks that are trained apart and then mixed, which evens out their errors
 LIKELIHOOD_COMPONENTS = 4  # a likelihood is usually much simpler than its posterior
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxabc.inference.pool import Pool
 from jaxabc.inference.proposal import TruncatedPrior
 from jaxabc.inference.settings import MAX_REST, MAX_WEIGHT
 from jaxabc.model.space import Space
@@ -37,6 +38,9 @@ class RoundWeights(NamedTuple):
 
     def before(self, u: np.ndarray) -> np.ndarray:
         return np.exp(self._logs(u)[0])
+
+    def of(self, pool: Pool) -> np.ndarray:
+        return self.before(pool.u) * pool.weights
 
     def log_trained(self, u: np.ndarray) -> np.ndarray:
         """Up to a constant, the density of the simulated parameters under the weights `before`."""

@@ -159,7 +159,9 @@ class ConditionalDensity:
         return self._restored(self._standard_draws(words, context))
 
     def _restored(self, draws: jax.Array) -> jax.Array:
-        return jax.scipy.linalg.solve_triangular(self.whitener, draws.T, trans=1).T + self.origin
+        # Solving for the draws themselves would reshape them, which a sharded batch refuses.
+        inverse = jax.scipy.linalg.solve_triangular(self.whitener, jnp.eye(len(self.origin)))
+        return matmul(draws, inverse) + self.origin
 
     def moments(self, context: jax.Array) -> jax.Array:
         """The means and log SDs of `(y - origin) @ whitener`. They can be differentiated."""

@@ -23,7 +23,7 @@ class Density(Protocol):
     """A density of a vector `theta`, given a vector `context`. Both come roughly standardised."""
 
     def init(self, key: jax.Array, size: int, context_size: int) -> Tree:
-        """The initial parameters: a pytree of float arrays."""
+        """A pytree. Its float arrays are trained, and its other leaves stay as they are."""
 
     def log_prob(self, params: Tree, theta: jax.Array, context: jax.Array) -> jax.Array:
         """A scalar, normalised over `theta`."""
@@ -32,10 +32,18 @@ class Density(Protocol):
         """One draw, of shape (size,)."""
 
 
-class GivenDensity:
-    """The user's own, checked, and made fit to key a compiled program by."""
+def _is_float(leaf: object) -> bool:
+    return jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
 
-    __slots__ = ("_density",)
+
+class GivenDensity:
+    """The user's own, checked, and made fit to key a compiled program by.
+
+    It always starts from one key. So whatever `init` draws and is not trained, such as a flow's
+    permutations, is the same in every fit and after loading, wherever the density keeps it.
+    """
+
+    __slots__ = ("_density", "_starts")
 
     def __init__(self, density: Density, size: int) -> None:
         methods = [name for name in ("init", "log_prob", "sample") if not hasattr(density, name)]
@@ -44,26 +52,37 @@ class GivenDensity:
                 f"density must be an object with init, log_prob and sample, not {density!r}"
             )
         self._density, key, context = density, jax.random.key(0), jnp.zeros(size + 1)
-        params = density.init(key, size, len(context))
-        leaves = jax.tree.leaves(params)
-        if not all(jnp.issubdtype(getattr(x, "dtype", int), jnp.floating) for x in leaves):
-            raise TypeError("density.init must return a pytree of float arrays, and nothing else")
-        draw = jax.eval_shape(lambda: density.sample(params, key, size, context))
-        value = jax.eval_shape(lambda: density.log_prob(params, jnp.zeros(size), context))
+        self._starts: dict[tuple[int, int], Tree] = {}
+        if not (params := self.init(key, size, len(context))):
+            raise TypeError("density.init must return a pytree with float arrays to train")
+        draw = jax.eval_shape(lambda: self.sample(params, key, size, context))
+        value = jax.eval_shape(lambda: self.log_prob(params, jnp.zeros(size), context))
         if (draw.shape, value.shape) != ((size,), ()):
             raise ValueError(
                 f"density.sample must return shape ({size},) and density.log_prob a scalar, not "
                 f"{draw.shape} and {value.shape}"
             )
 
+    def _start(self, size: int, context_size: int) -> Tree:
+        if (size, context_size) not in self._starts:
+            with jax.core.eval_context():
+                start = self._density.init(jax.random.key(0), size, context_size)
+            self._starts[size, context_size] = start
+        return self._starts[size, context_size]
+
+    def _whole(self, params: Tree, size: int, context: jax.Array) -> Tree:
+        leaves, structure = jax.tree.flatten(self._start(size, len(context)))
+        trained = iter(jax.tree.leaves(params))
+        return jax.tree.unflatten(structure, [next(trained) if _is_float(x) else x for x in leaves])
+
     def init(self, key: jax.Array, size: int, context_size: int) -> Tree:
-        return self._density.init(key, size, context_size)
+        return list(filter(_is_float, jax.tree.leaves(self._start(size, context_size))))
 
     def log_prob(self, params: Tree, theta: jax.Array, context: jax.Array) -> jax.Array:
-        return self._density.log_prob(params, theta, context)
+        return self._density.log_prob(self._whole(params, len(theta), context), theta, context)
 
     def sample(self, params: Tree, key: jax.Array, size: int, context: jax.Array) -> jax.Array:
-        return self._density.sample(params, key, size, context)
+        return self._density.sample(self._whole(params, size, context), key, size, context)
 
     def __hash__(self) -> int:
         return id(self._density)

@@ -58,6 +58,7 @@ def pack_architecture(architecture: Architecture) -> dict[str, object]:
         "given": given and [pack_network(given.network), given.outputs, given.predicts_mean],
         "reads_values": architecture.reads_values,
         "gaps": architecture.gaps,
+        "averages": architecture.averages,
     }
 
 
@@ -70,7 +71,8 @@ def unpack_architecture(packed: dict[str, Any], code: Code) -> Architecture:
             raise CodeError("structure")
         given = GivenNetwork(own, jax.tree.structure(code.like), *given[1:])
     networks = tuple(map(unpack_network, packed["networks"]))
-    return Architecture(structures, networks, given, packed["reads_values"], packed["gaps"])
+    flags = packed["reads_values"], packed["gaps"], packed["averages"]
+    return Architecture(structures, networks, given, *flags)
 
 
 def pack_summary(summary: LearnedSummary) -> dict[str, object]:
@@ -97,7 +99,16 @@ def unpack_summary(packed: dict[str, Any], architecture: Architecture) -> Learne
 def pack_density(fitted: ConditionalDensity) -> dict[str, object]:
     built_in = isinstance(fitted.density, MixtureDensity)
     density = dataclasses.asdict(fitted.density) if built_in else None  # type: ignore[call-overload]
-    return {**vars(fitted), "members": jax.tree.leaves(fitted.members), "density": density}
+    packed = {**vars(fitted), "members": jax.tree.leaves(fitted.members), "density": density}
+    return packed if built_in else {**packed, "probe": _probe(fitted)}
+
+
+@jax.default_matmul_precision("highest")
+def _probe(fitted: ConditionalDensity) -> np.ndarray:
+    """The first member's values at fixed points, by which the user's density is recognised."""
+    rng, first = np.random.default_rng(0), jax.tree.map(lambda x: x[0], fitted.members)
+    contexts, y = (rng.normal(size=(8, n)).astype(fitted.slopes.dtype) for n in fitted.slopes.shape)
+    return np.asarray(jax.jit(jax.vmap(fitted.density.log_prob, (None, 0, 0)))(first, y, contexts))
 
 
 def unpack_density(packed: dict[str, Any], code: Code) -> ConditionalDensity:
@@ -106,4 +117,8 @@ def unpack_density(packed: dict[str, Any], code: Code) -> ConditionalDensity:
         raise CodeError("density")
     like = density.init(jax.random.key(0), *packed["slopes"].shape[::-1])
     members = restored("density", like, packed["members"], skip=1)
-    return ConditionalDensity(**{**packed, "members": members, "density": density})
+    fields = {**packed, "members": members, "density": density}
+    probe, fitted = fields.pop("probe", None), ConditionalDensity(**fields)
+    if probe is not None and not np.allclose(probe, _probe(fitted), 1e-3, 1e-2, equal_nan=True):
+        raise CodeError("density")
+    return fitted

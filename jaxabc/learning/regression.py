@@ -32,6 +32,7 @@ MAX_PRODUCTS = 66  # all pairs of up to eleven parameters
 REDUNDANT = 100  # times the least penalty; a function that others span this nearly is left out
 SELECTED = 2  # times what chance explains, since the inputs were chosen on the same rows
 FOLDS = 4
+MAX_INPUTS = 1100  # of one regression, whose cost is their cube; more are taken in groups
 
 
 class Projection(NamedTuple):
@@ -217,6 +218,8 @@ def canonical_variates(
     Returns the map, and the rows' own variates, each from a fit that left its fold out. Otherwise
     a density would learn from rows that are more precise than fresh data.
     """
+    if (width := jax.eval_shape(inputs_of, *columns).shape[1]) > MAX_INPUTS:
+        return _in_groups(inputs_of, width, columns, y, weights, count)
     folds = (weights > 0) * (1 + np.cumsum(weights > 0) % FOLDS)  # 0 for a row that is not fitted
     parts = [weights * (folds == fold) for fold in range(1, FOLDS + 1)]
     products = [
@@ -234,3 +237,36 @@ def canonical_variates(
         len(weights),
     )
     return Projection(*(np.array(np.asarray(x)[0]) for x in maps)), variates
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _group(x: jax.Array, start: Array, size: int) -> jax.Array:
+    return jax.lax.dynamic_slice_in_dim(x, start, size, axis=1)
+
+
+def _in_groups(
+    inputs_of: Callable[..., jax.Array],
+    width: int,
+    columns: Sequence[jax.Array],
+    y: jax.Array,
+    weights: np.ndarray,
+    count: int,
+) -> tuple[Projection, jax.Array]:
+    """The variates of each group of neighbouring inputs, and then the variates of all those."""
+    groups = -(-width // MAX_INPUTS)
+    size, centre, maps, found = -(-width // groups), np.zeros(width, y.dtype), [], []
+    for start in np.minimum(size * np.arange(groups), width - size).astype(np.int32):
+
+        def part(*block: jax.Array, start: np.ndarray = start) -> jax.Array:
+            return _group(inputs_of(*block), start, size)
+
+        own, variates = canonical_variates(part, columns, y, weights, count)
+        centre[start : start + size] = own.centre
+        maps.append(np.pad(own.slopes, [(start, width - start - size), (0, 0)]))
+        found.append(variates)
+    if groups * found[0].shape[1] >= width:  # so many parameters that nothing was reduced
+        return Projection(centre, np.hstack(maps)), jnp.hstack(found)
+    last, variates = canonical_variates(jnp.asarray, [jnp.hstack(found)], y, weights, count)
+    # The variates of a group have a mean of nearly zero, which is put back.
+    slopes = np.hstack(maps) @ last.slopes
+    return Projection(centre, slopes), variates + matmul(jnp.asarray(last.centre), last.slopes)

@@ -25,7 +25,7 @@ from jaxabc.learning.structure import Structure
 from jaxabc.numerics.platforms import tuning
 from jaxabc.types import Array, Data, Tree
 
-MAX_VALUES = 1024  # raw ones in the regression, whose cost is their square; more are averaged
+MAX_VALUES = 1024  # raw ones in the regression, unless averaging neighbours would lose information
 
 
 class GivenNetwork(NamedTuple):
@@ -46,6 +46,7 @@ class Architecture:
     given: GivenNetwork | None = None
     reads_values: bool = True  # of series and grids, beside their features
     gaps: bool = False  # a row is then as `gaps.read` gives it
+    averages: bool = True  # more than `MAX_VALUES` values are averaged with their neighbours
 
     @property
     def learners(self) -> list[Network]:
@@ -70,7 +71,7 @@ class Architecture:
             zip(self.structures, self._arrays(rows)) if self.reads_values and rows.size else ()
         )
         ordered = [x for structure, x in structures if structure.kind in ("series", "grid")]
-        total = sum(x[0].size for x in ordered)
+        total = sum(x[0].size for x in ordered) if self.averages else MAX_VALUES
         binned = [
             fixed.binned(x, max(MAX_VALUES * x[0].size // total, x.shape[-1])) for x in ordered
         ]

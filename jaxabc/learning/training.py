@@ -165,7 +165,9 @@ class Trainer:
             parts = (place(gather(columns, rows), "batch") for _, rows in blocks(held, batch))
             losses = [self._losses(weights, fixed, *part) for part in parts]
             values = np.concatenate(jax.device_get(losses))[: len(held)]
-            values = np.minimum(values, np.median(values) + WILD)
+            if not (finite := np.isfinite(values)).any():
+                return math.nan
+            values = np.minimum(np.where(finite, values, np.inf), np.median(values[finite]) + WILD)
             return float(np.average(values, weights=examples.weights[held]))
 
         weights = jax.tree.map(
@@ -197,7 +199,7 @@ class Trainer:
             if call % every == 0 or call == calls:
                 curve.append((call * steps, float(np.mean(losses)), value := score(state[1])))
                 losses.clear()
-                if value < best_score or math.isnan(best_score):
+                if value < best_score or (math.isnan(best_score) and not math.isnan(value)):
                     best, best_score, misses = state[1], value, 0
                 elif (misses := misses + 1) >= PATIENCE and not self._draws:
                     break

@@ -1,32 +1,44 @@
 """Observed data in any everyday container, as arrays like the simulator's."""
 
-from collections.abc import Hashable
+import math
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.errors import warn
+from jaxabc.model import frames
+from jaxabc.model.description import Description, listed
 from jaxabc.numerics.arrays import namespace
 from jaxabc.numerics.rounding import lost_spread
 from jaxabc.types import Array, Data
 
+_TRANSPOSED = "they were transposed; pass them transposed if that is right"
 
-def _names(simulated: Data) -> list[str] | None:
+
+def names_of(simulated: Data) -> list[str] | None:
     return list(simulated) if isinstance(simulated, dict) else getattr(simulated, "_fields", None)
 
 
 def _arranged(observed: Any, simulated: Any) -> Data:
     """In the simulator's containers, at every depth. Whatever has names is matched by them."""
-    names = _names(simulated)
+    names = names_of(simulated)
     if names and set(names) <= set(getattr(observed, "_fields", ())):
         observed = observed._asdict()
     if names and hasattr(observed, "keys"):  # also a frame or a series
-        if missing := [name for name in names if name not in observed]:
+        keys = {str(key): key for key in observed.keys()}  # noqa: SIM118
+        if missing := [name for name in names if str(name) not in keys]:
             raise ValueError(f"the observed data lack {missing}, which the simulator returns")
+        columns = [observed[keys[str(name)]] for name in names]
+        observed = dict(zip(names, frames.aligned(columns, "the observed arrays")))
         if isinstance(simulated, dict):
             return {name: _arranged(observed[name], simulated[name]) for name in names}
         observed = [observed[name] for name in names]
+    if frames.is_frame(observed):
+        width = math.prod(getattr(simulated, "shape", (0, 0))[1:])
+        if observed.shape[1] != width:
+            observed = frames.without_row_labels(observed, "the observed data")
     if not isinstance(simulated, tuple | list):
         return observed
     if hasattr(observed, "shape"):
@@ -87,29 +99,23 @@ def data_sets(observed: Data, simulated: Data, longest: int | None = None) -> li
     return [structure.unflatten(row) for row in zip(*leaves)]
 
 
-def by_subject(frame: Any, by: Hashable, simulated: Data) -> dict[Hashable, Data]:
-    """The data sets of a long frame, in the order in which its column `by` first names them."""
-    if not hasattr(frame, "groupby"):
-        raise TypeError(f"by= needs a pandas data frame, not {type(frame).__name__}")
-    if by not in frame.columns:
-        raise ValueError(f"the frame has no column {by!r}; it has {list(frame.columns)}")
-    if frame.empty or frame[by].isna().any():
-        raise ValueError(f"the frame must have rows, and each must name its subject in {by!r}")
-    groups = frame.groupby(by, sort=False, observed=True)
-    return {name: _of_subject(rows.drop(columns=by), simulated) for name, rows in groups}
-
-
-def _of_subject(frame: Any, simulated: Any) -> Data:
+def of_subject(frame: Any, simulated: Any) -> Data:
     """A number that the simulator gives once, such as an age, stands in each of the rows."""
-    if not (names := _names(simulated)):
-        return frame
+    if not (names := names_of(simulated)):
+        if frame.shape[1] > math.prod(getattr(simulated, "shape", frame.shape)[1:]):
+            frame = frames.without_row_labels(frame, "the frame")
+        return frame.reset_index(drop=True)
     found, examples = {}, simulated if isinstance(simulated, dict) else simulated._asdict()
+    frame = frame.rename(
+        columns={key: n for key in frame.columns for n in names if str(key) == str(n)}
+    )
     for name in (name for name in names if name in frame):
-        found[name] = frame[name]
+        found[name] = as_array(frame[name], name)
         if getattr(examples[name], "size", 0) == 1:
-            if len(values := frame[name].dropna().unique()) > 1:
+            values = np.unique(found[name])
+            if len(values := values[~np.isnan(values)]) > 1:
                 raise ValueError(f"the simulator gives one {name!r}, but a subject has several")
-            found[name] = values[0] if len(values) else np.nan
+            found[name] = np.asarray(values[0] if len(values) else np.nan)
     return found
 
 
@@ -118,21 +124,22 @@ def padded(observed: Any, simulated: Data, longest: int) -> tuple[Data, int]:
 
     One that is longer, even without any such NaN at its end, is left so.
     """
-    if hasattr(observed, "columns") and (names := _names(simulated)):
-        for name in (name for name in observed.columns if name not in names):
+    if hasattr(observed, "columns") and (names := names_of(simulated)):
+        for name in (name for name in observed.columns if str(name) not in map(str, names)):
             if 1 < observed[name].nunique() < len(observed):
                 raise ValueError(
                     f"the frame has a column {name!r}, which the simulator does not return; if it "
                     f"names the subject, pass by={name!r}, and otherwise drop it"
                 )
-        observed = _of_subject(observed, simulated)
+        observed = of_subject(observed, simulated)
     structure: Any  # jaxlib's stubs hide a tree structure's methods
     examples, structure = jax.tree.flatten(simulated)
     observed = _arranged(observed, simulated)
     try:
-        leaves = list(map(as_array, structure.flatten_up_to(observed)))
+        given = structure.flatten_up_to(observed)
     except ValueError as error:
         raise ValueError(f"the data must be like the simulator's, {structure}: {error}") from error
+    leaves = [as_array(x, field.name) for x, field in zip(given, Description(simulated).fields)]
     varied = {
         i: leaves[i].astype(float) for i, x in enumerate(examples) if x.shape[:1] == (longest,)
     }
@@ -174,35 +181,40 @@ def as_data(observed: Data, simulated: Data, *, flattened: bool) -> tuple[Data, 
                 "the summary may read them differently; pass data like one simulated data set"
             )
         return jax.tree.map(as_array, observed, is_leaf=lambda x: isinstance(x, list)), doubts
-    arrays = [_like(x, example, flattened, doubts) for x, example in zip(leaves, examples)]
+    named = (as_array(x, field.name) for x, field in zip(leaves, Description(simulated).fields))
+    arrays = [_like(x, example, flattened, doubts) for x, example in zip(named, examples)]
     return jax.tree.unflatten(structure, arrays), doubts
 
 
-def as_array(value: object) -> Array:
+def for_summary(data: Data, description: Description, *, flattened: bool) -> Data:
+    """As `as_data`, for a learned summary. Where the model has its own, any length may do."""
+    data, like = frames.in_columns(data, description.columns), description.shapes
+    is_row = getattr(data, "shape", None) == (description.size,) and not frames.is_indexed(data)
+    size = description.size if frames.is_frame(data) else getattr(data, "size", description.size)
+    if flattened and not description.is_named and size != description.size:
+        raise ValueError(f"the summary was learned on {description.size} numbers, not {size}")
+    if flattened and is_row:
+        if description.is_named and len(description.fields) > 1:
+            order = listed(description.fields)
+            warn(f"the data came without names, and were read in the order {order}")
+        return description.unflatten(jnp.asarray(as_array(data)))
+    data, doubts = as_data(data, like, flattened=flattened)
+    for doubt in doubts:
+        if doubt.endswith(_TRANSPOSED):
+            warn(doubt)
+    return data
+
+
+def as_array(value: object, name: str = "") -> Array:
     if isinstance(value, jax.core.Tracer):
         return value
-    try:
-        if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-            value = np.ma.filled(value.astype(float), np.nan)
-        array = np.asarray(value)
-        if value is None or array.dtype.kind not in "biufcO":
-            raise TypeError(f"they hold {array.dtype}")
-        if array.dtype.kind == "O" and hasattr(value, "to_numpy"):  # pandas' own mark for a gap
-            array = value.to_numpy(float, na_value=np.nan)
-        array = array.astype(float) if array.dtype.kind == "O" else array
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"the observed data must be numbers in the shape of the simulator's output ({error})"
-        ) from error
+    array = frames.numbers(value, f"the observed {name!r}" if name else "the observed data")
     if np.isinf(array).any():
         raise ValueError("the observed data hold infinity; mark what was not measured with NaN")
     return array
 
 
-def _like(
-    value: object, example: jax.ShapeDtypeStruct, flattened: bool, doubts: list[str]
-) -> Array:
-    array = as_array(value)
+def _like(array: Array, example: jax.ShapeDtypeStruct, flattened: bool, doubts: list[str]) -> Array:
     found, wanted = (tuple(n for n in x.shape if n != 1) for x in (array, example))
     shapes = f"the observed data have shape {array.shape}, the simulated ones {example.shape}"
     if found == wanted:
@@ -212,7 +224,7 @@ def _like(
             raise ValueError(f"{shapes}; make them agree")
     elif len(found) == 2 and found[::-1] == wanted:
         array = array.reshape(found).T.reshape(example.shape)
-        doubts.append(f"{shapes}, so they were transposed; pass them transposed if that is right")
+        doubts.append(f"{shapes}, so {_TRANSPOSED}")
     else:
         doubts.append(
             f"{shapes}. The posterior is then that of a data set of the simulator's shape with the "

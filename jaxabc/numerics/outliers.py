@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from jaxabc.numerics.keys import resolution
+from jaxabc.numerics.rounding import rounding_of
 from jaxabc.numerics.weights import mean_and_sd
 
 NEIGHBOURS = 5
@@ -54,7 +55,7 @@ def is_outside(summaries: np.ndarray, observed: np.ndarray, rows: int = 1200) ->
     """Whether `observed` is clearly more isolated than any of some hundred rows of `summaries`."""
     rng = np.random.default_rng(0)
     chosen = summaries[rng.permutation(len(summaries))[: min(rows, 2**22 // len(observed))]]
-    if (chosen == observed).all(axis=1).any():
+    if (abs(chosen - observed) <= rounding_of(observed, summed=True)).all(axis=1).any():
         return False
     distinct = rng.permutation(np.unique(chosen, axis=0))  # a chain repeats its states
     chosen = distinct if len(distinct) >= 60 else chosen

@@ -2,12 +2,24 @@
 
 import numpy as np
 
+from jaxabc.numerics.arrays import namespace
+from jaxabc.types import A
+
 # Across simulations the spread is mostly the prior's, and the noise is a fraction of it.
 STEPS_ACROSS = 64
 # Within a data set the spread may be the noise itself. At two steps, rounding adds 2% to it.
 STEPS_WITHIN = 2
 # A relative spread below this is float64's own rounding of a constant.
 CONSTANT = 1e-13
+# Relative errors in a summary, in steps of a float: after a division or two, and after sums.
+ROUNDED, SUMMED = 2, 32
+TIED = 2.0**-11  # of a tolerance, the most that is added to it for the sake of ties
+
+
+def rounding_of(summary: A, *, summed: bool) -> A:
+    """By how much an equal summary may differ. Neighbouring whole numbers stay apart."""
+    xp, steps = namespace(summary), SUMMED if summed else ROUNDED
+    return xp.minimum(steps * np.finfo(summary.dtype).eps * abs(summary), 0.25)
 
 
 def is_coarse(size: np.ndarray, spread: np.ndarray, steps: float = STEPS_ACROSS) -> np.ndarray:

@@ -19,6 +19,7 @@ Panels: TypeAlias = "Axes | np.ndarray | Sequence[Axes]"
 Names: TypeAlias = Sequence[str] | None
 BLUE, GREY, RED = "#2a6fb0", "#777777", "#c8372d"
 MAX_PANELS = 24
+HIDDEN = 0.02  # the most of a heavy tail that an axis leaves out
 
 
 def choose(columns: dict[str, np.ndarray], names: Sequence[str] | None) -> dict[str, np.ndarray]:
@@ -105,6 +106,18 @@ def legend(axes: Panels) -> None:
     )
 
 
+def _reach(values: np.ndarray, weights: np.ndarray, end: float, fence: float) -> float:
+    """Where an axis ends: at the `fence`, unless what lies beyond is a mode or much of the mass."""
+    beyond, inside = values > fence, values <= fence
+    if end <= fence or not (mass := weights[beyond].sum() / weights.sum()):
+        return min(end, fence)
+    first, third = quantile(values[beyond], weights[beyond], (0.25, 0.75))
+    # A tail thins out from the fence on, where a mode keeps its distance.
+    if first - values[inside].max() > third - first:
+        return min(end, third + 10 * (third - first))
+    return max(fence, float(quantile(values, weights, 1 - HIDDEN))) if mass > HIDDEN else fence
+
+
 def bin_edges(
     values: np.ndarray, weights: np.ndarray, include: float | None = None, most: int = 60
 ) -> np.ndarray:
@@ -115,7 +128,8 @@ def bin_edges(
     values, weights = values[finite], weights[finite]
     low, first, third, high = quantile(values, weights, (0.001, 0.25, 0.75, 0.999))
     if third > first:
-        low, high = max(low, first - 10 * (third - first)), min(high, third + 10 * (third - first))
+        low = -_reach(-values, weights, -low, 10 * (third - first) - first)
+        high = _reach(values, weights, high, third + 10 * (third - first))
     if include is not None:
         low, high = min(low, include), max(high, include)
     count = int(np.clip(1.2 * effective_size(weights) ** 0.45, 8, most))

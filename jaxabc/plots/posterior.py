@@ -1,5 +1,6 @@
 """Plots of a result."""
 
+import math
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -9,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxabc.docstrings import with_shared_arguments
 from jaxabc.errors import require
 from jaxabc.model.definition import Model
+from jaxabc.model.frames import Frame, is_frame, is_indexed, numbers
 from jaxabc.model.layout import columns_of
 from jaxabc.model.priors import prior_of
 from jaxabc.plots.drawing import (
@@ -37,12 +39,32 @@ def _columns(result: Result, names: Names) -> dict[str, np.ndarray]:
     return choose(columns_of(result.particles), names)
 
 
-def _truth(truth: Truth | None) -> dict[str, float]:
+def _truth(truth: Truth | None, result: Result) -> dict[str, float]:
+    """By scalar parameter. It may hold more than the result, or less, but not both."""
     if truth is None:
         return {}
-    named = truth if isinstance(truth, dict) else {"theta": truth}
-    columns = columns_of({name: np.asarray(value)[None] for name, value in named.items()})
-    return {name: float(value[0]) for name, value in columns.items()}
+    labels = list(columns_of(result.particles))
+    given: Frame = getattr(truth, "_asdict", lambda: truth)()
+    numbered = is_indexed(given) and all(str(name).isdigit() for name in given.keys())  # noqa: SIM118
+    if hasattr(given, "keys") and not numbered:
+        named = {str(name): numbers(given[name], "truth") for name in given.keys()}  # noqa: SIM118
+        if is_frame(given):
+            named = {name: x.squeeze(0) if len(x) == 1 else x for name, x in named.items()}
+        shapes = {site.name: site.shape for site in result._layout.sites}
+        named = {
+            k: x.reshape(shapes[k]) if k in shapes and x.size == math.prod(shapes[k]) else x
+            for k, x in named.items()
+        }
+        found = {
+            k: float(x[0]) for k, x in columns_of({k: x[None] for k, x in named.items()}).items()
+        }
+    elif (values := numbers(given, "truth")).size == len(labels):
+        found = dict(zip(labels, values.ravel().tolist()))
+    else:
+        raise ValueError(f"truth has {values.size} numbers, but the parameters are {labels[:30]}")
+    if (unknown := [name for name in found if name not in labels]) and set(labels) - set(found):
+        raise ValueError(f"truth names {unknown[:30]}, but the parameters are {labels[:30]}")
+    return found
 
 
 @with_shared_arguments()
@@ -68,7 +90,7 @@ def marginals(
         >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
         >>> axes = jaxabc.plots.marginals(result, truth=1.0)
     """
-    columns, true, drawn = _columns(result, parameters), _truth(truth), {}
+    columns, true, drawn = _columns(result, parameters), _truth(truth, result), {}
     if model := result._model if prior is True else prior:
         own = prior_of(model)
         drawn = columns_of(own.particles(own.draw(np.random.default_rng(0), 200_000)[0]))
@@ -115,7 +137,7 @@ def pairs(
         >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
         >>> axes = jaxabc.plots.pairs(result)
     """
-    columns, true = _columns(result, parameters), _truth(truth)
+    columns, true = _columns(result, parameters), _truth(truth, result)
     names = list(columns)[: 12 if parameters is None else None]
     count, side = len(names), max(3.2, min(2.0 * len(names), 15))
     axes = figure_axes(count, count, (side, side)) if ax is None else np.asarray(ax)

@@ -20,7 +20,7 @@ from jaxabc.result import migrations
 from jaxabc.types import PathLike
 
 FORMAT = "jaxabc"
-VERSION = 3
+VERSION = 4
 
 
 def write(path: PathLike, content: Mapping[str, object]) -> None:

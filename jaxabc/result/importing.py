@@ -1,8 +1,8 @@
 """Simulations that were made elsewhere, as the rows of a table."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,48 +10,54 @@ from scipy.stats import ks_2samp
 
 from jaxabc.distances import flatten
 from jaxabc.errors import warn
-from jaxabc.model import Model, shapes
-from jaxabc.model.layout import Layout, Site, columns_of, scalar_columns, take
+from jaxabc.model import Model, frames
+from jaxabc.model.definition import PriorForm
+from jaxabc.model.description import Description, Field
+from jaxabc.model.layout import Layout, Site, columns_of, take
+from jaxabc.model.observed import names_of
 from jaxabc.model.output import as_arrays, simulated_shapes
-from jaxabc.model.priors import Prior, prior_of
+from jaxabc.model.priors import ROWS, Prior, prior_of
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.rounding import lost_spread
+from jaxabc.numerics.weights import normalise
 from jaxabc.result.records import Rows
-from jaxabc.types import Data, Particles, Summaries
+from jaxabc.types import Data, Particles, Weights
 
-
-def _numbers(what: str, value: object) -> np.ndarray:
-    try:
-        array = np.asarray(value)
-        return array if array.dtype.kind in "biuf" else array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{what} must be numbers, with a row for each simulation ({error})"
-        ) from None
+R = TypeVar("R", bound=Rows)
+UNCOVERED = 0.005  # of the prior; a proposal that leaves out more is warned of
 
 
 def _rows(what: str, value: object, shape: tuple[int, ...]) -> np.ndarray:
-    array = _numbers(what, value)
+    array = frames.numbers(value, what)
     found, wanted = ([n for n in s if n != 1] for s in (array.shape[1:], shape))
     if not array.ndim or (found != wanted and found != [math.prod(shape)]):
         raise ValueError(f"{what} has shape {array.shape}, but needs (simulations, *{shape})")
     return array.reshape(len(array), *shape)
 
 
-def _parameters(layout: Layout, theta: Any) -> dict[str, np.ndarray]:
+def _by_name(given: frames.Frame, field: Field) -> object | None:
+    """From a dict or a frame: under its own name, or an entry at a time as in `w[0]`."""
+    keys = {str(key).replace(" ", ""): key for key in given.keys()}  # noqa: SIM118
+    if (name := field.name.replace(" ", "")) in keys:
+        found = given[keys[name]]
+        return list(found) if frames.is_frame(given) and math.prod(field.shape) > 1 else found
+    labels = [label.replace(" ", "") for label in field.labels]
+    if all(label in keys for label in labels):
+        return np.column_stack([frames.numbers(given[keys[x]], repr(x)) for x in labels])
+    return None
+
+
+def _parameters(layout: Layout, theta: frames.Frame) -> dict[str, np.ndarray]:
     free = [site for site in layout.sites if site.width]
 
     def by_name(site: Site) -> object:
-        labels = list(scalar_columns({site.name: np.zeros((1, *site.shape))}))
-        if site.name in theta:
-            return list(theta[site.name]) if hasattr(theta, "columns") else theta[site.name]
-        if all(label in theta for label in labels):
-            return np.column_stack([theta[label] for label in labels])
-        if layout.bare and hasattr(theta, "columns"):
+        if (found := _by_name(theta, Field(site.name, site.shape))) is not None:
+            return found
+        if layout.bare and frames.is_frame(theta):
             return theta
         raise ValueError(f"theta lacks the parameter {site.name!r}; it has {list(theta.keys())}")
 
-    if hasattr(theta, "keys"):
+    if isinstance(theta, Mapping) or frames.is_frame(theta):
         given = [by_name(site) for site in free]
     elif len(free) == 1:
         given = [theta]
@@ -61,19 +67,35 @@ def _parameters(layout: Layout, theta: Any) -> dict[str, np.ndarray]:
     return {s.name: _rows(f"the parameter {s.name!r}", x, s.shape) for s, x in zip(free, given)}
 
 
-def _data(what: str, given: Any, like: Data) -> Data:
-    """Arrays with a row for each simulation, in the structure of `like` if that is known."""
-    if isinstance(given, list) and given and isinstance(given[0], Mapping):
-        given = {name: [row[name] for row in given] for name in given[0]}
-    if like is None:
-        return jax.tree.map(
-            lambda x: _numbers(what, x), given, is_leaf=lambda x: isinstance(x, list)
-        )
-    if isinstance(like, dict) and hasattr(given, "keys"):
-        if missing := [name for name in like if name not in given]:
+def _as_named(given: frames.Frame) -> object:
+    """Records, named tuples and structured arrays as dicts of columns."""
+    if isinstance(given, list) and given and hasattr(given[0], "_fields"):
+        given = [row._asdict() for row in given]
+    if isinstance(given, list) and given and hasattr(given[0], "keys"):
+        names = list(given[0].keys())
+        if all(isinstance(name, str) for name in names):
+            return {name: [row[name] for row in given] for name in names}
+    if columns := getattr(getattr(given, "dtype", None), "names", None):
+        return {name: given[name] for name in columns}
+    return given
+
+
+def _is_named(given: object) -> bool:
+    return isinstance(given, Mapping) or frames.is_frame(given) or hasattr(given, "_fields")
+
+
+def _arrays(what: str, given: frames.Frame, like: Data) -> Data:
+    """With a row for each simulation, in the containers of `like`."""
+    if (names := names_of(like)) and _is_named(given):
+        given = given._asdict() if hasattr(given, "_fields") else given
+        parts = like if isinstance(like, dict) else dict(zip(names, like))  # type: ignore[call-overload]
+        found = {n: _by_name(given, Field(str(n), getattr(parts[n], "shape", ()))) for n in names}
+        if missing := [name for name in names if found[name] is None]:
             raise ValueError(f"{what} lack {missing}, which the model gives")
-        frame = hasattr(given, "columns")
-        given = {name: list(given[name]) if frame else given[name] for name in like}
+        read = {n: _arrays(f"{n!r} in {what}", found[n], parts[n]) for n in names}
+        return read if isinstance(like, dict) else type(like)(**read)
+    if isinstance(like, jax.ShapeDtypeStruct):
+        return _rows(what, given, like.shape)
     structure: Any  # jaxlib's stubs hide a tree structure's methods
     examples, structure = jax.tree.flatten(like)
     try:
@@ -83,11 +105,49 @@ def _data(what: str, given: Any, like: Data) -> Data:
     return structure.unflatten(_rows(what, x, s.shape) for x, s in zip(leaves, examples))
 
 
-def _flat(rows: Data) -> Summaries:
-    return np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(rows)])
+def _as_given(what: str, given: object) -> Data:
+    """Where nothing says what the arrays should be."""
+    if isinstance(given, Mapping):
+        return {name: _as_given(f"{name!r} in {what}", x) for name, x in given.items()}
+    return jax.tree.map(
+        lambda x: frames.numbers(x, what), given, is_leaf=lambda x: isinstance(x, list)
+    )
 
 
-def rows_from(model: Model, theta: object, data: Data, summaries: Data) -> Rows:
+def _labelled(theta: object, given: object, what: str, like: Data) -> list[object]:
+    """Both without any columns that label their rows, and with those rows in one order."""
+    theta = frames.without_row_labels(_as_named(theta), "theta")
+    wanted = like is not None and Description(like)
+    width = getattr(given, "shape", (0, 0))[-1]
+    spare = not wanted or (not wanted.is_named and width > wanted.size)
+    before, given = given, frames.without_row_labels(_as_named(given), what, counters=spare)
+    if frames.is_frame(given) and frames.is_frame(theta) and given is not before:
+        # Rows may be labelled by a column that both frames have, as after `reset_index`.
+        shared = [n for n in before.columns if n not in given.columns and n in theta.columns]  # type: ignore[attr-defined]
+        theta = theta.set_index(shared[-1]) if shared else theta  # type: ignore[attr-defined]
+    return frames.aligned([theta, given], f"theta and {what}")
+
+
+def _columns(what: str, given: frames.Frame, *, raw: bool) -> tuple[Data, tuple[Field, ...] | None]:
+    """Summaries whose model cannot name them yet, flattened as they come; and their names."""
+    if frames.is_frame(given):
+        return frames.numbers(given, what), tuple(Field(str(name), ()) for name in given.columns)
+    if isinstance(given, Mapping) and not raw:
+        parts = {str(name): _as_given(what, x) for name, x in given.items()}
+        fields = [f for name, x in parts.items() for f in Description.of({name: x}, 1).fields]
+        return list(parts.values()), tuple(fields)
+    arrays = _as_given(what, given)
+    return arrays, found.fields if (found := Description.of(arrays, 1)).is_named else None
+
+
+def rows_from(
+    kind: type[R],
+    model: Model,
+    theta: object,
+    data: Data,
+    summaries: Data,
+    proposal: PriorForm | None,
+) -> R:
     if not isinstance(model, Model):
         raise TypeError(f"model must be a jaxabc.Model, not {type(model).__name__}")
     if (data is None) == (summaries is None):
@@ -97,55 +157,124 @@ def rows_from(model: Model, theta: object, data: Data, summaries: Data) -> Rows:
     what = "the data" if summaries is None else "the summaries"
     if like is not None and not raw and summary is not None:
         like = jax.eval_shape(lambda x: as_arrays(summary(x)), like)
-    if like is not None and summaries is not None and not hasattr(given, "keys"):
-        like = jax.eval_shape(flatten, like)
-    named, arrays = _parameters(prior.described, theta), _data(what, given, like)
+    theta, given = _labelled(theta, given, what, like)
+    columns = [str(name) for name in given.columns] if frames.is_frame(given) else None  # type: ignore[attr-defined]
+
+    # Summaries that cannot be matched to the model's here are matched when the table is used.
+    matched = like is not None and (data is not None or bool(names_of(like)) and _is_named(given))
+    fields: tuple[Field, ...] | None
+    if matched:
+        arrays, fields = _arrays(what, given, like), Description(like).fields
+        columns = None if names_of(like) else columns
+    else:
+        arrays, fields = _columns(what, given, raw=raw)
+    named = _parameters(prior.described, theta)
     counts = {len(np.atleast_1d(x)) for x in jax.tree.leaves([named, arrays])}
     if len(counts) > 1 or not min(counts):
         raise ValueError(
             f"theta and {what} must have the same number of rows, not {sorted(counts)}"
         )
-    count, leaves = counts.pop(), jax.tree.leaves(arrays)
-    rows, dtype = _flat(arrays), jax.numpy.result_type(float)
+    count, leaves, dtype = counts.pop(), jax.tree.leaves(arrays), jax.numpy.result_type(float)
+    rows = np.hstack([x.reshape(count, -1) for x in leaves])
+    if like is not None and not matched:
+        rows = _rows(what, leaves[0] if len(leaves) == 1 else rows, _flat_shape(like, leaves))
+        rows = rows.reshape(count, -1)
     if lost := next(filter(None, (lost_spread(what, x, dtype) for x in leaves)), None):
         warn(lost)
     if raw and summary is not None:
-        one = jax.jit(
+        one = Description.of(arrays, 1).shapes
+        fields = Description(jax.eval_shape(lambda x: as_arrays(summary(x)), one)).fields
+        program = jax.jit(
             jax.vmap(lambda *x: flatten(summary(jax.tree.unflatten(jax.tree.structure(arrays), x))))
         )
-        rows = in_blocks(one, min(count, max(2**20 // rows.shape[1], 1)), *leaves)
+        rows = in_blocks(program, min(count, max(2**20 // rows.shape[1], 1)), *leaves)
     with np.errstate(over="ignore"):
         rows = rows.astype(dtype)
-    particles = _in_support(prior, named, count)
-    if unlike := unlike_prior(prior, particles, count):
-        warn(
-            f"the values of {unlike[:8]} are plainly not draws from the model's prior. A posterior "
-            "from this table has their distribution as its prior; give the model the prior that "
-            "they were drawn from"
-        )
-    valid = np.isfinite(rows).all(axis=1)
+
+    known = ~np.any([np.isnan(x).reshape(count, -1).any(axis=1) for x in named.values()], axis=0)
+    valid = np.isfinite(rows).all(axis=1) & known
     if not valid.any():
-        raise ValueError(f"every row of {what} holds NaN or infinity")
+        raise ValueError(f"every row of theta or {what} holds NaN or infinity")
+    particles, weights = _drawn(model, proposal, {k: x[known] for k, x in named.items()})
     if not valid.all():
-        warn(f"{count - valid.sum():,} of {count:,} rows hold NaN or infinity, and count as failed")
-    particles, frame = take(particles, valid), like is None and raw and hasattr(given, "columns")
+        warn(
+            f"{count - valid.sum():,} of {count:,} rows hold NaN, infinity or a masked value; they "
+            "are left out, and count as failed"
+        )
+    kept = valid[known] & (True if weights is None else weights > 0)
+    particles = take(particles, kept)
     imported = {
-        "shapes": shapes.encode(shapes.shapes_of(arrays, 1))
-        if raw and (like is None or data is not None)
-        else None,
-        "columns": [str(name) for name in getattr(given, "columns", ())] if frame else None,
+        "description": Description.of(arrays, 1, columns).pack() if raw else None,
         "log_prior": first_log_priors(prior, particles),
     }
-    return Rows(
+    return kind(
         particles=particles,
-        summaries=rows[valid],
+        summaries=rows[known][kept],
         num_simulations=count,
         _layout=prior.described,
-        _origin={"imported": imported},
+        _origin={"imported": imported, "fields": fields},
+        _weights=None if weights is None else weights[kept] * count,
     )
 
 
-def _in_support(prior: Prior, named: dict[str, np.ndarray], count: int) -> Particles:
+def _flat_shape(like: Data, given: Sequence[np.ndarray]) -> tuple[int, ...]:
+    """One array keeps its shape, so that a transposed one is refused."""
+    own = jax.tree.leaves(like)
+    return own[0].shape if len(own) == len(given) == 1 else (Description(like).size,)
+
+
+def _drawn(
+    model: Model, proposal: PriorForm | None, named: dict[str, np.ndarray]
+) -> tuple[Particles, Weights | None]:
+    """The particles, checked against what they were drawn from; and any weights, which sum to 1."""
+    prior, count = prior_of(model), len(next(iter(named.values())))
+    source, whose = prior, "prior"
+    if proposal is not None:
+        if isinstance(proposal, Mapping) and isinstance(model.prior, Mapping):
+            proposal = {**model.prior, **proposal}
+        source, whose = prior_of(Model(proposal)), "proposal"
+        own, other = (
+            {s.name: (s.shape, s.kind == "real") for s in p.described.sites if s.width}
+            for p in (prior, source)
+        )
+        if own != other:
+            raise ValueError(
+                f"proposal must have the prior's parameters {list(own)}, with their shapes and "
+                f"kinds, not {list(other)}"
+            )
+    particles = _in_precision(source, named, count)
+    log_source = source.log_probs(particles)
+    if (outside := np.flatnonzero(~np.isfinite(log_source))).size:
+        first = {name: x[outside[0]].tolist() for name, x in named.items()}
+        raise ValueError(
+            f"{len(outside):,} rows of theta lie outside the {whose}'s support or break its "
+            f"constraint, such as row {outside[0]}: {first}; check the names, order and units"
+        )
+    # Draws that were kept for meeting the model's constraint still have the right weights.
+    filtered = proposal is not None and model.constraint is not None
+    if not filtered and (unlike := unlike_prior(source, particles, count)):
+        source_name = "model's prior" if proposal is None else whose
+        warn(
+            f"the values of {unlike[:8]} are plainly not draws from the {source_name}, so a "
+            "posterior from this table has the wrong prior; give what they were drawn from as "
+            "proposal="
+        )
+    if proposal is None:
+        return particles, None
+    draws = prior.particles(prior.draw(np.random.default_rng(0), ROWS)[0])
+    by_name = _in_precision(source, prior.described.named(draws), ROWS)
+    if (missed := np.mean(~np.isfinite(source.log_probs(by_name)))) > UNCOVERED:
+        warn(
+            f"the proposal never visits {missed:.0%} of the prior, so a posterior from this table "
+            "is right only if it has no mass there"
+        )
+    particles = _in_precision(prior, named, count)
+    if not np.isfinite(logs := prior.log_probs(particles) - log_source).any():
+        raise ValueError("no row of theta lies in the prior's support; check the names and units")
+    return particles, normalise(logs)
+
+
+def _in_precision(prior: Prior, named: dict[str, np.ndarray], count: int) -> Particles:
     cast = {}
     for site in prior.described.sites:
         if not site.width:
@@ -162,14 +291,7 @@ def _in_support(prior: Prior, named: dict[str, np.ndarray], count: int) -> Parti
             cast[site.name], named[site.name]
         ):
             raise ValueError(f"the parameter {site.name!r} is discrete, but has other values")
-    particles = prior.completed(cast["theta"] if prior.described.bare else cast)
-    if (outside := np.flatnonzero(~np.isfinite(prior.log_probs(particles)))).size:
-        first = {name: x[outside[0]].tolist() for name, x in named.items()}
-        raise ValueError(
-            f"{len(outside):,} rows of theta lie outside the prior's support or break its "
-            f"constraint, such as row {outside[0]}: {first}; check the names, order and units"
-        )
-    return particles
+    return prior.completed(cast["theta"] if prior.described.bare else cast)
 
 
 def first_log_priors(prior: Prior, particles: Particles) -> np.ndarray:

@@ -25,7 +25,31 @@ def upgrade(content: Content, version: int) -> Content:
             run["state"] = _rounds_from_2(run["state"], len(run["observed"]))
     if "estimator" in content and version < 3:
         content["estimator"] = _estimator_from_2(content["estimator"])
+    if version < 4:
+        _from_3(content)
     return content
+
+
+def _described(template: object, columns: list[str] | None = None) -> Content:
+    return {"template": template, "fields": None, "columns": columns}
+
+
+def _from_3(content: Content) -> None:
+    """Shapes and the columns of a frame were kept apart, and a table's summaries had no names."""
+    if imported := (content.get("table", {}).get("_origin") or {}).get("imported"):
+        shapes, columns = imported.pop("shapes"), imported.pop("columns")
+        imported["description"] = shapes and _described(shapes, columns)
+    state = (content.get("checkpoint") or {}).get("state", {})
+    if estimator := content.get("estimator") or state.get("trained"):
+        estimator["description"] = _described(estimator.pop("template"), estimator.pop("columns"))
+        estimator["novelty"].append(None)
+    if feature_map := (estimator or state).get("feature_map"):
+        feature_map[0]["averages"] = True
+    if summary := content.get("summary"):
+        summary["shapes"] = list(map(_described, summary["shapes"]))
+    for name in ("pool", "recent"):  # their rows had no weights
+        if pool := state.get(name):
+            pool.insert(3, np.ones(len(pool[0])))
 
 
 def _checkpoint_from_1(run: Content) -> None:

@@ -15,7 +15,7 @@ def pack(item: Sample | Rows | Generation, layout: Layout) -> dict[str, object]:
     if isinstance(item, Sample):
         packed["generations"] = [pack(generation, layout) for generation in item.generations]
     if isinstance(item, Rows):
-        packed["_origin"] = item._origin
+        packed["_origin"], packed["_weights"] = item._origin, item._weights
     if not isinstance(item, Generation):
         packed["layout"] = dataclasses.asdict(layout)
     return packed

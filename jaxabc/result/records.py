@@ -1,8 +1,8 @@
 """The fields of results and tables, which reports, exports and files are made from."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, cast
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from jaxabc.model import Model
 from jaxabc.model.layout import Layout, columns_of, take
 from jaxabc.numerics import weights as stats
 from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.memory import check_fits
 from jaxabc.result.smoothing import Smoother, particles_at
 from jaxabc.types import Distances, Key, Observed, Particles, Summaries, Weights
 
+R = TypeVar("R", bound="Rows")
 COLUMNS = ("mean", "sd", "mcse", "2.5%", "median", "97.5%")
 
 
@@ -81,8 +83,9 @@ class Sample:
         Returns:
             NumPy arrays in the prior's structure, with a leading axis of `n`.
         """
-        rng = as_seed(key).generator()
-        index = stats.resample(rng, self.weights, as_count("n", n, 0))
+        rng, count = as_seed(key).generator(), as_count("n", n, 0)
+        check_fits(f"a sample of {count:,} draws", count, 8 * (1 + self._layout.width))
+        index = stats.resample(rng, self.weights, count)
         if not (self.method == "infer" if smooth is None else smooth):
             return take(self.particles, index)
         if "smoother" not in self._cache:
@@ -119,3 +122,17 @@ class Rows:
     num_simulations: int
     _layout: Layout
     _origin: dict[str, Any] | None = None  # what recognises the model that made it
+    _weights: Weights | None = None  # the prior over the proposal, if that was another
+    _cache: dict[str, object] = field(default_factory=dict, init=False)
+
+    @property
+    def _row_weights(self) -> np.ndarray:
+        return np.ones(len(self.summaries)) if self._weights is None else self._weights
+
+    def _take(self: R, index: np.ndarray) -> R:
+        return replace(
+            self,
+            particles=take(self.particles, index),
+            summaries=self.summaries[index],
+            _weights=None if self._weights is None else self._weights[index],
+        )

@@ -12,6 +12,7 @@ from jaxabc.model import Model
 from jaxabc.model.definition import PriorForm
 from jaxabc.model.layout import Layout, take
 from jaxabc.numerics import weights as stats
+from jaxabc.numerics.rounding import TIED, rounding_of
 from jaxabc.result import export, importing, packing, report
 from jaxabc.result.density import SmoothedDensity
 from jaxabc.result.export import Derivation
@@ -107,10 +108,12 @@ class Result(Sample):
         """
         epsilon = as_tolerance("epsilon", epsilon)
         level = self.distances if self.epsilons is None else self.epsilons
-        keep = (level <= epsilon) & (self.weights > 0)
+        rounding = float(np.hypot.reduce(rounding_of(self.observed_summary, summed=False)))
+        keep = (level <= epsilon + min(rounding, TIED * epsilon)) & (self.weights > 0)
         if not keep.any():
             raise ValueError(f"no draw lies within {epsilon:g}; the nearest is at {level.min():g}")
-        lowered = dataclasses.replace(self, epsilon=min(epsilon, self.epsilon))
+        distances = np.minimum(self.distances, epsilon)
+        lowered = dataclasses.replace(self, epsilon=min(epsilon, self.epsilon), distances=distances)
         return lowered._reweighted(self.weights * keep)
 
     def save(self, path: PathLike) -> None:
@@ -210,23 +213,32 @@ class Table(Rows):
 
     @staticmethod
     def from_arrays(
-        model: Model, theta: object, data: Data = None, *, summaries: Data = None
+        model: Model,
+        theta: object,
+        data: Data = None,
+        *,
+        summaries: Data = None,
+        proposal: PriorForm | None = None,
     ) -> "Table":
-        """Prior simulations that were made elsewhere, with a row each. No simulator is called.
+        """Simulations that were made elsewhere, with a row each. No simulator is called.
+
+        Columns are matched by their names, and rows by their index if they have one.
 
         Args:
-            model: Its prior must be the one that `theta` was drawn from. It needs no simulator.
+            model: It needs no simulator.
             theta: An array, or a dict or data frame by parameter name.
             data: The simulated data sets, noise included, as an array, a dict or a data frame.
             summaries: Their summaries, in place of `data`.
+            proposal: What `theta` was drawn from, in any form of a prior. Default: the model's
+                prior. Each row is then weighted by the prior over this density.
 
         Returns:
-            A `Table`. It warns if `theta` plainly does not follow the prior.
+            A `Table`. It warns if `theta` plainly does not follow that distribution.
 
         Raises:
             ValueError: For wrong shapes, missing names, or values outside the prior's support.
         """
-        return Table(**vars(importing.rows_from(model, theta, data, summaries)))
+        return importing.rows_from(Table, model, theta, data, summaries, proposal)
 
     def save(self, path: PathLike) -> None:
         """Write one file, atomically, for `jaxabc.load`.

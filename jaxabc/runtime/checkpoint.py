@@ -19,6 +19,7 @@ from jaxabc.engine.fingerprint import (
 )
 from jaxabc.errors import warn
 from jaxabc.model.charts import Coordinates
+from jaxabc.model.description import listed
 from jaxabc.numerics.blocks import polling
 from jaxabc.numerics.keys import BATCH_KEYS, Seed, resolution
 from jaxabc.result import Result, archive, packing
@@ -88,6 +89,7 @@ class Checkpoint:
         shared: dict[str, object] = {
             "precision": problem.dtype.name,
             "key": [seed.impl, seed.words],
+            "data set": listed(problem.description.fields, len(problem.description.fields)),
         }
         if problem.rule is None:
             shared["distance"] = problem.fitted and problem.model.distance

@@ -17,6 +17,7 @@ from jaxabc.engine.cost import mention_slow_draws
 from jaxabc.engine.problem import Problem
 from jaxabc.engine.proposal import Proposal
 from jaxabc.engine.support import FIXED_ROUNDS
+from jaxabc.engine.ties import Ties
 from jaxabc.errors import X64_HINT, warn
 from jaxabc.model.audit import audit
 from jaxabc.model.callback import original_errors
@@ -104,10 +105,13 @@ class Driver:
         observed: Observed,
         metric: Tree,
         proposal: Proposal | None,
+        ties: Ties | None = None,
     ) -> Stage:
         with np.errstate(over="ignore"):
-            tolerance = np.asarray(epsilon, self.problem.dtype)
-        return parallel.put(self.devices, Stage(stream, tolerance, observed, metric, proposal))
+            pair = [epsilon, ties.limit(epsilon) if ties else epsilon]
+            tolerance, limit = (np.asarray(x, self.problem.dtype) for x in pair)
+        stage = Stage(stream, tolerance, limit, observed, metric, proposal)
+        return parallel.put(self.devices, stage)
 
     def buffers(
         self,

@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxabc.engine import devices as parallel
 from jaxabc.engine.core import Engine
-from jaxabc.engine.cost import auto_batch_size, check_fits
+from jaxabc.engine.cost import auto_batch_size
 from jaxabc.engine.fingerprint import PROBE_ROWS
 from jaxabc.engine.problem import Problem
 from jaxabc.engine.support import FIXED_ROUNDS
 from jaxabc.errors import as_count
+from jaxabc.numerics.memory import check_fits
 from jaxabc.numerics.platforms import tuning
 from jaxabc.runtime import feeding
 

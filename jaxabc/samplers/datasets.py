@@ -5,7 +5,7 @@ from typing import cast
 import jax
 import numpy as np
 
-from jaxabc.engine.cost import auto_batch_size, check_fits
+from jaxabc.engine.cost import auto_batch_size
 from jaxabc.engine.problem import Problem, problem_of
 from jaxabc.errors import SamplingError
 from jaxabc.model import Model
@@ -14,6 +14,7 @@ from jaxabc.model.callback import original_errors
 from jaxabc.model.layout import take
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import Seed, key_width
+from jaxabc.numerics.memory import check_fits
 from jaxabc.result import Result
 from jaxabc.result.storage import check_same_parameters
 from jaxabc.types import Data, Particles

@@ -21,16 +21,20 @@ from jaxabc.engine.problem import (
     gaps_in,
     problem_of,
 )
+from jaxabc.engine.ties import Ties, is_discrete, ties_of
 from jaxabc.errors import warn
-from jaxabc.model import Model, shapes
+from jaxabc.model import Model
 from jaxabc.model.charts import Coordinates
+from jaxabc.model.description import Description
+from jaxabc.model.frames import Frame, in_columns, is_frame
 from jaxabc.model.gaps import Gaps
 from jaxabc.model.noise import Score, Scored
 from jaxabc.model.observed import as_array
 from jaxabc.model.output import simulated_shapes
 from jaxabc.result import Table
-from jaxabc.samplers.tables import check_table
-from jaxabc.types import Data, Observed, Theta
+from jaxabc.samplers.matching import description_for, description_of, in_model_order, shuffled
+from jaxabc.samplers.tables import check_table_prior, check_table_summaries
+from jaxabc.types import Data, Observed, Theta, Tree
 
 
 class Posed(NamedTuple):
@@ -38,6 +42,10 @@ class Posed(NamedTuple):
     data: Data  # as arrays like a simulated data set
     summary: Observed
     table: Table | None = None
+
+    def ties(self, metric: Tree) -> Ties:
+        discrete = is_discrete(self.problem, self.data)
+        return ties_of(self.problem, metric, self.summary, discrete=discrete)
 
 
 def _digest(arrays: Sequence[np.ndarray]) -> str:
@@ -56,29 +64,45 @@ def standing_in(model: Model, like: Data) -> Model:
 
 def for_table(
     model: Model, impl: str, table: Table | None, observed: Data, *, simulates: bool
-) -> Model:
-    """The model that reads `table`, after checking that they belong together."""
+) -> tuple[Model, Table | None]:
+    """The model that reads `table`, and the table as it is read, once they are known to match."""
     check_model(model)
     if table is None:
-        return model
-    imported = isinstance(table, Table) and (table._origin or {}).get("imported")
+        return model, None
+    if not isinstance(table, Table):
+        raise TypeError(f"table must be a jaxabc.Table, not a {type(table).__name__}")
+    imported = (table._origin or {}).get("imported")
     real = model.simulator is not None and not (imported and simulated_shapes(model) is None)
     if not real:
         if simulates and model.simulator is None:
             raise ValueError(NO_SIMULATOR)
-        if imported and imported["shapes"]:
-            like = shapes.decode(imported["shapes"])
+        if found := description_of(table):
+            like = found.shapes
         elif observed is not None:
+            if is_frame(observed) and _reads_columns(model, observed):
+                observed = dict(observed.items())  # type: ignore[attr-defined]
             arrays = jax.tree.map(as_array, observed, is_leaf=lambda x: isinstance(x, list))
-            like = shapes.shapes_of(arrays)
+            like = Description.of(arrays).shapes
         else:
             raise ValueError(
                 "without a simulator or the table's data, the shape of a data set is unknown; give "
                 "Table.from_arrays the data, or leave the summary out of the model"
             )
         model = model if simulates else standing_in(model, like)
-    check_table(problem_of(model, impl), table, simulates=real)
-    return model
+    problem = problem_of(model, impl)
+    check_table_prior(problem, table)
+    table = in_model_order(problem, shuffled(table))
+    check_table_summaries(problem, table, simulates=real)
+    return model, table
+
+
+def _reads_columns(model: Model, frame: Frame) -> bool:
+    """Whether the summary takes a frame's columns by name, and not as one array."""
+    try:
+        jax.eval_shape(model.summary or jnp.asarray, jax.ShapeDtypeStruct(frame.shape, "f"))
+    except (TypeError, IndexError, KeyError):
+        return True
+    return False
 
 
 def pose(
@@ -90,10 +114,9 @@ def pose(
     *,
     simulates: bool = True,
 ) -> Posed:
-    model = for_table(model, impl, table, observed, simulates=simulates)
-    observed = in_columns(observed, frame_columns(table))
+    model, table = for_table(model, impl, table, observed, simulates=simulates)
     problem = problem_of(model, impl, level)
-    data, doubts = problem.read(observed)
+    data, doubts = problem.read(in_columns(observed, description_for(problem, table).columns))
     if any(map(np.any, masks := gaps_in(data))):
         if [m.shape for m in masks] != [x.shape for x in jax.tree.leaves(problem.data_shape)]:
             raise ValueError(
@@ -113,19 +136,6 @@ def pose(
                 )
             table = dataclasses.replace(table, summaries=table.summaries[:, gaps.kept])
     return Posed(problem, data, problem.summary_of_observed(data, doubts), table)
-
-
-def frame_columns(table: Table | None) -> list[str] | None:
-    return ((table and table._origin) or {}).get("imported", {}).get("columns")
-
-
-def in_columns(observed: Data, columns: Sequence[str] | None) -> Data:
-    """Named values, in the order of the frame that a table was made from."""
-    if not columns or not hasattr(observed, "keys") or not hasattr(observed, "__getitem__"):
-        return observed
-    if missing := [name for name in columns if name not in observed.keys()]:  # noqa: SIM118
-        raise ValueError(f"the observed data lack {missing}, which the table's data have")
-    return np.stack([np.squeeze(as_array(observed[name])) for name in columns], axis=-1)
 
 
 def pose_exactly(

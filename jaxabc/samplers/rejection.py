@@ -11,6 +11,7 @@ import numpy as np
 from jaxabc.docstrings import with_shared_arguments
 from jaxabc.engine.core import Draws, Stage, Tally
 from jaxabc.engine.problem import Problem
+from jaxabc.engine.ties import Ties
 from jaxabc.errors import SamplingError, as_count, as_fraction, as_tolerance, warn
 from jaxabc.model import Model
 from jaxabc.model.layout import take
@@ -26,28 +27,32 @@ from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
 from jaxabc.runtime.driver import Driver, check_resolution
 from jaxabc.runtime.run import Run, warn_of_misfit
 from jaxabc.samplers.exact import Priority, warn_of_residuals
-from jaxabc.samplers.posing import pose, pose_exactly
+from jaxabc.samplers.posing import Posed, pose, pose_exactly
 from jaxabc.samplers.tables import build_for_stream
 from jaxabc.types import Data, DeviceChoice, Key, Particles, PathLike, Tree
 
 # z, summaries and distances.
 Kept = tuple[np.ndarray, ...]
+MIN_ESS = 50  # of weighted rows; fewer give no interval worth reading
 
 
 def _rows(draws: Draws) -> Kept:
     return draws.z, draws.summaries, draws.distances
 
 
-def _closest(parts: list[Kept], count: int | None, epsilon: float) -> tuple[Kept, float]:
+def _closest(
+    parts: list[Kept], count: int | None, epsilon: float, ties: Ties
+) -> tuple[Kept, float]:
     """The rows within `epsilon`, lowered to keep `count`, and that tolerance.
 
     Ties are all kept: any part of them would be a sample from no tolerance's target.
     """
     rows = tuple(map(np.concatenate, zip(*parts)))
-    distances = np.where(np.isfinite(rows[2]), rows[2], np.nan)
+    distances = ties.merged(np.where(np.isfinite(rows[2]), rows[2], np.nan), epsilon)
     if count is not None and np.isfinite(distances).sum() >= count:
         epsilon = min(epsilon, float(np.partition(distances, count - 1)[count - 1]))
-    return tuple(column[distances <= epsilon] for column in rows), epsilon
+    keep = distances <= ties.limit(epsilon)
+    return (rows[0][keep], rows[1][keep], np.minimum(distances[keep], epsilon)), epsilon
 
 
 def _fit_distance(
@@ -69,8 +74,11 @@ def _result(
     epsilon: float,
     counts: tuple[int, int],
     reason: str,
+    weights: np.ndarray | None = None,
 ) -> Result:
-    weights = np.full(len(rows[0]), 1 / len(rows[0]))
+    weights = (
+        np.full(len(rows[0]), 1 / len(rows[0])) if weights is None else weights / weights.sum()
+    )
     generation = Generation(
         particles=particles,
         weights=weights,
@@ -168,7 +176,7 @@ def rejection(
             raise ValueError(
                 "a table has its simulations; leave out num_simulations and checkpoint"
             )
-        return _from_table(problem, seed, summary, table, share, tolerance)
+        return _from_table(posed, seed, table, share, tolerance)
     total = as_count("num_simulations", 100_000 if num_simulations is None else num_simulations)
     driver = Driver(
         problem, devices, progress=progress, max_seconds=max_seconds, uses_density=False
@@ -185,7 +193,7 @@ def rejection(
     )
     build_for_stream(driver, total, _count(share, total) or 0, batch_size)
     return (_Weighted if exact else _Stream)(
-        driver, seed, summary, total, share, tolerance, saved
+        driver, seed, posed, total, share, tolerance, saved
     ).run()
 
 
@@ -194,29 +202,27 @@ def _count(share: float | None, total: int) -> int | None:
 
 
 def _from_table(
-    problem: Problem,
-    seed: Seed,
-    observed: np.ndarray,
-    table: Table,
-    share: float | None,
-    epsilon: float,
+    posed: Posed, seed: Seed, table: Table, share: float | None, epsilon: float
 ) -> Result:
+    problem, observed = posed.problem, posed.summary
     total, summaries = table.num_simulations, table.summaries.astype(problem.dtype, copy=False)
     head = take(table.particles, np.arange(min(max(problem.num_pilot, 1), len(summaries))))
     z = problem.prior.points(head, seed.generator(1)) if problem.fitted else summaries[:0]
-    every = (
-        np.arange(len(summaries)),
-        *_fit_distance(problem, seed, (z, summaries), observed)[1][1:],
-    )
-    rows, epsilon = _closest([every], _count(share, total), epsilon)
+    metric, (_, _, distances) = _fit_distance(problem, seed, (z, summaries), observed)
+    every = np.arange(len(summaries)), summaries, distances
+    rows, epsilon = _closest([every], _count(share, total), epsilon, posed.ties(metric))
     if not len(rows[0]):
-        raise _nothing_within(epsilon, total, float(np.fmin.reduce(every[2])))
-    reason = str(table_used(total))
+        raise _nothing_within(epsilon, total, float(np.fmin.reduce(distances)))
     warn_of_misfit(problem.model, rows[1], observed)
-    particles = problem.prior.completed(take(table.particles, rows[0]))
-    return _result(
-        problem, observed, particles, rows, epsilon, (total, total - len(summaries)), reason
-    )
+    kept, counts = table._take(rows[0]), (total, total - len(summaries))
+    particles, reason = problem.prior.completed(kept.particles), str(table_used(total))
+    result = _result(problem, observed, particles, rows, epsilon, counts, reason, kept._weights)
+    if result.ess < min(MIN_ESS, len(result.weights) / 2):
+        warn(
+            f"the effective sample size (ESS) is only {result.ess:.1f}, as the table's proposal "
+            "seldom visits this posterior; simulate from a wider one"
+        )
+    return result
 
 
 class _Stream(Run):
@@ -224,13 +230,14 @@ class _Stream(Run):
         self,
         driver: Driver,
         seed: Seed,
-        observed: np.ndarray,
+        posed: Posed,
         total: int,
         share: float | None,
         epsilon: float,
         saved: Checkpoint,
     ) -> None:
-        super().__init__(seed, observed, driver, saved)
+        super().__init__(seed, posed.summary, driver, saved)
+        self._posed = posed
         self.total, self.share, self.epsilon = total, share, epsilon
         self.metric: Tree | None = None if self.problem.fitted else ()  # None until it is fitted
         empty = driver.engine.empty(rows=0)
@@ -240,9 +247,12 @@ class _Stream(Run):
         epsilon, metric = (
             (math.inf, self.problem.neutral) if self.metric is None else (self.epsilon, self.metric)
         )
-        return self.driver.stage(
-            self.seed.stream(Purpose.TABLE), epsilon, self.observed, metric, None
-        )
+        stream = self.seed.stream(Purpose.TABLE)
+        return self.driver.stage(stream, epsilon, self.observed, metric, None, self._ties)
+
+    @property
+    def _ties(self) -> Ties:
+        return self._posed.ties(self.problem.neutral if self.metric is None else self.metric)
 
     def extent(self) -> str:
         return f"what {self.driver.ledger.spent:,} simulations gave"
@@ -255,7 +265,7 @@ class _Stream(Run):
             held = sum(len(part[0]) for part in self.parts)
             finished = self.tally.simulations >= self.total
             if self.metric is None and (finished or held >= self.problem.num_pilot):
-                rows, _ = _closest(self.parts, None, math.inf)
+                rows, _ = _closest(self.parts, None, math.inf, self._ties)
                 metric, rows = _fit_distance(self.problem, self.seed, rows, self.observed)
                 closest = np.fmin.reduce(rows[2], initial=np.inf)
                 self.metric, self.parts, self.tally = (
@@ -264,7 +274,7 @@ class _Stream(Run):
                     self.tally._replace(closest=closest),
                 )
             if self.metric is not None and count and held > 1.2 * max(count, len(self.parts[0][0])):
-                rows, epsilon = _closest(self.parts, count, self.epsilon)
+                rows, epsilon = _closest(self.parts, count, self.epsilon, self._ties)
                 self.parts, self.epsilon = [rows], epsilon
             self.save()
         self.driver.check_valid(self.tally, 1)
@@ -275,7 +285,7 @@ class _Stream(Run):
 
     def result(self, reason: str) -> Result | None:
         done = min(self.tally.simulations, self.total)
-        rows, epsilon = _closest(self.parts, _count(self.share, done), self.epsilon)
+        rows, epsilon = _closest(self.parts, _count(self.share, done), self.epsilon, self._ties)
         if self.metric is None or not len(rows[0]):
             return None
         counts = self.driver.ledger.counts
@@ -284,7 +294,7 @@ class _Stream(Run):
 
     def pack(self) -> Mapping[str, object]:
         return {
-            "rows": _closest(self.parts, None, math.inf)[0],
+            "rows": _closest(self.parts, None, math.inf, self._ties)[0],
             "tally": self.tally._replace(closest=np.asarray(self.tally.closest)),
             "epsilon": self.epsilon,
             "total": self.total,
@@ -327,7 +337,7 @@ class _Weighted(_Stream):
     def check_fit(self, result: Result) -> None:
         if Score.of(result.summaries).log_likelihood.max() < IMPOSSIBLE / 2:
             raise SamplingError("the noise gives the data no chance under any simulation; use pmc")
-        if result.ess < min(50, len(result.weights) / 2):
+        if result.ess < min(MIN_ESS, len(result.weights) / 2):
             warn(
                 f"the effective sample size (ESS) is only {result.ess:.1f}, as the prior is much "
                 "wider than the posterior; use pmc, or more simulations"

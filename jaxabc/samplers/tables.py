@@ -6,7 +6,6 @@ import numpy as np
 from scipy.stats import rankdata
 
 from jaxabc.docstrings import with_shared_arguments
-from jaxabc.engine.cost import check_fits
 from jaxabc.engine.fingerprint import (
     PROBE_ROWS,
     Fingerprint,
@@ -22,6 +21,7 @@ from jaxabc.errors import as_count, warn
 from jaxabc.model import Model
 from jaxabc.model.layout import take
 from jaxabc.numerics.keys import BATCH_KEYS, Purpose, as_seed
+from jaxabc.numerics.memory import check_fits
 from jaxabc.numerics.rounding import lost_spread
 from jaxabc.reasons import INTERRUPTED, Halt, fail
 from jaxabc.result import Table
@@ -116,15 +116,36 @@ def simulate(
             "fingerprint": fingerprint,
             "impl": problem.impl,
             "dtype": problem.dtype.name,
+            "fields": None if problem.gaps else problem.compared.fields,
         },
     )
 
 
-def check_table(problem: Problem, table: Table, *, simulates: bool) -> None:
-    """Refuse a table made under another prior, and warn if the simulator seems to be another."""
-    if not isinstance(table, Table):
-        raise TypeError(f"table must be a jaxabc.Table, not a {type(table).__name__}")
+def _fingerprint(problem: Problem, table: Table) -> Fingerprint | None:
+    origin = table._origin or {}
+    usable = "fingerprint" in origin and same_outline(origin["prior"], problem.layout)
+    return Fingerprint(*origin["fingerprint"]) if usable else None
+
+
+def check_table_prior(problem: Problem, table: Table) -> None:
+    """Refuse a table that was made under another prior."""
     check_same_parameters(table._layout, problem.model, "the table")
+    stored, changed = _fingerprint(problem, table), False
+    if imported := (table._origin or {}).get("imported"):  # it was checked when it came in
+        now = first_log_priors(problem.prior, table.particles)
+        if np.allclose(imported["log_prior"], now, 1e-3, 1e-3):
+            return
+        changed = table._weights is not None
+    elif stored is not None:
+        if not stored.differs(problem, "prior"):
+            return
+        changed = stored.changed_prior(problem)
+    if changed or unlike_prior(problem.prior, table.particles, table.num_simulations):
+        raise ValueError("the table was made under another prior; pass the model that made it")
+
+
+def check_table_summaries(problem: Problem, table: Table, *, simulates: bool) -> None:
+    """Warn if the simulator seems to be another than the one that made the table."""
     if table.summaries.shape[1] != problem.num_summaries:
         raise ValueError(
             f"the table has {table.summaries.shape[1]} summaries, but the model has "
@@ -132,37 +153,13 @@ def check_table(problem: Problem, table: Table, *, simulates: bool) -> None:
         )
     if lost := lost_spread("the table's summaries", table.summaries, problem.dtype):
         warn(lost)
-    origin, stored = table._origin, None
-    if origin and "imported" in origin:  # its prior was checked when it came in
-        simulates = simulates and not problem.cost.has_callback
-        if np.allclose(
-            origin["imported"]["log_prior"],
-            first_log_priors(problem.prior, table.particles),
-            1e-3,
-            1e-3,
-        ):
-            return _compare_simulator(simulates and _unlike_simulator(problem, table))
-    elif origin and same_outline(origin["prior"], problem.layout):
-        stored = Fingerprint(*origin["fingerprint"])
-    if stored is None or stored.differs(problem, "prior"):
-        changed = stored is not None and stored.changed_prior(problem)
-        if changed or unlike_prior(problem.prior, table.particles, table.num_simulations):
-            raise ValueError("the table was made under another prior; pass the model that made it")
-    if not simulates:
-        changed = False
-    elif (
-        stored is None
-        or origin is None
-        or origin["dtype"] != problem.dtype.name
-        or origin["impl"] in BATCH_KEYS
-    ):
+    origin, stored = table._origin or {}, _fingerprint(problem, table)
+    if not simulates or ("imported" in origin and problem.cost.has_callback):
+        return
+    if stored is None or origin["dtype"] != problem.dtype.name or origin["impl"] in BATCH_KEYS:
         changed = _unlike_simulator(problem, table)
     else:
         changed = bool(stored.changed_code(problem_of(problem.model, origin["impl"])))
-    _compare_simulator(changed)
-
-
-def _compare_simulator(changed: bool) -> None:
     if changed:
         warn(
             "the model's simulator or summary does not reproduce the table. Unless it only rounds "

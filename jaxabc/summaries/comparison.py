@@ -5,7 +5,7 @@ one that is given nothing. That bounds the information from below (Barber and Ag
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import jax
@@ -28,6 +28,7 @@ from jaxabc.model.space import Unbounded
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import as_seed
 from jaxabc.numerics.rows import map_rows
+from jaxabc.runtime.progress import progress_bar
 from jaxabc.samplers.datasets import predictive_pairs
 from jaxabc.text import format_table
 from jaxabc.types import Key
@@ -138,6 +139,7 @@ def compare(
     candidates: Mapping[str, Summary | None],
     *,
     num_simulations: int = 40_000,
+    progress: bool = True,
 ) -> Comparison:
     """How much each summary tells of the parameters, on average over the prior. Needs optax.
 
@@ -149,6 +151,7 @@ def compare(
         model: Its prior and simulator are used.
         candidates: Functions of a data set, by name. None stands for the data as plain numbers.
         num_simulations: One set of them serves all the candidates.
+        progress: Whether to show a progress bar, here and in `columns`.
 
     Returns:
         A `Comparison`, to print or to give to `plots.information`.
@@ -198,8 +201,20 @@ def compare(
     layout, rng = problem.prior.described, seed.generator()
     u = Unbounded(layout, problem.dtype).to_u(rng, layout.to_z(theta))[valid]
     # The same batches and starting weights for all, so that chance cancels in a difference.
-    scores = functools.partial(_scores, int(rng.integers(2**32)), u)
-    logs = {name: scores(x[valid]) for name, x in values.items()}
+    shared = int(rng.integers(2**32))
+
+    def scores(each: Iterable[np.ndarray], count: int) -> list[np.ndarray]:
+        found = []
+        with progress_bar(progress) as show:
+            for index, statistics in enumerate(each):
+                show("comparing summaries", index / count)
+                found.append(_scores(shared, u, statistics))
+            show("comparing summaries", 1)
+        return found
+
+    every = [np.zeros((len(u), 1)), *(x[valid] for x in values.values())]
+    nothing, *found = scores(every, len(every))
+    logs = dict(zip(values, found))
 
     def columns(name: str) -> Comparison:
         if len(labels[name]) > MAX_COLUMNS:
@@ -208,12 +223,9 @@ def compare(
                 "of them as candidates instead"
             )
         own, others = values[name][valid], 1 - np.eye(len(labels[name]))
-        added = {
-            label: logs[name] - scores(own * mask) for label, mask in zip(labels[name], others)
-        }
-        return _tabled(added, layout.labels)
+        without = scores((own * mask for mask in others), len(others))
+        return _tabled({k: logs[name] - x for k, x in zip(labels[name], without)}, layout.labels)
 
-    nothing = scores(np.zeros((len(u), 1)))
     return _tabled({name: x - nothing for name, x in logs.items()}, layout.labels, columns)
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from jaxabc.differentiable.derivatives import PILOT, Point, by_column
 from jaxabc.differentiable.simulation import Source, all_valid, draw, in_turns, keys_of
 from jaxabc.distances import Simulations
-from jaxabc.engine.cost import check_fits
 from jaxabc.engine.problem import Problem, problem_of
 from jaxabc.learning import features
 from jaxabc.learning.embedding import Embedding, EmbeddingParams
@@ -24,6 +23,7 @@ from jaxabc.model import Model
 from jaxabc.model.callback import original_errors
 from jaxabc.model.space import Unbounded
 from jaxabc.numerics.keys import Purpose, Seed, as_seed
+from jaxabc.numerics.memory import check_fits
 from jaxabc.samplers.tables import simulate
 from jaxabc.summaries.learned import Learned
 from jaxabc.summaries.methods import Fisher, Linear, Neural, Score
@@ -139,10 +139,10 @@ def _score(seed: Seed, problem: Problem, method: Score) -> Projection:
     def statistics(key: jax.Array, x: jax.Array) -> jax.Array:
         return problem.summary_of(point.data(key, x))
 
-    @functools.partial(jax.jit, static_argnums=1)
-    def moments(stream: jax.Array, smooth: bool) -> tuple[jax.Array, jax.Array, jax.Array]:
+    @jax.jit
+    def moments(stream: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         rows = in_turns(lambda key: statistics(key, point.x), keys_of(stream, count))
-        slopes = point.slopes(statistics, by_column(rows), stream, count, None, smooth=smooth)
+        slopes = point.slopes(statistics, by_column(rows), stream, count, None)[0]
         offsets = rows - rows[0]
         mean = offsets.mean(axis=0)
         covariance = jnp.matmul((offsets - mean).T, offsets - mean, precision="highest") / count
@@ -150,9 +150,7 @@ def _score(seed: Seed, problem: Problem, method: Score) -> Projection:
 
     stream = seed.stream(Purpose.TABLE)[0]
     with original_errors():
-        found = moments(stream, smooth := point.is_smooth(statistics, keys_of(stream, 1)[0]))
-        if smooth and not jnp.isfinite(found[2]).all():
-            found = moments(stream, False)
+        found = jax.block_until_ready(moments(stream))
     _require_finite(*found)
     mean, covariance, slopes = (np.asarray(x, float) for x in found)
     whitener = whitening(covariance)
@@ -166,7 +164,7 @@ def _maximise_information(
     point = Point(Source.of(problem.model), objective.theta)
     size, stream = len(point.names), seed.stream(Purpose.TABLE)[0]
     params = problem.on_host(embedding.init(problem.num_summaries, size))
-    structures = [richest_structure(x.shape) for x in jax.tree.leaves(problem.read_shape)]
+    structures = [richest_structure(x.shape) for x in jax.tree.leaves(problem.compared.shapes)]
 
     def row(key: jax.Array, x: jax.Array) -> jax.Array:
         return problem.summary_of(point.data(key, x))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypeVar, cast
 
 import jax
@@ -11,15 +10,17 @@ import numpy as np
 
 from jaxabc.distances import flatten
 from jaxabc.engine.fingerprint import agree_but_for_rounding, probe_summary
-from jaxabc.engine.problem import Problem, unflatten
+from jaxabc.engine.problem import Problem
 from jaxabc.learning import packing
 from jaxabc.learning.embedding import EmbeddingParams, Encoder, Options
 from jaxabc.learning.networks.protocol import Network
 from jaxabc.learning.regression import Projection
 from jaxabc.learning.scaling import Scaling
 from jaxabc.learning.training import Curve
-from jaxabc.model import Model, shapes
-from jaxabc.model.output import simulated_shapes
+from jaxabc.model import Model
+from jaxabc.model.description import Description, check_fields, stored_fields
+from jaxabc.model.observed import for_summary
+from jaxabc.model.output import as_arrays, simulated_shapes
 from jaxabc.result import archive
 from jaxabc.types import Data, PathLike
 
@@ -45,8 +46,8 @@ class Learned:
     _params: EmbeddingParams | Projection
     _encoder: Encoder | None
     _summary: Callable[[Data], Data] | None  # the model's own
-    _data: Data  # the shapes of a data set
-    _read: Data  # and of what the method reads
+    _data: Description
+    _read: Description  # of what the method reads
 
     @staticmethod
     def of(
@@ -55,15 +56,16 @@ class Learned:
         encoder: Encoder | None = None,
         curve: Curve | None = None,
     ) -> "Learned":
-        read = problem.read_shape
-        encoder = encoder and encoder._replace(restore=partial(unflatten, read))
+        read = problem.compared
+        encoder = encoder and encoder._replace(restore=read.unflatten)
         own = problem.model.summary
-        return Learned(curve, problem.on_host(params), encoder, own, problem.data_shape, read)
+        return Learned(curve, problem.on_host(params), encoder, own, problem.description, read)
 
     def __call__(self, data: Data) -> jax.Array:
-        own = flatten(data if self._summary is None else self._summary(data))
-        if own.size != (size := sum(x.size for x in jax.tree.leaves(self._read))):
-            raise ValueError(f"the summary was learned on {size} numbers, not {own.size}")
+        data = for_summary(data, self._data, flattened=self._summary is None)
+        if self._summary is not None:
+            data = for_summary(as_arrays(self._summary(data)), self._read, flattened=True)
+        own = flatten(data)
         if self._encoder is None:
             return cast(Projection, self._params)(own)
         return self._encoder(cast(EmbeddingParams, self._params), own)
@@ -77,9 +79,9 @@ class Learned:
         params, encoder = self._params, self._encoder
         content: dict[str, object] = {
             "curve": self.curve,
-            "shapes": [shapes.encode(x) for x in (self._data, self._read)],
+            "shapes": [self._data.pack(), self._read.pack()],
             "has_summary": self._summary is not None,
-            "probe": probe_summary(self, self._data),
+            "probe": probe_summary(self, self._data.shapes),
             "encoder": None,
             "params": params,
         }
@@ -92,8 +94,8 @@ class Learned:
 
     def __repr__(self) -> str:
         sizes = (
-            sum(x.size for x in jax.tree.leaves(self._read)),
-            jax.eval_shape(self, self._data).size,
+            self._read.size,
+            jax.eval_shape(self, self._data.shapes).size,
         )
         how = (
             type(self._encoder.network).__name__.strip("_") + " network"
@@ -125,8 +127,16 @@ def revive(
         ) from None
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise archive.damaged(path, error) from error
+    if (
+        model is not None
+        and (shapes := simulated_shapes(model)) is not None
+        and not learned._summary
+    ):
+        check_fields(
+            stored_fields(packed["shapes"][0]), Description(shapes), f"the summary in {path}"
+        )
     try:
-        same = agree_but_for_rounding(probe, probe_summary(learned, learned._data))
+        same = agree_but_for_rounding(probe, probe_summary(learned, learned._data.shapes))
     except (ValueError, TypeError):
         same = False
     if not same:
@@ -139,13 +149,13 @@ def revive(
 
 def _revive(packed: dict[str, Any], model: Model | None, method: Options | None) -> Learned:
     summary = model.summary if model and packed["has_summary"] else None
-    data, read = (x and shapes.decode(x) for x in packed["shapes"])
-    if data is None and model:  # in a container of the user's own
-        data = simulated_shapes(model)
+    data, read = map(Description.unpack, packed["shapes"])
+    if data is None and model and (shapes := simulated_shapes(model)) is not None:
+        data = Description(shapes)  # in a container of the user's own
     if data is None or (packed["has_summary"] and not summary):
         raise packing.CodeError("model")
     if read is None:
-        read = jax.eval_shape(summary, data) if summary else data
+        read = Description(jax.eval_shape(summary, data.shapes)) if summary else data
     curve, params = packed["curve"], packed["params"]
     if not packed["encoder"]:
         return Learned(curve, _in_precision(Projection(*params)), None, summary, data, read)
@@ -153,13 +163,13 @@ def _revive(packed: dict[str, Any], model: Model | None, method: Options | None)
     network = packing.unpack_network(stored) or (method and method.network)
     if not isinstance(network, Network) or ("statistics" in params and not statistics):
         raise packing.CodeError("structure")
-    floats = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(float)), read)
+    floats = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(float)), read.shapes
+    )
     like = network._init(np.random.default_rng(0), floats, outputs)
     weights = {"network": packing.restored("structure", like, params["weights"])}
     params = {**params, "weights": weights, "scaling": Scaling(*params["scaling"])}
-    encoder = Encoder(
-        network, partial(unflatten, read), statistics if "statistics" in params else None
-    )
+    encoder = Encoder(network, read.unflatten, statistics if "statistics" in params else None)
     return Learned(
         curve, cast(EmbeddingParams, _in_precision(params)), encoder, summary, data, read
     )

@@ -47,13 +47,19 @@ def with_a_callback(key, length):
 @pytest.mark.parametrize(
     "simulator", [walk, walks_in_a_scan, walks_side_by_side, scalars, with_a_callback]
 )
-def test_the_same_bits(simulator):
+def test_the_same_bits(simulator, caplog):
+    caplog.set_level(logging.INFO, "jaxabc")
     keys = jax.random.split(jax.random.key(0), 1500)
     lengths = np.random.default_rng(0).geometric(0.05, 1500).astype(np.int32) - 1
     program = jax.make_jaxpr(simulator)(keys[0], lengths[0])
     assert cost.estimate(program).refills == (simulator in (walk, walks_in_a_scan))
     rewritten = jax.jit(jax.vmap(faster(program)))(keys, lengths)[0]
     np.testing.assert_array_equal(rewritten, jax.jit(jax.vmap(simulator))(keys, lengths))
+    assert "runs as written" not in caplog.text
+    # Rewritten, the draws in loops and those of a few scalars no longer go through JAX's Threefry.
+    if simulator is not with_a_callback:
+        assert "random_bits" in str(program)
+        assert "random_bits" not in str(jax.make_jaxpr(jax.vmap(faster(program)))(keys, lengths))
 
 
 @pytest.mark.slow
@@ -67,7 +73,9 @@ def test_slow_draws_are_mentioned_once(caplog):
         assert caplog.text.count("jaxabc.random") == expected
 
 
-def test_what_the_rewriter_does_not_know_runs_as_written(monkeypatch):
+def test_what_the_rewriter_does_not_know_runs_as_written(monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "jaxabc")
+
     def broken(*arguments):
         raise NotImplementedError
 
@@ -78,6 +86,8 @@ def test_what_the_rewriter_does_not_know_runs_as_written(monkeypatch):
             patch.setattr(f"jaxabc.engine.{place}", broken)
             found = jax.jit(jax.vmap(faster(program)))(keys, lengths)[0]
         np.testing.assert_array_equal(found, expected)
+        assert "runs as written" in caplog.text
+        caplog.clear()
 
 
 @pytest.mark.skipif(

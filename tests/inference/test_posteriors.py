@@ -68,7 +68,8 @@ def test_accepted_simulations_are_weighed_back_to_the_prior():
     rng = np.random.default_rng(0)
     u = rng.normal(1.5, 0.5**0.5, (8000, 1))
     importance = SimpleNamespace(
-        before=lambda u: np.exp(-u[:, 0]), after=lambda u, weights: (weights / weights.sum(), 0.0)
+        of=lambda pool: np.exp(-pool.u[:, 0]),
+        after=lambda u, weights: (weights / weights.sum(), 0.0),
     )
     pool = SimpleNamespace(u=u, distances=np.zeros(8000))
     answer = abc.exact_matches(rng, SimpleNamespace(pool=pool, importance=importance, near=1000), 0)

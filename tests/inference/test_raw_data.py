@@ -30,16 +30,16 @@ MODEL = jaxabc.Model({"rate": dist.Gamma(2.0, 1.0), "memory": dist.Uniform(-0.9,
 DATA = jax.device_get(simulator(jax.random.key(1), {"rate": 1.5, "memory": 0.4}))
 
 
-def assert_exact(result, slack=SLACK):
+def assert_exact(result):
     assert_cdf(
         result,
         stats.gamma(42, scale=1 / (1 + DATA["waits"].sum())).cdf,
         result.particles["rate"],
-        slack,
+        SLACK,
     )
     x = DATA["series"]
     fit = stats.norm(x[1:] @ x[:-1] / (x[:-1] @ x[:-1]), (x[:-1] @ x[:-1]) ** -0.5)
-    assert_cdf(result, grid_cdf(fit.pdf, -0.9, 0.9), result.particles["memory"], slack)
+    assert_cdf(result, grid_cdf(fit.pdf, -0.9, 0.9), result.particles["memory"], SLACK)
 
 
 @pytest.mark.slow
@@ -78,7 +78,7 @@ def estimator():
 
 @pytest.mark.slow
 def test_an_estimator_is_right_and_calibrated(estimator):
-    assert_exact(estimator(0, DATA), 2 * SLACK)
+    assert_exact(estimator(0, DATA))
     assert jaxabc.checks.calibrate(1, MODEL, estimator, progress=False).p_value > 1e-4
 
 

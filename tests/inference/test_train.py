@@ -60,7 +60,7 @@ def test_an_estimator_that_needs_x64_says_so(tmp_path):
     with jax.enable_x64():
         train(model).save(tmp_path / "file")
         result = jaxabc.load(tmp_path / "file")(0, 2_459_000.07)
-    assert_cdf(result, stats.norm(0.07, 0.02).cdf, slack=2 * SLACK)
+    assert_cdf(result, stats.norm(0.07, 0.02).cdf, slack=SLACK)
     with pytest.warns(jaxabc.JaxabcWarning, match="spread is lost"):
         jaxabc.load(tmp_path / "file")
 
@@ -118,7 +118,7 @@ def test_a_network_that_says_nothing_is_reported():
 def test_more_than_fits_is_reduced_and_an_interrupt_loses_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(settings, "POOL_NUMBERS", 1)
     whole, fit, calls = train(SAMPLE, 7000), Amortised._fit, itertools.count()
-    assert_cdf(whole(0, np.linspace(-0.7, 2.7, 15)), GIVEN_ONES, slack=2 * SLACK)
+    assert_cdf(whole(0, np.linspace(-0.7, 2.7, 15)), GIVEN_ONES, slack=SLACK)
 
     def interrupted_once(self, **options):
         if next(calls) == 1:
@@ -166,4 +166,4 @@ def test_a_large_budget_teaches_the_summary_one_poolful_after_another(monkeypatc
     monkeypatch.setattr(Learner, "summary", noted)
     result = train(model, 13_000)(0, 1 + stats.norm.ppf((np.arange(35) + 0.5) / 35))
     assert len(set(latest)) == 2
-    assert_cdf(result, stats.norm(35 / 36, 1 / 6).cdf, slack=2 * SLACK)
+    assert_cdf(result, stats.norm(35 / 36, 1 / 6).cdf, slack=SLACK)

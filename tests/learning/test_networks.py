@@ -8,11 +8,11 @@ from jaxabc import summaries
 from jaxabc.learning.networks.layers import patches
 from jaxabc.learning.networks.recurrence import _remember
 from jaxabc.learning.scaling import Scaling
-from jaxabc.model.shapes import shapes_of
+from jaxabc.model.description import Description
 
 
 def outputs(network, *data_sets):
-    like = shapes_of(data_sets[0])
+    like = Description.of(data_sets[0]).shapes
     weights = network._init(np.random.default_rng(0), like, None)
     scaling = Scaling.neutral(jax.eval_shape(network._rows, like).shape[1])
     return np.array([jax.jit(network._apply)(weights, scaling, data) for data in data_sets])

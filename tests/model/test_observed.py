@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
+from jaxabc.model.description import Description
 from jaxabc.model.observed import as_data, data_sets
-from jaxabc.model.shapes import shapes_of
 
 
 class Trial(NamedTuple):
@@ -20,7 +20,7 @@ class Swapped(NamedTuple):
 
 
 A, B = np.arange(6.0).reshape(2, 3), -np.arange(6.0).reshape(2, 3)
-LIKE = shapes_of(Trial(A[0], B[0]))
+LIKE = Description.of(Trial(A[0], B[0])).shapes
 
 
 @pytest.mark.parametrize(

@@ -3,11 +3,12 @@ import io
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 
 import jaxabc
 from jaxabc import checks, plots
-from tests.helpers import NORMAL, noisy, pmc
+from tests.helpers import NORMAL, noisy, pmc, rejection
 
 NAME = r"_$\undefined{$"
 
@@ -66,3 +67,18 @@ def test_plots_of_checks():
     assert render(plots.coverage(calibration)).lines[0].get_ydata()[51] == 1
     panel = render(plots.predictive(checks.predictive(0, NORMAL, 7.0)))
     assert panel.get_xlim()[1] >= panel.lines[0].get_xdata()[0] == 7
+
+
+def test_a_far_mode_is_within_the_axes_and_the_truth_is_drawn_or_refused():
+    def simulator(key, theta):
+        return theta["mu"] * 0.0
+
+    parts = dist.Normal(np.array([0.0, 60]), 0.3)
+    prior = {"mu": dist.MixtureSameFamily(dist.Categorical(np.array([5, 1]) / 6), parts)}
+    result = rejection(0, jaxabc.Model(prior, simulator), 0.0, num_simulations=2000, epsilon=1)
+    for axes in (plots.marginals(result, prior=False), plots.pairs(result)[0, 0]):
+        assert axes.get_xlim()[0] < -0.5 and axes.get_xlim()[1] > 60.5
+    for truth in (pd.Series({"mu": 3.0}), pd.DataFrame({"mu": [3.0]}), [3.0], {"mu": 3, "sd": 1}):
+        assert plots.marginals(result, truth=truth, prior=False).lines[0].get_xdata()[0] == 3
+    with pytest.raises(ValueError, match=r"truth names \['nu'\]"):
+        plots.pairs(result, truth={"nu": 3.0})

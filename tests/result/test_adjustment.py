@@ -12,6 +12,7 @@ import jaxabc
 from tests.helpers import (
     BETA,
     NORMAL,
+    Mismatch,
     assert_cdf,
     assert_identical,
     assert_mean,
@@ -43,7 +44,7 @@ def test_a_linear_gaussian_posterior_is_recovered_from_a_wide_tolerance(run):
     for options in ({}, {"ridge": "auto"}, {"heteroscedastic": True}):
         assert_adjusted(jaxabc.adjust(result, **options), EXACT)
     np.testing.assert_array_equal(result.particles, before)
-    with pytest.raises(AssertionError):
+    with pytest.raises(Mismatch):
         assert_adjusted(result, EXACT)
 
 
@@ -67,7 +68,7 @@ def test_the_heteroscedastic_variant_finds_the_local_spread():
     result = rejection(0, jaxabc.Model(prior, simulator), 1.5, epsilon=3)
     right, plain = jaxabc.adjust(result, heteroscedastic=True), jaxabc.adjust(result)
     assert_adjusted(right, stats.norm(0, np.exp(0.75)).cdf, right.particles["y"])
-    with pytest.raises(AssertionError):
+    with pytest.raises(Mismatch):
         assert_adjusted(plain, stats.norm(0, np.exp(0.75)).cdf, plain.particles["y"])
 
 

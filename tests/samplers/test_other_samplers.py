@@ -14,6 +14,7 @@ from tests.helpers import (
     FLAT,
     NORMAL,
     PRIORS,
+    Mismatch,
     assert_cdf,
     assert_identical,
     assert_masses,
@@ -148,7 +149,7 @@ def test_one_prc_step_has_the_biased_law_and_pmc_the_true_one(backward):
         biased = prc(0, TINY, 1, backward=backward, **options)
     kernel = BACKWARD if backward else np.eye(3) / 2 + 1 / 6
     assert_masses(biased, biased.particles, support, PRIOR * LIKELIHOOD * (kernel @ LIKELIHOOD))
-    with pytest.raises(AssertionError):
+    with pytest.raises(Mismatch):
         assert_masses(biased, biased.particles, support, PRIOR * LIKELIHOOD)
     right = pmc(0, TINY, 1, **options)
     assert_masses(right, right.particles, support, PRIOR * LIKELIHOOD)

@@ -12,7 +12,7 @@ from scipy import stats
 import jaxabc
 from jaxabc import differentiable, plots, summaries
 from jaxabc.differentiable import fisher
-from jaxabc.differentiable.jumps import has_jumps
+from jaxabc.differentiable.jumps import JUMPS, SMOOTH, _dependence
 from tests.helpers import NORMAL, noisy
 
 DRAWS = jaxabc.Model(
@@ -71,6 +71,39 @@ def test_what_autodiff_misses_is_found_by_differences(simulator, prior, theta, e
     assert_exact(found, exact, 0.04)
 
 
+def signed(a):
+    return a / abs(a)
+
+
+@pytest.mark.parametrize(
+    "through",
+    [
+        signed,
+        lambda a: jnp.arctan2(a, -1e-6),
+        lambda a: jnp.angle(1e-6j * a - 1),
+        lambda a: jax.lax.sort_key_val(jnp.stack([a, 0.0]), jnp.arange(2.0))[1][0],
+    ],
+    ids=["a / abs(a)", "arctan2", "angle", "sort_key_val"],
+)
+def test_a_jump_is_found_whatever_makes_it(through):
+    """Each gives the sign of a normal draw, scaled and shifted."""
+    model = jaxabc.Model(dist.Normal(), lambda key, t: through(t + jax.random.normal(key)))
+    found = fisher(0, model, 0.0)
+    assert found.method == "differences"
+    assert_exact(found, 2 / np.pi, 0.04)
+
+
+def test_a_parameter_that_moves_no_mean_spoils_no_other():
+    keys = jax.random.split(jax.random.key(0), 20)
+    sds = jax.jit(jax.vmap(lambda key: fisher(key, DRAWS, AT, num_simulations=4000).sds))(keys)
+    assert np.isinf(sds[:, 0]).all()
+    np.testing.assert_allclose(sds[:, 1], 0.4**0.5, rtol=4.4 * (0.5 / 4000) ** 0.5)
+    sums = jaxabc.differentiable.Information(
+        np.array([[1.0, 1, 0], [1, 1, 0], [0, 0, 4]]), np.zeros((3, 3)), tuple("abc"), "autodiff"
+    )
+    np.testing.assert_allclose(sums.sds, [np.inf, np.inf, 0.5])
+
+
 def test_many_useless_statistics_do_not_inflate_it():
     """With 60 statistics in 150 simulations, C⁻¹ alone would add 70%, and J's noise as much."""
 
@@ -116,7 +149,7 @@ def test_faults_are_named():
     ],
 )
 def test_jumps_are_found(function, jumps):
-    assert has_jumps(function, jnp.ones(2)) == jumps
+    assert (JUMPS in _dependence(jax.make_jaxpr(function)(jnp.ones(2)), [SMOOTH])) == jumps
 
 
 def decay(times):

@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import differentiable, summaries
-from tests.helpers import NORMAL, assert_cdf, grid_cdf, noisy, pmc, rejection
+from tests.helpers import NORMAL, Mismatch, assert_cdf, grid_cdf, noisy, pmc, rejection
 
 # One informative statistic among nine loud distractors.
 HIDDEN = jaxabc.Model(
@@ -57,7 +57,7 @@ def test_learned_summaries_give_the_exact_posterior(make):
 
 
 def test_without_learning_the_distractors_win():
-    with pytest.raises(AssertionError):
+    with pytest.raises(Mismatch):
         assert_cdf(
             pmc(0, HIDDEN, OBSERVED, num_particles=2000, max_generations=5), EXACT, slack=SLACK
         )
@@ -80,7 +80,7 @@ def test_the_density_objective_keeps_symmetric_modes_which_the_mean_loses():
     learned, result = posterior(summaries.Neural(summaries.DeepSet(), num_steps=1000))
     assert_cdf(result, exact, slack=SLACK)
     np.testing.assert_allclose(learned(observed), learned(np.roll(observed, 5)), atol=1e-4)
-    with pytest.raises(AssertionError):
+    with pytest.raises(Mismatch):
         assert_cdf(posterior(summaries.Linear())[1], exact, slack=SLACK)
 
 

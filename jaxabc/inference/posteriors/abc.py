@@ -15,6 +15,7 @@ from jaxabc.inference import settings
 from jaxabc.inference.pool import Pool
 from jaxabc.inference.posteriors.protocol import Answer, RoundFit
 from jaxabc.learning.conditional import ConditionalDensity
+from jaxabc.numerics.rounding import rounding_of
 from jaxabc.numerics.rows import map_rows
 from jaxabc.numerics.weights import effective_size
 from jaxabc.types import Array, Distances
@@ -49,7 +50,8 @@ def _compare(
     own = jax.vmap(lambda u, s: at(jnp.vstack([u, anchors]), s))(u, summaries)
     there, at_anchors = jnp.split(at(jnp.vstack([u, anchors]), jnp.asarray(summary)), [len(u)])
     distances = jnp.sqrt(jnp.square(own[:, 1:] - at_anchors).mean(axis=1))
-    same = jnp.hstack([x == y for x, y in zip(rows, observed)]).all(axis=1)
+    equal = (abs(x - y) <= rounding_of(y, summed=True) for x, y in zip(rows, observed))
+    same = jnp.hstack(list(equal)).all(axis=1)
     return jnp.where(same, 0, jnp.maximum(distances, 1e-30)), there - own[:, 0]
 
 
@@ -73,7 +75,7 @@ def answer(rng: np.random.Generator, fit: RoundFit, size: int) -> Answer | None:
 
 def _weighted(fit: RoundFit, rows: np.ndarray, ratios: np.ndarray, adjustment: str) -> Answer:
     u = fit.pool.u[rows]
-    weights, capped = fit.importance.after(u, ratios * fit.importance.before(u))
+    weights, capped = fit.importance.after(u, ratios * fit.importance.of(fit.pool)[rows])
     u, rows, weights = (x[weights > 0] for x in (u, rows, weights))
     source = f"the {len(u):,} closest simulations; adjustment: {adjustment}"
     return Answer(u, weights, effective_size(weights), capped, adjustment, source, rows)

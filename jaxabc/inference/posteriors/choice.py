@@ -76,7 +76,7 @@ def choose(
     ]
     summaries, numbers = (fetch(x, rows, settings.JUDGES[2]) for x in (fit.summaries, pool.numbers))
     rivals = npe.rivals(rng, fit.posterior, summaries, pool.u[rows])
-    ranks = Ranks.of(rng, rivals.points, fit.importance.before(pool.u[rows]))
+    ranks = Ranks.of(rng, rivals.points, fit.importance.of(pool)[rows])
 
     methods: list[Method] = [abc.exact_matches, abc.answer, npe.answer]
     answer = next(filter(None, (method(rng, fit, size) for method in methods)))

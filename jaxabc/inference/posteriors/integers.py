@@ -72,7 +72,7 @@ def _probabilities(
 ) -> np.ndarray | None:
     """Of the values, for the observed data; None unless they beat the `draws` for the `judges`."""
     pool, inside = fit.pool, (index >= 0) & (index < VALUES)
-    examples = Examples(pool.held & inside, fit.importance.before(pool.u) * inside)
+    examples = Examples(pool.held & inside, fit.importance.of(pool) * inside)
     judges, draws = judges[inside[judges]], draws[inside[judges]]
     if (examples.trained > 0).sum() < MIN_ROWS or len(judges) < 2:
         return None

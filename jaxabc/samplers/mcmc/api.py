@@ -141,7 +141,7 @@ def _run(
     progress: bool,
 ) -> Result:
     seed, level = as_seed(key), coordinates_of(checkpoint, plan.walk.coordinates)
-    problem, _, summary, _ = pose(model, seed.impl, observed, level)
+    problem, observed, summary, _ = posed = pose(model, seed.impl, observed, level)
     settings, num_chains = plan.settings(problem.prior), plan.lengths.num_chains
     plan.walk.check(problem.prior)
     check_resolution(problem, summary, plan.epsilon or 0)
@@ -151,4 +151,4 @@ def _run(
     saved = Checkpoint(
         checkpoint, driver, seed, (observed, summary), settings, same_model=same_model
     )
-    return ChainRun(seed, summary, plan, driver, saved).run()
+    return ChainRun(seed, posed, plan, driver, saved).run()

@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     scale: Array
     df: Array
     epsilon: Array  # the tolerance or, when tempered, the mean of its exponential prior
+    limit: Array  # up to here a distance ties with that tolerance
 
 
 # The chains' state, their draws, each one's moves and failures, and the latest simulations.
@@ -84,7 +85,10 @@ class Chains:
         distance = problem.distance(settings.metric, summaries, jnp.asarray(settings.observed))
         # A fresh tolerance from its own prior cancels in the ratio.
         epsilon = -settings.epsilon * jnp.log(u[0]) if self.tempered else settings.epsilon
-        close = jnp.isfinite(distance) & (distance <= epsilon)
+        close = jnp.isfinite(distance) & (
+            distance <= (epsilon if self.tempered else settings.limit)
+        )
+        distance = jnp.where(close, jnp.minimum(distance, epsilon), distance)
         accept = close & (jnp.log(u[1]) <= log_prior - old.log_prior + hastings)
         new = Point(z, summaries, distance, jnp.asarray(epsilon), log_prior)
         point = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)

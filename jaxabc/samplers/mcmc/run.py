@@ -11,9 +11,9 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from jaxabc.engine.core import Draws, Stage
-from jaxabc.engine.cost import check_fits
 from jaxabc.errors import warn
 from jaxabc.numerics.keys import Purpose, Seed
+from jaxabc.numerics.memory import check_fits
 from jaxabc.reasons import Halt, Reason, Stop
 from jaxabc.result import Result
 from jaxabc.result.records import Generation
@@ -26,7 +26,8 @@ from jaxabc.runtime.run import Run
 from jaxabc.runtime.sizing import Work
 from jaxabc.samplers.mcmc.chains import Chains, Point, Settings
 from jaxabc.samplers.mcmc.plan import MIN_DRAWS, Plan
-from jaxabc.types import Observed, Tree
+from jaxabc.samplers.posing import Posed
+from jaxabc.types import Tree
 
 MAX_ROWS, CALL_BYTES = 4096, 2**23  # the most draws that one call brings back, and their size
 START_ROWS = 256  # the candidate starts that the device holds at once
@@ -44,10 +45,10 @@ class _State:
 
 class ChainRun(Run):
     def __init__(
-        self, seed: Seed, observed: Observed, plan: Plan, driver: Driver, saved: Checkpoint
+        self, seed: Seed, posed: Posed, plan: Plan, driver: Driver, saved: Checkpoint
     ) -> None:
-        super().__init__(seed, observed, driver, saved)
-        self.plan, self.lengths = plan, plan.lengths
+        super().__init__(seed, posed.summary, driver, saved)
+        self.plan, self.lengths, self.ties = plan, plan.lengths, posed.ties
         problem, walk, count = self.problem, plan.walk, plan.lengths.num_chains
         row_bytes = (problem.layout.width + problem.num_summaries + 3) * problem.dtype.itemsize
         draws = self.lengths.kept(self.lengths.num_steps) * count
@@ -65,7 +66,8 @@ class ChainRun(Run):
         return self._state
 
     def _stage(self, purpose: Purpose, epsilon: float, metric: Tree) -> Stage:
-        return self.driver.stage(self.seed.stream(purpose), epsilon, self.observed, metric, None)
+        stream = self.seed.stream(purpose)
+        return self.driver.stage(stream, epsilon, self.observed, metric, None, self.ties(metric))
 
     def sample(self) -> Reason:
         self._state = self._state or self._start()
@@ -157,7 +159,8 @@ class ChainRun(Run):
         scale, epsilon, *leaves = self.state.settings
         metric = problem.metric_from(leaves)
         stream, df = self.seed.stream(Purpose.CHAIN), np.asarray(self.plan.walk.df, problem.dtype)
-        settings = Settings(stream, self.observed, metric, scale, df, epsilon)
+        limit = np.asarray(self.ties(metric).limit(float(epsilon)), problem.dtype)
+        settings = Settings(stream, self.observed, metric, scale, df, epsilon, limit)
         driver.clock.forget_pace()
         while (start := self.state.step) < lengths.num_steps:
             driver.clock.poll()

@@ -126,4 +126,4 @@ def pmc(
         plan.settings() | settings,
         same_model=same_model,
     )
-    return (Tempered if exact else PMC)(seed, summary, plan, driver, saved, batch_size).run()
+    return (Tempered if exact else PMC)(seed, posed, plan, driver, saved, batch_size).run()

@@ -24,6 +24,7 @@ from jaxabc.samplers.pmc import recycling
 from jaxabc.samplers.pmc.importance import Importance, Population
 from jaxabc.samplers.pmc.plan import Plan, schedule_ended
 from jaxabc.samplers.pmc.state import Accepted, Open, PopulationState
+from jaxabc.samplers.posing import Posed
 from jaxabc.schedules import Outlook, Quantile
 from jaxabc.types import Distances, Tree
 
@@ -40,12 +41,13 @@ class PopulationRun(Run):
     def __init__(
         self,
         seed: Seed,
-        observed: np.ndarray,
+        posed: Posed,
         plan: Plan,
         driver: Driver,
         saved: Checkpoint,
         batch_size: int | None,
     ) -> None:
+        observed, self.ties = posed.summary, posed.ties
         check_resolution(driver.problem, observed, plan.listed[-1] if plan.listed else plan.floor)
         super().__init__(seed, observed, driver, saved)
         self.plan = plan
@@ -116,7 +118,9 @@ class PopulationRun(Run):
         opened = self.state.open
         epsilon, metric = (opened.epsilon, opened.metric) if opened else (np.inf, self.state.metric)
         stream = self.seed.stream(purpose, index)
-        return self.driver.stage(stream, epsilon, self.observed, metric, proposal)
+        return self.driver.stage(
+            stream, epsilon, self.observed, metric, proposal, self.ties(metric)
+        )
 
     def choose_tolerance(self) -> Open | Reason:
         """Choose the next distance and tolerance, or return the reason to stop."""
@@ -130,6 +134,8 @@ class PopulationRun(Run):
         # What an unfinished generation has spent is still that generation's to plan with.
         remaining = self.driver.ledger.left + (opened.spent if opened else 0)
         ceiling = generations[-1].epsilon if generations and not plan.refits else math.inf
+        ties = self.ties(metric)
+        distances = ties.merged(distances, ceiling)
         outlook = Outlook(generations, distances, ceiling, remaining)
         epsilon = plan.schedule.next_epsilon(outlook)
         if epsilon is None:
@@ -148,7 +154,7 @@ class PopulationRun(Run):
             widest = distances[np.isfinite(distances)].max() if generations else math.inf
             epsilon = max(float(widest), plan.floor)
         if not opened or (opened.planned, opened.last, opened.wanted) != (epsilon, last, 0):
-            opened = Open(epsilon, epsilon, last, metric, distances <= epsilon)
+            opened = Open(epsilon, epsilon, last, metric, distances <= ties.limit(epsilon))
             self.state = replace(self.state, open=opened)
         return opened
 
@@ -216,6 +222,9 @@ class PopulationRun(Run):
             again = self.problem.measure(opened.metric, survivors.draws.summaries, self.observed)
             survivors = survivors._replace(draws=survivors.draws._replace(distances=again))
         if self.plan.recycle:
+            if survivors is not None:
+                merged = self.ties(opened.metric).merged(survivors.draws.distances, opened.epsilon)
+                survivors = survivors._replace(draws=survivors.draws._replace(distances=merged))
             survivors = recycling.gather(survivors, draws, weights, opened.epsilon)
         self.state = PopulationState(
             metric=opened.metric,
@@ -281,6 +290,8 @@ class PopulationRun(Run):
         """Lower the tolerance as far as a full population allows, and drop what cannot be in it."""
         size, (tally, draws, seen) = self.plan.size, to_host(buffers)
         epsilon = max(float(np.sort(draws.distances)[size - 1]), self.plan.floor)
+        draws = draws._replace(distances=self.ties(opened.metric).merged(draws.distances, epsilon))
+        epsilon = float(self.ties(opened.metric).merged(np.array(epsilon), math.inf))
         draws = draws.take(draws.distances <= epsilon)
         wanted = (draws.distances < epsilon) | (np.arange(len(draws.z)) < size)
         buffers = self.driver.buffers(tally, draws.take(wanted), seen)

@@ -118,7 +118,7 @@ def prc(
         jax.eval_shape(lambda z: rule.log_backward(prior, z, z), point)
     warn("PRC is biased: it does not target the ABC posterior. Use jaxabc.pmc for inference")
     seed = as_seed(key)
-    problem, _, summary, _ = pose(
+    problem, observed, summary, _ = posed = pose(
         model, seed.impl, observed, coordinates_of(checkpoint, coordinates_for(kernel))
     )
     plan = Plan(
@@ -141,4 +141,4 @@ def prc(
     saved = Checkpoint(
         checkpoint, driver, seed, (observed, summary), plan.settings(), same_model=same_model
     )
-    return PMC(seed, summary, plan, driver, saved, batch_size).run()
+    return PMC(seed, posed, plan, driver, saved, batch_size).run()

@@ -11,6 +11,7 @@ from jaxabc.engine.batches import SMALL
 from jaxabc.engine.core import Engine, Stage
 from jaxabc.engine.cost import auto_batch_size
 from jaxabc.engine.problem import Problem, problem_of
+from jaxabc.engine.ties import FAR, Ties, is_discrete
 from jaxabc.errors import as_count, as_tolerance
 from jaxabc.kernels import Kernel
 from jaxabc.kernels.fitting import check_kernel
@@ -20,6 +21,7 @@ from jaxabc.model.priors import Prior, prior_of
 from jaxabc.numerics import alias
 from jaxabc.numerics.keys import Purpose, Seed, as_seed
 from jaxabc.numerics.platforms import default_device
+from jaxabc.numerics.rounding import rounding_of
 from jaxabc.samplers.pmc.algorithm import log_weights
 from jaxabc.samplers.pmc.importance import kernel_identity
 from jaxabc.samplers.pmc.plan import coordinates_for
@@ -207,6 +209,15 @@ def _run(
     return program(state, jnp.asarray(epsilon, problem.dtype), budget // engine.batch_size)
 
 
+def _limit(problem: Problem, observed: jax.Array, epsilon: jax.Array) -> jax.Array:
+    """The data are not at hand, so only their type or a tolerance of zero shows them discrete."""
+    counts = is_discrete(problem, ())
+    summed = rounding_of(observed, summed=not problem.is_raw)
+    rounding = jnp.where(counts | (epsilon == 0), summed, rounding_of(observed, summed=False))
+    near, far = (problem.distance((), observed + k * rounding, observed) for k in (1, FAR))
+    return jnp.asarray(Ties.measured(near, far, discrete=counts).limit(epsilon))
+
+
 def _generation(
     engine: Engine,
     kernel: Kernel | None,
@@ -223,7 +234,8 @@ def _generation(
         proposal = proposal._replace(table=alias.build(parents[1]))
     seed = Seed(jax.random.key_data(state.key), problem.impl)
     stream = seed.stream(Purpose.GENERATION, state.generation)
-    stage = Stage(stream, epsilon, state.observed_summary, (), proposal)
+    limit = _limit(problem, state.observed_summary, epsilon)
+    stage = Stage(stream, epsilon, limit, state.observed_summary, (), proposal)
     usable = jnp.isfinite(state.weights).all() | (kernel is None)
     tally, draws, _ = engine.advance(stage, engine.empty(jnp), size, num_batches * usable)
     draws, weights = draws.take(slice(size)), jnp.full(size, 1 / size, problem.dtype)

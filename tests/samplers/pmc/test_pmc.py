@@ -17,6 +17,7 @@ from jaxabc.experiments import mixture
 from tests.helpers import (
     BETA,
     NORMAL,
+    Mismatch,
     Z,
     assert_cdf,
     assert_mean,
@@ -80,7 +81,7 @@ def without_denominator(key, model, observed, **options):
 )
 def test_exact_posteriors_are_matched_but_not_without_the_denominator(check):
     check(pmc)
-    with pytest.raises(AssertionError):
+    with pytest.raises(Mismatch):
         check(without_denominator)
 
 
