@@ -42,6 +42,7 @@ from jaxabc.samplers.mcmc.api import mcmc, tempered_mcmc
 from jaxabc.samplers.pmc.api import pmc
 from jaxabc.samplers.pmc.prc import prc
 from jaxabc.samplers.pmc.pure import init, step
+from jaxabc.samplers.pmc.sweeping import sweep
 from jaxabc.samplers.rejection import rejection
 from jaxabc.samplers.tables import simulate
 
@@ -79,6 +80,7 @@ __all__ = [
     "step",
     "stopping",
     "summaries",
+    "sweep",
     "tempered_mcmc",
     "train",
 ]

@@ -1,10 +1,13 @@
 """The package's error and warning, and checks of plain arguments."""
 
+import contextlib
+import contextvars
 import importlib
 import math
 import numbers
 import sys
 import warnings
+from collections.abc import Iterator
 from types import FrameType, ModuleType
 
 import numpy as np
@@ -47,8 +50,24 @@ class JaxabcWarning(UserWarning):
     """
 
 
+_collecting = contextvars.ContextVar[list[str] | None]("collecting", default=None)
+
+
+@contextlib.contextmanager
+def collected_warnings(messages: list[str]) -> Iterator[list[str]]:
+    """Inside it, the package's warnings are added to the list, and not given."""
+    token = _collecting.set(messages)
+    try:
+        yield messages
+    finally:
+        _collecting.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if (kept := _collecting.get()) is not None:
+        kept.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxabc", "contextlib"):

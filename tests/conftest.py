@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # Compiling is most of the suite's time, and this takes a quarter off it.
@@ -16,6 +17,7 @@ from hypothesis import settings
 if not hasattr(jax, "enable_x64"):  # JAX 0.7
     jax.enable_x64 = jax.experimental.enable_x64
 
+MAPS = Path("/proc/self/maps")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -26,10 +28,13 @@ def x64():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def release_compiled_programs():
+    """Tests share their programs, until those near Linux's limit of 65,530 memory maps."""
     yield
-    jax.clear_caches()
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -1,11 +1,12 @@
 """Simulation-based calibration: does a sampler recover parameters that are known?"""
 
+import functools
 import inspect
 import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import TypeAlias, cast
 
 import jax
 import numpy as np
@@ -16,15 +17,17 @@ from jaxabc.errors import JaxabcWarning, SamplingError, as_count, warn
 from jaxabc.inference.estimator import Estimator
 from jaxabc.model import Model
 from jaxabc.model.layout import columns_of
-from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.keys import Seed, as_seed
 from jaxabc.reasons import INTERRUPTED
 from jaxabc.result import Result
 from jaxabc.runtime.progress import progress_bar
 from jaxabc.samplers.datasets import predictive_pairs
 from jaxabc.samplers.pmc.api import pmc
+from jaxabc.samplers.pmc.sweeping import sweep_members
 from jaxabc.text import format_table
 from jaxabc.types import Data, Key
 
+_Outcome: TypeAlias = tuple[Result | Exception | None, list[str]]  # a run, and its warnings
 ALARM = 0.01  # a p-value below it is called a failure
 
 
@@ -105,8 +108,8 @@ def calibrate(
     the prior itself is calibrated.
 
     Args:
-        sampler: It is called as `sampler(key, model, data, **options)`, and compiled once. An
-            `Estimator` may stand in for it.
+        sampler: It is called as `sampler(key, model, data, **options)`, and compiled once. `pmc`
+            runs as a `sweep`. An `Estimator` may stand in for it.
         num_datasets: How many to test on.
         **options: For the sampler.
 
@@ -140,30 +143,25 @@ def calibrate(
     theta, data, _ = predictive_pairs(seed, model, None, total)
     truths, rng = columns_of(theta), seed.generator()
     ranks: dict[str, list[float]] = {name: [] for name in truths}
-    notes: list[warnings.WarningMessage] = []
-    count, spent, failures = len(jax.tree.leaves(data)[0]), 0, []
-    with progress_bar(progress) as show:
-        for index in range(count):
-            observed = jax.tree.map(operator.itemgetter(index), data)
-            try:
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("always", JaxabcWarning)
-                    result = cast(Callable[..., Result], sampler)(
-                        seed.child(index + 1), model, observed, **options
-                    )
-            except SamplingError as error:
-                failures.append(error)
-                continue
-            except KeyboardInterrupt:
-                break
-            if result.stop_reason == INTERRUPTED:
-                break
-            spent, notes = spent + result.num_simulations, notes + caught[:1]
+    count, spent, failures, notes = len(jax.tree.leaves(data)[0]), 0, [], list[str]()
+    observed = [jax.tree.map(operator.itemgetter(index), data) for index in range(count)]
+    if sampler is pmc and jax.process_count() == 1:
+        members = sweep_members(seed, model, observed, None, progress, options)
+        runs: Iterable[_Outcome] = [(member.outcome, member.warnings) for member in members]
+    else:
+        bound = functools.partial(cast(Callable[..., Result], sampler), **options)
+        runs = _in_turn(seed, bound, model, observed, progress)
+    for index, (result, said) in enumerate(runs):
+        if isinstance(result, SamplingError):
+            failures.append(result)
+        elif isinstance(result, Exception):
+            raise result
+        elif result is not None and result.stop_reason != INTERRUPTED:
+            spent, notes = spent + result.num_simulations, notes + said[:1]
             for name, draws in columns_of(result.particles).items():
                 if name not in truths:
                     raise ValueError(f"the sampler returned {name!r}, which is not in the prior")
                 ranks[name].append(_rank(rng, draws, result.weights, truths[name][index]))
-            show("calibrating", (index + 1) / count)
     done = max(map(len, ranks.values()))
     if done + len(failures) < count:
         if done < 2:
@@ -176,9 +174,34 @@ def calibrate(
     if failures:
         warn(f"{len(failures)} of {count} runs failed and have no rank; the first: {failures[0]}")
     if notes:
-        warn(f"{len(notes)} of {count} runs warned; the first: {notes[0].message}")
+        warn(f"{len(notes)} of {count} runs warned; the first: {notes[0]}")
     found = {name: np.array(values) for name, values in ranks.items() if values}
     return Calibration(ranks=found, num_failed=len(failures), num_simulations=spent)
+
+
+def _in_turn(
+    seed: Seed,
+    sampler: Callable[[Key, Model, Data], Result],
+    model: Model,
+    observed: Sequence[Data],
+    progress: bool,
+) -> Iterator[_Outcome]:
+    """Until Ctrl-C."""
+    with progress_bar(progress) as show:
+        for index, data in enumerate(observed):
+            outcome: Result | SamplingError
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", JaxabcWarning)
+                try:
+                    outcome = sampler(seed.child(index + 1), model, data)
+                except SamplingError as error:
+                    outcome = error
+                except KeyboardInterrupt:
+                    return
+            if isinstance(outcome, Result) and outcome.stop_reason == INTERRUPTED:
+                return
+            yield outcome, [str(warning.message) for warning in caught]
+            show("calibrating", (index + 1) / len(observed))
 
 
 def _rank(rng: np.random.Generator, draws: np.ndarray, weights: np.ndarray, truth: float) -> float:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal, Var
 
-from jaxabc.engine.jaxprs import Program, inner_programs, opened
+from jaxabc.compiling.jaxprs import Program, inner_programs, opened
 from jaxabc.errors import warn
 
 T = TypeVar("T")

@@ -79,6 +79,7 @@ class Source:
     @staticmethod
     def of(model: Model) -> "Source":
         check_model(model)
+        model._refresh()
         return model._cached((prior_of(model), "source"), lambda: Source(model))
 
     def data(self, key: jax.Array, theta: Theta) -> Data:

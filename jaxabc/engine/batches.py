@@ -53,7 +53,7 @@ class Planner:
         self._stretch: Stretch | None = None
 
     def ladder(self, engine: Engine) -> list[int]:
-        if engine.problem.cost.has_callback:  # its draws depend on the batch
+        if engine.form.has_callback:  # its draws depend on the batch
             return [engine.batch_size]
         return ladder(engine.batch_size, len(engine.devices), self._grain)
 

@@ -1,24 +1,27 @@
 """The one loop behind rejection, PMC and PRC."""
 
+import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Generic, NamedTuple, TypeVar, cast
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxabc.compiling.options import options_for
+from jaxabc.compiling.programs import Shared
 from jaxabc.engine import devices as parallel
 from jaxabc.engine import proposal as proposals
 from jaxabc.engine.problem import Problem
+from jaxabc.engine.simulation import Simulation
 from jaxabc.engine.support import MAX_ROUNDS, Candidates, draw_valid
+from jaxabc.model.priors import StagedPrior
 from jaxabc.numerics.arrays import rows_of
-from jaxabc.numerics.compiling import options_for
 from jaxabc.numerics.keys import hash_words, key_width
-from jaxabc.numerics.platforms import default_device, tuning
+from jaxabc.numerics.platforms import tuning
 from jaxabc.types import Array, Theta, Tree
 
 SMALL_WORK = 1000  # operations a simulation
@@ -27,7 +30,7 @@ Column = TypeVar("Column", bound=Array)  # on the device, or on the host
 
 
 class Stage(NamedTuple):
-    """Everything that changes between generations. All of it is data, so nothing recompiles."""
+    """Everything that changes between generations or models. All of it is data."""
 
     stream: Array  # from Seed.stream
     epsilon: Array
@@ -35,6 +38,8 @@ class Stage(NamedTuple):
     observed: Array
     metric: Tree  # the parameters of a fitted distance
     proposal: proposals.Proposal | None
+    prior: StagedPrior
+    simulation: Simulation
 
 
 class Draws(NamedTuple, Generic[Column]):
@@ -85,7 +90,8 @@ class Buffers(NamedTuple, Generic[Column]):
     seen: tuple[Column, ...]  # z and summaries of the first simulations, accepted or not
 
 
-def _add(counter: jax.Array, amount: jax.Array) -> tuple[jax.Array, jax.Array]:
+def counted(counter: jax.Array, amount: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A 64-bit counter plus an amount, as its high and low words."""
     high, low = counter
     total = low + amount
     return high + (total < low), total
@@ -98,30 +104,86 @@ def _wraps(attempts: jax.Array, sums: jax.Array) -> jax.Array:
     return jnp.round((jnp.cumsum(attempts.astype(float)) - sums) * 2.0**-32).astype(jnp.uint32)
 
 
+class Form(NamedTuple):
+    """The sizes of a problem, and what else decides how it is compiled."""
+
+    width: int
+    num_summaries: int
+    dtype: np.dtype
+    has_callback: bool
+    small: bool  # compiling is likely to take longer than running
+
+    @staticmethod
+    def of(problem: Problem) -> "Form":
+        cost, sizes = problem.cost, (problem.layout.width, problem.num_summaries)
+        return Form(*sizes, problem.dtype, cost.has_callback, cost.work < SMALL_WORK)
+
+    @property
+    def row_bytes(self) -> int:
+        """Of one simulation in a run's buffers."""
+        return (self.width + self.num_summaries + 5) * self.dtype.itemsize
+
+
+def propose(
+    stream: Array,
+    prior: StagedPrior,
+    impl: str,
+    proposal: proposals.Proposal | None,
+    index: tuple[jax.Array, jax.Array],
+    attempt: jax.Array,
+) -> Candidates:
+    """That attempt at each of the simulations with these numbers."""
+    key, width = (
+        (stream[0, 0] + attempt, stream[0, 1]),
+        proposals.words_needed(prior.columns, impl, proposal),
+    )
+    z, parent = proposals.draw(prior, impl, proposal, hash_words(key, index, width))
+    return Candidates(z, parent, jax.vmap(prior.log_density)(z), attempt + 1)
+
+
+def key_words(stream: Array, impl: str, index: tuple[jax.Array, jax.Array]) -> jax.Array:
+    """(n, words): the keys of the simulations with these numbers."""
+    return hash_words(stream[1], index, key_width(impl)).T
+
+
+def summaries_at(
+    simulation: Simulation, stream: Array, index: tuple[jax.Array, jax.Array], z: jax.Array
+) -> jax.Array:
+    return jax.vmap(simulation.summarise)(key_words(stream, simulation.impl, index), z)
+
+
+def distances_of(stage: Stage, summaries: jax.Array) -> jax.Array:
+    """Zero for each valid one, when there are no observed data to compare with."""
+    if not stage.observed.size:
+        return jnp.where(jnp.isfinite(summaries).all(1), 0.0, jnp.nan)
+    return stage.simulation.distances(stage.metric, summaries, jnp.asarray(stage.observed))
+
+
 @dataclass(frozen=True)
 class Engine:
-    """The static half of the loop: a model, the buffers' sizes and the devices."""
+    """The static half of the loop: the buffers' sizes and the devices."""
 
-    problem: Problem
+    form: Form
     capacity: int
     batch_size: int
     devices: parallel.Devices
     num_seen: int = 0
-    measures: bool = True  # False when there are no observed data to compare with
     # On an accelerator, proposals get a fixed number of rounds. A batch that they leave short is
     # not counted, and is drawn again, to the same points, with more of them or with no limit.
     rounds: int | None = None
+    slots: int = 0  # if the host runs the loop, the most batches that it sends at once
 
     def empty(self, xp: ModuleType = np, rows: int | None = None) -> Buffers:
         """By default with room for the capacity and one more batch."""
-        problem, rows = self.problem, self.capacity + self.batch_size if rows is None else rows
+        form = self.form
+        rows = self.capacity + self.batch_size * max(self.slots, 1) if rows is None else rows
 
         def zeros(*shape: int) -> np.ndarray:
-            return xp.zeros(shape, problem.dtype)
+            return xp.zeros(shape, form.dtype)
 
-        widths = (problem.layout.width, problem.num_summaries)
+        widths = (form.width, form.num_summaries)
         z, summaries = (zeros(rows, width) for width in widths)
-        parent, closest = xp.zeros(rows, xp.int32), xp.asarray(np.inf, problem.dtype)
+        parent, closest = xp.zeros(rows, xp.int32), xp.asarray(np.inf, form.dtype)
         return Buffers(
             Tally(xp.zeros((), xp.int32), xp.zeros((3, 2), xp.uint32), closest, xp.zeros((), bool)),
             Draws(z, summaries, zeros(rows), zeros(rows), parent, zeros(rows), zeros(rows)),
@@ -130,20 +192,18 @@ class Engine:
 
     def program(
         self, name: Hashable, function: Callable[..., R], *, nested: bool = False
-    ) -> Callable[..., R]:
-        """`function`, jitted once for this model and these devices.
+    ) -> Shared[R]:
+        """`function`, jitted for these devices. `name` must determine all that it closes over.
 
         JAX allows no compiler options for one that may be `nested` in the user's own `jit`.
         """
 
         def build() -> Callable[..., R]:
-            small = self.problem.cost.work < SMALL_WORK
-            options = None if nested else options_for(self.devices[0], small=small)
-            return parallel.compile_on(self.devices, function, options)
+            options = None if nested else options_for(self.devices[0], small=self.form.small)
+            # JAX would remember the function itself for good, but forgets this wrapper with it.
+            return parallel.compile_on(self.devices, functools.partial(function), options)
 
-        return self.problem.model._cached(
-            (name, self.problem, self.devices, default_device()), build
-        )
+        return Shared((name, self.devices, self.form.small), build)
 
     @property
     def compiled(self) -> Callable[..., Buffers[jax.Array]]:
@@ -169,69 +229,47 @@ class Engine:
 
         return jax.lax.while_loop(unfinished, batch, (buffers, jnp.int32(0)))[0]
 
-    def simulate_at(self, stream: jax.Array, start: jax.Array, z: jax.Array) -> jax.Array:
+    def simulate_at(
+        self, simulation: Simulation, stream: jax.Array, start: jax.Array, z: jax.Array
+    ) -> jax.Array:
         """The summaries of one batch of given points, numbered from the counter `start`."""
 
         def run(share: tuple[jax.Array, jax.Array]) -> jax.Array:
-            words = hash_words(stream[1], _add(start, share[0]), key_width(self.problem.impl))
-            return self._summaries(words, share[1])
+            return summaries_at(simulation, stream, counted(start, share[0]), share[1])
 
         return parallel.split_rows(len(self.devices), run, (jnp.arange(len(z), dtype="uint32"), z))
-
-    def _summaries(self, words: jax.Array, z: jax.Array) -> jax.Array:
-        keys = jax.random.wrap_key_data(words.T, impl=self.problem.impl)
-        return jax.vmap(self.problem.summarise)(keys, z)
 
     def upcoming(
         self, stage: Stage, start: jax.Array, count: int
     ) -> tuple[jax.Array, Theta, jax.Array]:
         """The keys and parameters of the next simulations, and which of them are valid."""
-        lanes = jnp.arange(count, dtype=jnp.uint32)
-        found = self._propose(stage, start, lanes)
-        words = hash_words(stage.stream[1], _add(start, lanes), key_width(self.problem.impl))
-        return (
-            words.T,
-            jax.vmap(self.problem.prior.to_theta)(found.z),
-            jnp.isfinite(found.log_prior),
-        )
+        lanes, own = jnp.arange(count, dtype=jnp.uint32), stage.simulation
+        found = self.propose(stage, start, lanes)
+        words = key_words(stage.stream, own.impl, counted(start, lanes))
+        return words, jax.vmap(own.to_theta)(found.z), jnp.isfinite(found.log_prior)
 
-    def _propose(self, stage: Stage, start: jax.Array, lanes: jax.Array) -> Candidates:
-        problem = self.problem
+    def propose(self, stage: Stage, start: jax.Array, lanes: jax.Array) -> Candidates:
+        def attempt_at(lane: jax.Array, attempt: jax.Array) -> Candidates:
+            index = counted(start, lanes[0] + lane.astype(jnp.uint32))
+            given = stage.stream, stage.prior, stage.simulation.impl, stage.proposal
+            return propose(*given, index, attempt)
 
-        def index_of(lane: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return _add(start, lanes[0] + lane.astype(jnp.uint32))
-
-        def propose(lane: jax.Array, attempt: jax.Array) -> Candidates:
-            width = proposals.words_needed(problem.layout, problem.impl)
-            width += stage.proposal is not None and stage.proposal.prior_share is not None
-            key = stage.stream[0, 0] + attempt, stage.stream[0, 1]
-            bits = hash_words(key, index_of(lane), width)
-            z, parent = proposals.draw(problem.prior, problem.impl, stage.proposal, bits)
-            return Candidates(z, parent, jax.vmap(problem.prior.log_density)(z), attempt + 1)
-
-        return draw_valid(propose, len(lanes), self.rounds)
+        return draw_valid(attempt_at, len(lanes), self.rounds)
 
     def _simulate(
         self, stage: Stage, start: jax.Array, lanes: jax.Array
     ) -> tuple[Candidates, jax.Array, jax.Array]:
-        problem, found = self.problem, self._propose(stage, start, lanes)
-        words = hash_words(stage.stream[1], _add(start, lanes), key_width(problem.impl))
+        found = self.propose(stage, start, lanes)
+
+        def simulate() -> jax.Array:
+            return summaries_at(stage.simulation, stage.stream, counted(start, lanes), found.z)
+
         if self.rounds is None:  # some samplers never return from an invalid parameter
-            summaries = jax.lax.cond(
-                jnp.isneginf(found.log_prior).any(),
-                lambda _: jnp.zeros((len(lanes), problem.num_summaries)),
-                lambda words: self._summaries(words, found.z),
-                words,
-            )
+            blank = functools.partial(jnp.zeros, (len(lanes), self.form.num_summaries))
+            summaries = jax.lax.cond(jnp.isneginf(found.log_prior).any(), blank, simulate)
         else:
-            summaries = self._summaries(words, found.z)
-        if self.measures:
-            measure = jax.vmap(problem.distance, (None, 0, None))
-            distances = measure(stage.metric, summaries, jnp.asarray(stage.observed))
-        else:
-            distances = jnp.where(jnp.isfinite(summaries).all(1), 0.0, jnp.nan)
-        chex.assert_shape(distances, lanes.shape)
-        return found, summaries, distances
+            summaries = simulate()
+        return found, summaries, distances_of(stage, summaries)
 
     def _pack(
         self,
@@ -286,7 +324,7 @@ class Engine:
             seen = with_first()
 
         amounts = jnp.array([size, attempts[-1], failed.sum()], jnp.uint32) * ~starved
-        high, low = _add(tally.counters.T, amounts)
+        high, low = counted(tally.counters.T, amounts)
         tally = Tally(
             tally.accepted + ranks[-1].astype(jnp.int32),
             jnp.stack(

@@ -11,8 +11,7 @@ from dataclasses import dataclass
 
 import jax
 
-from jaxabc.engine.jaxprs import Program, inner_programs
-from jaxabc.engine.refilling import is_uneven
+from jaxabc.compiling.jaxprs import Program, inner_programs, is_uneven
 from jaxabc.numerics.memory import device_memory
 from jaxabc.numerics.platforms import tuning
 

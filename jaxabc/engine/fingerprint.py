@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxabc.distances import flatten
-from jaxabc.engine.core import Engine
+from jaxabc.engine.core import Engine, Form
 from jaxabc.engine.problem import Problem
 from jaxabc.model.callback import original_errors
 from jaxabc.model.layout import Layout
@@ -95,11 +95,11 @@ def agree_but_for_rounding(old: np.ndarray, new: np.ndarray) -> bool:
 
 def repeat(problem: Problem, stream: Array, start: int, z: Points) -> Summaries:
     """Simulate z as one batch, outside any run's budget."""
-    engine = Engine(problem, 1, len(z), tuple(jax.local_devices()[:1]))
+    engine = Engine(Form.of(problem), 1, len(z), tuple(jax.local_devices()[:1]))
     counter = np.array(divmod(start, 2**32), np.uint32)
     with original_errors():
         program = engine.program("simulate_at", engine.simulate_at)
-        return np.asarray(program(stream, counter, z.astype(problem.dtype)))
+        return np.asarray(program(problem.simulation, stream, counter, z.astype(problem.dtype)))
 
 
 class Fingerprint(NamedTuple):

@@ -1,8 +1,11 @@
 """A model, traced once and checked, as functions of flat arrays."""
 
+import copy
+import dataclasses
+import functools
 import math
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Protocol, TypeVar, cast
 
@@ -12,6 +15,11 @@ import numpy as np
 from jax.dtypes import canonicalize_dtype as canonical
 from jax.typing import ArrayLike
 
+from jaxabc.compiling.jaxprs import Program, digest, opened
+from jaxabc.compiling.options import for_host
+from jaxabc.compiling.programs import Shared, shared
+from jaxabc.compiling.snapshots import unstale
+from jaxabc.compiling.staging import Staged, stage, staged
 from jaxabc.distances import (
     MMD,
     FittedDistance,
@@ -22,9 +30,8 @@ from jaxabc.distances import (
     flatten,
 )
 from jaxabc.engine.cost import estimate
-from jaxabc.engine.jaxprs import Program, digest, opened
-from jaxabc.engine.rewriting import faster
-from jaxabc.engine.tracing import WRAP, host_randomness, program_text, trace
+from jaxabc.engine.simulation import Simulation
+from jaxabc.engine.tracing import WRAP, host_randomness, trace
 from jaxabc.errors import as_count, warn
 from jaxabc.model import Model
 from jaxabc.model.charts import Coordinates
@@ -33,12 +40,14 @@ from jaxabc.model.description import Description
 from jaxabc.model.external import external_of
 from jaxabc.model.frames import aligned, is_indexed
 from jaxabc.model.gaps import Gaps
+from jaxabc.model.noise import Scored
 from jaxabc.model.observed import as_data, names_of
 from jaxabc.model.output import as_arrays, data_set
 from jaxabc.model.priors import Prior, prior_of
 from jaxabc.model.subjects import unsorted_times
+from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.blocks import in_blocks
-from jaxabc.numerics.keys import BATCH_KEYS
+from jaxabc.numerics.keys import BATCH_KEYS, key_shape
 from jaxabc.types import A, Array, Data, Observed, Theta, Tree
 
 T = TypeVar("T")
@@ -68,7 +77,7 @@ class Problem:
         self.model, self.impl, self.prior, self.rule = model, impl, prior, rule
         self.layout = self.prior.layout
         self.dtype = jnp.result_type(float)
-        key = jax.eval_shape(lambda: jax.random.key(0, impl=impl))
+        key = key_shape(impl)
         point, simulator = prior.theta_shape, model.simulator
         if simulator is None:
             raise ValueError(NO_SIMULATOR)
@@ -76,19 +85,23 @@ class Problem:
         self.gaps = model.summary if isinstance(model.summary, Gaps) else None
         self.is_raw = (self.gaps or model).summary is None  # the user gave no summary
 
-        def data(key: jax.Array, theta: Theta) -> Data:
+        seen = simulator.observed if isinstance(simulator, Scored) else ()
+
+        def data(observed: Sequence[jax.Array], key: jax.Array, theta: Theta) -> Data:
+            if isinstance(simulator, Scored):
+                return simulator(key, prior.ordered(theta), *observed)
             return data_set(model, prior, key, theta)
 
         before = host_randomness()
-        traced = trace("simulator", data, key, point)
-        self._program, self.data_shape = traced.jaxpr, traced.out_info
+        self._traced = traced = trace("simulator", data, seen, key, point)
+        self.data_shape, self._simulator = _plain(traced.out_info), staged(*traced)
         if not sum(leaf.size for leaf in jax.tree.leaves(self.data_shape)):
             raise ValueError("the simulator returned no data; is a return statement missing?")
         self.cost = estimate(traced.jaxpr)
         frozen = before != host_randomness()
-        if not frozen and not self.cost.has_callback and not _uses_first_input(traced.jaxpr):
+        if not (frozen or self.cost.has_callback or _uses_input(traced.jaxpr, len(seen))):
             # A simulator that ignores its key should at least be the same function twice.
-            frozen = program_text(data, key, point) != program_text(data, key, point)
+            frozen = not self._simulator.equals(stage(data, seen, key, point))
         if frozen:
             raise TypeError(
                 "the simulator draws from NumPy or `random`, which compiling would freeze into "
@@ -99,7 +112,10 @@ class Problem:
             return as_arrays(flatten(data) if model.summary is None else model.summary(data))
 
         traced = trace("summary", summary, self.data_shape)
-        self._summary, self.summary_shape = jax.jit(summary), traced.out_info
+        self._summary, self.summary_shape = summary, _plain(traced.out_info)
+        self._summarise, staged_summary = shared(summary), staged(*traced)
+        if self.external and self.external.rejects:
+            staged_summary = stage(self.summary_of, self.data_shape)
         leaves = jax.tree.leaves(self.summary_shape)
         self.num_summaries = sum(leaf.size for leaf in leaves)
         if not self.num_summaries:
@@ -119,12 +135,18 @@ class Problem:
         row = jax.ShapeDtypeStruct((self.num_summaries,), self.dtype)
         traced = trace("distance", self._distance, self.neutral, row, row)
         self.cost += estimate(traced.jaxpr)
-        self._measure_rows = jax.jit(jax.vmap(self.distance, (None, 0, None)))
+        self.staged_prior = prior.staged(impl)
+        self.simulation = Simulation(
+            prior.staged_theta, self._simulator, staged_summary, staged(*traced), impl
+        )
+        model._accept_changes()
 
-    def data(self, key: jax.Array, theta: Theta) -> Data:
-        """One data set."""
-        leaves = faster(self._program)(key, *jax.tree.leaves(theta))
-        return jax.tree.unflatten(jax.tree.structure(self.data_shape), leaves)
+    def given(self, observed: Sequence[np.ndarray]) -> "Problem":
+        """One whose simulator is `Scored`, for these data."""
+        problem = copy.copy(self)
+        simulator = self._simulator.given(*observed)
+        problem.simulation = dataclasses.replace(self.simulation, simulator=simulator)
+        return problem
 
     @cached_property
     def description(self) -> Description:
@@ -137,11 +159,6 @@ class Problem:
         return self.description if self.is_raw else Description(self.summary_shape)
 
     @property
-    def row_bytes(self) -> int:
-        """Of one simulation in a run's buffers."""
-        return (self.layout.width + self.num_summaries + 5) * self.dtype.itemsize
-
-    @property
     def num_pilot(self) -> int:
         """The simulations that the distance is fitted to."""
         return int(self.fitted.num_pilot) if self.fitted else 0
@@ -149,14 +166,16 @@ class Problem:
     @cached_property
     def digests(self) -> dict[str, str | None]:
         """Of the programs of the prior, of the simulator with its summary, and of the distance."""
-        key = jax.eval_shape(lambda: jax.random.key(0, impl=self.impl))
-        z, s = (
-            jax.ShapeDtypeStruct((n,), self.dtype) for n in (self.layout.width, self.num_summaries)
-        )
+        own = self.simulation
+
+        def joined(*parts: Staged) -> str | None:
+            found = [digest(part.structure.program, part.constants) for part in parts]
+            return "".join(x[:20] for x in found if x) if all(found) else None
+
         return {
-            "prior": digest(jax.make_jaxpr(self.prior.log_density)(z)),
-            "simulator": digest(jax.make_jaxpr(self.summarise)(key, z)),
-            "distance": digest(jax.make_jaxpr(self.distance)(self.neutral, s, s)),
+            "prior": joined(self.staged_prior.log_density),
+            "simulator": joined(own.to_theta, own.simulator, own.summary),
+            "distance": joined(own.metric),
         }
 
     def on_host(self, tree: T) -> T:
@@ -186,19 +205,17 @@ class Problem:
             return self.prior.described.to_z(self.prior.particles(z))
         return self.layout.unbound(z)
 
-    def summarise(self, key: jax.Array, z: jax.Array) -> jax.Array:
-        """One simulation's flattened summary."""
-        return self.summary_of(self.data(key, self.prior.to_theta(z)))
+    @cached_property
+    def _jitted_summary(self) -> Callable[[Data], Data]:
+        return jax.jit(self._summary)
 
     def summary_of(self, data: Data) -> jax.Array:
-        row = flatten(self._summary(data))
+        """Flattened. Unlike that of `simulation`, it keeps the user's own derivative rules."""
+        with unstale():
+            row = flatten(self._jitted_summary(data))
         if self.external and self.external.rejects:
             return jnp.where(self.external.failed(data), jnp.nan, row)
         return row
-
-    def distance(self, params: Tree, s: jax.Array, s_obs: jax.Array) -> jax.Array:
-        """NaN for a failed simulation, whatever the user's distance makes of it."""
-        return jnp.where(jnp.isfinite(s).all(), self._distance(params, s, s_obs), jnp.nan)
 
     def _distance(self, params: Tree, s: jax.Array, s_obs: jax.Array) -> jax.Array:
         value: ArrayLike
@@ -259,13 +276,18 @@ class Problem:
         data = jax.tree.map(lambda x: rng.uniform(0, 9, x.shape).astype(x.dtype), shapes)
         order = rng.permutation(longest)
         moved = jax.tree.map(lambda x: x[order] if x.shape[:1] == (longest,) else x, data)
-        before, after = (flatten(self._summary(x)) for x in (data, moved))
+        before, after = (self._row(self._summarise(x)) for x in (data, moved))
         return np.allclose(before, after, rtol=1e-4, atol=0, equal_nan=True)
 
     def measure(self, params: Tree, summaries: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Distances of any number of rows, in blocks of one shape."""
         rows = max(1, min(4096, 2**22 // self.cost.memory, 2 if len(summaries) <= 2 else 4096))
-        return in_blocks(lambda s: self._measure_rows(params, s, observed), rows, summaries)
+        own = dataclasses.replace(self.simulation, to_theta=None, simulator=None, summary=None)  # type: ignore[arg-type]
+        program = Shared("distances", lambda: for_host(functools.partial(Simulation.distances)))
+        return in_blocks(lambda s: program(own, params, s, observed), rows, summaries)
+
+    def _row(self, tree: Data) -> np.ndarray:
+        return np.concatenate([np.asarray(x, self.dtype).ravel() for x in jax.tree.leaves(tree)])
 
     def observe(self, observed: Data) -> Observed:
         """The observed data's flattened summary: a NumPy array, unless it is being traced."""
@@ -276,7 +298,12 @@ class Problem:
         if not self.gaps and any(map(np.any, gaps_in(data))):
             raise ValueError(NO_GAPS)
         try:
-            summary = self._summary(data)
+            if is_traced(data):
+                summary = self._jitted_summary(data)
+            elif self.model.summary is None:  # nothing to compile
+                summary = self._row(data)
+            else:
+                summary = self._summarise(data)
         except (TypeError, IndexError, KeyError, AttributeError) as error:
             raise ValueError(
                 f"the summary fails on the observed data ({error}); pass data like the "
@@ -290,10 +317,9 @@ class Problem:
             )
         for doubt in doubts:
             warn(doubt)
-        leaves = jax.tree.leaves(summary)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if is_traced(summary):
             return cast(Observed, flatten(summary))
-        row = np.concatenate([np.asarray(leaf, self.dtype).ravel() for leaf in leaves])
+        row = self._row(summary)
         if self.gaps and np.isnan(row).any():
             raise ValueError(
                 "the summary turns the observed data's gaps into NaN. Simulated data get the same "
@@ -319,9 +345,13 @@ def _shapes(tree: Data) -> Data:
     return jax.tree.map(lambda x: () if math.prod(x.shape) == 1 else x.shape, tree)
 
 
-def _uses_first_input(program: Program) -> bool:
-    first = opened(program).invars[0]
-    return any(first is var for eqn in program.eqns for var in eqn.invars)
+def _plain(shapes: Data) -> Data:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
+
+
+def _uses_input(program: Program, place: int) -> bool:
+    wanted = opened(program).invars[place]
+    return any(wanted is var for eqn in program.eqns for var in eqn.invars)
 
 
 def check_model(model: object) -> None:
@@ -338,3 +368,10 @@ def problem_of(
     check_model(model)
     prior, impl = prior_of(model, level), "threefry2x32" if impl in BATCH_KEYS else impl
     return model._cached((impl, prior, rule), lambda: Problem(model, impl, prior, rule))
+
+
+def fresh_problem(model: Model, impl: str, level: Coordinates = "flat") -> Problem:
+    """For the start of a run: the model as it is now, with whatever globals it reads."""
+    check_model(model)
+    model._refresh()
+    return problem_of(model, impl, level)

@@ -1,21 +1,25 @@
 """The distribution that proposals come from: its draws, and its density."""
 
-from typing import NamedTuple, cast
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.compiling.snapshots import snapshot
 from jaxabc.kernels import Defensive, Kernel, Parents
+from jaxabc.kernels.fitting import prior_share
 from jaxabc.kernels.matrix import in_tiles, tile_rows
 from jaxabc.kernels.protocols import Walk
 from jaxabc.kernels.walks import DiagonalWalk
-from jaxabc.model.layout import Layout
-from jaxabc.model.priors import Prior
+from jaxabc.model.layout import Columns, Layout
+from jaxabc.model.priors import StagedPrior
 from jaxabc.numerics import alias
 from jaxabc.numerics.keys import key_width, to_uniform
 from jaxabc.numerics.platforms import tuning
-from jaxabc.types import Array
+from jaxabc.types import A, Array
 
 
 class Proposal(NamedTuple):
@@ -28,77 +32,123 @@ class Proposal(NamedTuple):
     table: alias.AliasTable | None  # added after fitting, on the host where that is possible
     walk: Walk
     expansion: jax.Array | None  # for the fast Gauss transform, where that applies
+    columns: Columns
+    kernel: "KernelName"
 
 
-def fit(
-    layout: Layout, kernel: Kernel, z: jax.Array, weights: jax.Array, within: jax.Array
-) -> Proposal:
-    moved = ~layout.category
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class KernelName:
+    """All that a kernel's programs depend on."""
+
+    parts: Hashable
+    is_built_in: bool
+
+    @staticmethod
+    def of(kernel: Kernel, layout: Layout) -> "KernelName":
+        """The package's own kernels take the bounds as arguments, and the user's as constants."""
+        inner = kernel.kernel if isinstance(kernel, Defensive) else kernel
+        if {type(x).__module__.split(".")[0] for x in (kernel, inner)} == {"jaxabc"}:
+            names = tuple(layout.owners.tolist()) if "scale={" in repr(kernel) else ()
+            return KernelName((repr(kernel), layout.columns, names), True)
+        return KernelName((snapshot(kernel), layout), False)
+
+
+class Population(NamedTuple, Generic[A]):
+    """A generation, as a kernel is fitted to it."""
+
+    z: A
+    weights: A
+    within: A  # which already meet the next tolerance
+    log_prior: A
+    bounds: A  # (2, d)
+
+
+def fit(layout: Layout, kernel: Kernel, name: KernelName, given: Population[jax.Array]) -> Proposal:
+    z, weights, moved = given.z, given.weights, ~layout.category
+    low, high = given.bounds if name.is_built_in else (layout.low, layout.high)
     parents = Parents(
         points=z[:, moved],
         weights=weights,
-        within=within,
-        low=layout.low[moved],
-        high=layout.high[moved],
+        within=given.within,
+        low=low[moved],
+        high=high[moved],
         per_column=lambda name, value: layout.per_column(name, value)[moved],
+        log_prior=given.log_prior,
     )
     walk = kernel.fit(parents) if moved.any() else cast(Walk, ())  # categories alone use none
     on_line = layout.width == 1 and tuning().is_cpu  # falling back from it takes a conditional
     return Proposal(
         first=jnp.array(False),
-        prior_share=jnp.array(kernel.share, z.dtype) if isinstance(kernel, Defensive) else None,
+        prior_share=jnp.array(share, z.dtype) if (share := prior_share(kernel)) else None,
         parents=z,
         log_weights=jnp.log(weights),
         table=None,
         walk=walk,
         expansion=walk.expand(weights) if on_line and isinstance(walk, DiagonalWalk) else None,
+        columns=layout.columns,
+        kernel=name,
     )
 
 
-def _redraw(layout: Layout) -> tuple[float, np.ndarray]:
+def _redraw(columns: Columns) -> tuple[float, np.ndarray]:
     """The chance that a category is drawn afresh, uniformly, and each one's number of values."""
-    sizes = layout.high[layout.category] + 1
+    sizes = np.array(columns.sizes, float)[columns.category]
     return min(0.5, 2 / len(sizes)), sizes
 
 
-def _move(layout: Layout, proposal: Proposal, parent: jax.Array, u: jax.Array) -> jax.Array:
-    if not layout.category.any():
+def _move(columns: Columns, proposal: Proposal, parent: jax.Array, u: jax.Array) -> jax.Array:
+    """`u` has a column for each of the parameters' and then any more that the walk asks for."""
+    if not columns.category.any():
         return proposal.walk.sample(parent, u)
-    chance, sizes = _redraw(layout)
-    coin = u[:, layout.category] / chance
+    u, more = jnp.split(u, [columns.width], axis=1)
+    chance, sizes = _redraw(columns)
+    coin = u[:, columns.category] / chance
     fresh = jnp.minimum(jnp.floor(coin * sizes), sizes - 1)
-    z = u.at[:, layout.category].set(
-        jnp.where(coin < 1, fresh, proposal.parents[:, layout.category][parent])
+    z = u.at[:, columns.category].set(
+        jnp.where(coin < 1, fresh, proposal.parents[:, columns.category][parent])
     )
-    if layout.category.all():
+    if columns.category.all():
         return z
-    return z.at[:, ~layout.category].set(proposal.walk.sample(parent, u[:, ~layout.category]))
+    return z.at[:, ~columns.category].set(
+        proposal.walk.sample(parent, jnp.hstack([u[:, ~columns.category], more]))
+    )
 
 
-def _log_category_step(layout: Layout, start: jax.Array, end: jax.Array) -> jax.Array:
-    chance, sizes = _redraw(layout)
+def _log_category_step(columns: Columns, start: jax.Array, end: jax.Array) -> jax.Array:
+    chance, sizes = _redraw(columns)
     return jnp.where(start == end, np.log(1 - chance + chance / sizes), np.log(chance / sizes)).sum(
         -1
     )
 
 
-def words_needed(layout: Layout, impl: str) -> int:
-    return max(key_width(impl) + layout.width * bool(layout.integer.any()), 2 + layout.width)
+def _uniforms(proposal: Proposal) -> int:
+    return proposal.columns.width + getattr(proposal.walk, "more_uniforms", 0)
+
+
+def words_needed(columns: Columns, impl: str, proposal: Proposal | None) -> int:
+    for_prior = key_width(impl) + columns.width * columns.has_integer
+    if proposal is None:
+        return for_prior
+    return max(for_prior, 2 + _uniforms(proposal)) + (proposal.prior_share is not None)
 
 
 def draw(
-    prior: Prior, impl: str, proposal: Proposal | None, bits: jax.Array
+    prior: StagedPrior, impl: str, proposal: Proposal | None, bits: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """A point and its parent (-1 for the prior) for each column of random words.
 
     The last word chooses between the prior and the walk, which can therefore share the others.
     """
-    layout, size = prior.layout, bits.shape[1]
+    columns, size = prior.columns, bits.shape[1]
 
     def from_prior() -> tuple[jax.Array, jax.Array]:
         width = key_width(impl)
         keys = jax.random.wrap_key_data(bits[:width].T, impl=impl)
-        z = jax.vmap(prior.sample)(keys, to_uniform(bits[width : width + layout.width].T))
+        jitter = jnp.zeros((size, columns.width))
+        if columns.has_integer:
+            jitter = to_uniform(bits[width : width + columns.width].T)
+        z = jax.vmap(prior.sample)(keys, jitter)
         return z, jnp.full(size, -1, jnp.int32)
 
     if proposal is None:
@@ -107,7 +157,9 @@ def draw(
     def from_walk() -> tuple[jax.Array, jax.Array]:
         assert proposal.table is not None
         parent = proposal.table.pick(bits[0], bits[1])
-        return _move(layout, proposal, parent, to_uniform(bits[2 : 2 + layout.width].T)), parent
+        return _move(
+            columns, proposal, parent, to_uniform(bits[2 : 2 + _uniforms(proposal)].T)
+        ), parent
 
     if proposal.prior_share is None and tuning().is_cpu:
         return jax.lax.cond(proposal.first, from_prior, from_walk)
@@ -118,23 +170,21 @@ def draw(
     return jnp.where(chosen[:, None], from_prior()[0], z), jnp.where(chosen, -1, parent)
 
 
-def log_step(
-    layout: Layout, proposal: Proposal, parent: jax.Array, start: jax.Array, end: jax.Array
-) -> jax.Array:
+def log_step(proposal: Proposal, parent: jax.Array, start: jax.Array, end: jax.Array) -> jax.Array:
     """log K(end | start) under the kernels of `parent`."""
-    moved, total = ~layout.category, jnp.zeros(len(start))
+    columns = proposal.columns
+    moved, total = ~columns.category, jnp.zeros(len(start))
     if moved.any():
         total += proposal.walk.log_step(parent, start[:, moved], end[:, moved])
     if not moved.all():
-        total += _log_category_step(layout, start[:, ~moved], end[:, ~moved])
+        total += _log_category_step(columns, start[:, ~moved], end[:, ~moved])
     return total
 
 
-def log_density(
-    layout: Layout, proposal: Proposal, z: jax.Array, log_prior: jax.Array
-) -> jax.Array:
+def log_density(proposal: Proposal, z: jax.Array, log_prior: jax.Array) -> jax.Array:
     """The proposal's log density at z, before points outside the support are dropped."""
-    moved, walk, parents = ~layout.category, proposal.walk, proposal.parents
+    columns = proposal.columns
+    moved, walk, parents = ~columns.category, proposal.walk, proposal.parents
     count = len(parents)
 
     def steps_to(point: jax.Array) -> jax.Array:
@@ -144,7 +194,7 @@ def log_density(
     def tile(points: jax.Array) -> jax.Array:
         log_weights = proposal.log_weights
         if not moved.all():
-            log_weights += _log_category_step(layout, parents[:, ~moved], points[:, None, ~moved])
+            log_weights += _log_category_step(columns, parents[:, ~moved], points[:, None, ~moved])
             points = points[:, moved]
         if hasattr(walk, "log_mixture"):
             return walk.log_mixture(points, log_weights)

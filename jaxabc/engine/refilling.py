@@ -4,52 +4,15 @@ A small pool of lanes works through the batch, and each that finishes takes the 
 goes through the same steps as before, so nothing changes but the time.
 """
 
-import operator
-import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from jaxabc.engine.jaxprs import all_programs, inner_programs, opened
 from jaxabc.numerics.platforms import tuning
 
 Flat: TypeAlias = Callable[..., list[jax.Array]]
-
-
-def is_uneven(loop: JaxprEqn) -> bool:
-    """Whether lanes may take different numbers of turns, and may safely be moved about."""
-    parts = [part for program in inner_programs(loop) for part in all_programs(program)]
-    if set(loop.params) != {"cond_jaxpr", "body_jaxpr", "cond_nconsts", "body_nconsts"}:
-        return False  # a kind of loop from a later JAX
-    # Callbacks, and Equinox's primitives that look across lanes, depend on the batch as it is.
-    if loop.effects or any(
-        re.search("callback|vmap|batchable", e.primitive.name) for p in parts for e in p.eqns
-    ):
-        return False
-    test, body = opened(loop.params["cond_jaxpr"]), opened(loop.params["body_jaxpr"])
-    if getattr(test.outvars[0].aval, "shape", ()):  # the user has vmapped it already
-        return False
-    varies = [not isinstance(atom, Literal) for atom in loop.invars]
-    first, second = (
-        loop.params["cond_nconsts"],
-        loop.params["cond_nconsts"] + loop.params["body_nconsts"],
-    )
-    carry = varies[second:]
-    for _ in carry:
-        carry = list(map(operator.or_, carry, _spread(body, varies[first:second] + carry)))
-    return _spread(test, varies[:first] + carry)[0]
-
-
-def _spread(program: Jaxpr, varies: list[bool]) -> list[bool]:
-    """Which outputs depend on the inputs that vary."""
-    marked = {id(var) for var, flag in zip(program.invars, varies) if flag}
-    for eqn in program.eqns:
-        if any(id(atom) in marked for atom in eqn.invars):
-            marked.update(map(id, eqn.outvars))
-    return [id(atom) in marked for atom in program.outvars]
 
 
 def _choose(mask: jax.Array, new: Sequence[jax.Array], old: Sequence[jax.Array]) -> list[jax.Array]:

@@ -18,12 +18,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var, jaxpr_as_fun
 
+from jaxabc.compiling.jaxprs import (
+    ClosedJaxpr,
+    all_programs,
+    bind,
+    inner_programs,
+    is_uneven,
+    opened,
+)
 from jaxabc.engine.cost import SLOW_DRAWS, estimate
-from jaxabc.engine.jaxprs import ClosedJaxpr, all_programs, inner_programs, opened
-from jaxabc.engine.refilling import is_uneven, refilling_loop
+from jaxabc.engine.refilling import refilling_loop
 from jaxabc.numerics.keys import key_of, threefry
 from jaxabc.numerics.platforms import tuning
 
+TESTED_JAX = (0, 12, 1)  # a later one is checked as it runs, which takes a compilation
 MAX_APART = 4  # under vmap, separate numbers vectorise across lanes, and short vectors do not
 _NESTING = ("jit", "pjit", "scan", "while", "cond")
 
@@ -107,10 +115,7 @@ def _apply(eqn: JaxprEqn, inputs: list[jax.Array], changes: _Changes) -> list[ja
             key: traced(value) if key.endswith("jaxpr") or key == "branches" else value
             for key, value in params.items()
         }
-    bound = eqn.primitive.get_bind_params(params)
-    functions, params = bound if isinstance(bound, tuple) else ((), bound)  # by JAX's version
-    outputs = eqn.primitive.bind(*functions, *inputs, **params)
-    return outputs if eqn.primitive.multiple_results else [outputs]
+    return bind(eqn, inputs, params)
 
 
 def _is_affected(eqn: JaxprEqn, changes: _Changes) -> bool:
@@ -162,11 +167,12 @@ def _threefry_draw(eqn: JaxprEqn, inputs: Sequence[jax.Array], apart: bool) -> j
 
 def _known_threefry() -> bool:
     """Whether JAX's keys give the bits that the written-out hash does."""
-    return _same_bits(bool(getattr(jax.config, "jax_threefry_partitionable", True)))
+    partitionable = bool(getattr(jax.config, "jax_threefry_partitionable", True))
+    return partitionable and (jax.__version_info__ <= TESTED_JAX or _same_bits())
 
 
 @functools.cache
-def _same_bits(partitionable: bool) -> bool:
+def _same_bits() -> bool:
     def draws() -> tuple[jax.Array, ...]:
         key = key_of(jnp.asarray(words))
         keys = jax.random.split(key, 3), jax.random.fold_in(key, 2)

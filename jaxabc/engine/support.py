@@ -9,8 +9,10 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
+PATIENCE = 2**22  # draws, to find any point
 MAX_ROUNDS = 2**16  # draws a lane, on average
 # These fill a batch if all, three quarters or a tenth of the proposals are valid.
 FIXED_ROUNDS = (1, 4, 16)
@@ -23,6 +25,11 @@ class Candidates(NamedTuple):
     attempts: jax.Array
 
 
+def is_hopeless(drawn: np.ndarray, found: np.ndarray, lanes: np.ndarray) -> np.ndarray:
+    """The rule by which `draw_valid` gives up, in draws."""
+    return drawn >= np.minimum(PATIENCE + 2 * MAX_ROUNDS * found, MAX_ROUNDS * lanes)
+
+
 def draw_valid(
     propose: Callable[[jax.Array, jax.Array], Candidates], size: int, rounds: int | None = None
 ) -> Candidates:
@@ -31,7 +38,7 @@ def draw_valid(
     With `rounds` it gives up after so many, and has no loop of unknown length or conditional.
     """
     slots, propose = jnp.arange(size, dtype=jnp.int32), jax.jit(propose)  # traced once
-    patience = max(2**22 // size, 8)  # about 4 million draws to find any point
+    patience = max(PATIENCE // size, 8)
 
     fixed = rounds is not None
 

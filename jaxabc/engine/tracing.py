@@ -3,10 +3,13 @@
 import random
 import re
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxabc.compiling.jaxprs import ClosedJaxpr
+from jaxabc.compiling.staging import traced
 from jaxabc.errors import PADDING
 
 _NOT_JAX = (
@@ -24,10 +27,15 @@ _VARYING_SHAPE = re.compile(
 )
 
 
-def trace(role: str, function: Callable[..., object], *args: object) -> jax.stages.Traced:
+class Trace(NamedTuple):
+    jaxpr: ClosedJaxpr
+    out_info: Any  # the shapes of its result, in the user's containers
+
+
+def trace(role: str, function: Callable[..., object], *args: object) -> Trace:
     """Trace a user's function, and explain it if that fails."""
     try:
-        return jax.jit(function).trace(*args)
+        return Trace(*traced(function, *args))
     except Exception as error:
         if _VARYING_SHAPE.search(str(error)):
             raise TypeError(
@@ -48,7 +56,3 @@ def trace(role: str, function: Callable[..., object], *args: object) -> jax.stag
 def host_randomness() -> object:
     state = np.random.get_state(legacy=False)["state"]
     return random.getstate(), [np.asarray(value).tobytes() for value in state.values()]
-
-
-def program_text(function: Callable[..., object], *args: object) -> str:
-    return jax.jit(lambda *a: function(*a)).lower(*args).as_text()  # a new lambda traces afresh

@@ -11,12 +11,14 @@ from jaxabc.kernels.fitting import (
     OptimalLocal,
     Truncated,
 )
+from jaxabc.kernels.mixture import GaussianMixture
 from jaxabc.kernels.protocols import Kernel, Parents, Walk
 
 __all__ = [
     "Componentwise",
     "Defensive",
     "FullCovariance",
+    "GaussianMixture",
     "Kernel",
     "NearestNeighbours",
     "OptimalLocal",

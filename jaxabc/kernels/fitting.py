@@ -8,21 +8,17 @@ import numpy as np
 
 from jaxabc.errors import as_count, as_fraction
 from jaxabc.kernels.matrix import squared_distances, tile_rows
+from jaxabc.kernels.mixture import GaussianMixture
 from jaxabc.kernels.protocols import Kernel, Parents, Walk
-from jaxabc.kernels.walks import DiagonalWalk, FullWalk, LocalWalk, TruncatedWalk, factorise
+from jaxabc.kernels.walks import (
+    DiagonalWalk,
+    FullWalk,
+    LocalWalk,
+    TruncatedWalk,
+    factorise,
+    standardise,
+)
 from jaxabc.types import Scale
-
-
-def _standardise(parents: Parents) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-    """The mean, the SD, the points in those units, and the weights that gave them."""
-    x, w = parents.points, parents.weights
-    # One dominant particle has no variance to offer, so the unweighted cloud stands in.
-    w = jnp.where(jnp.square(w).sum() > 0.5, 1 / len(w), w)
-    centre = x[0] + (w[:, None] * (x - x[0])).sum(0)
-    reach = jnp.maximum(jnp.abs(x - centre).max(0), 1e-30)  # keeps squares in range
-    sd = reach * jnp.sqrt((w[:, None] * jnp.square((x - centre) / reach)).sum(0))
-    sd = jnp.maximum(sd, jnp.maximum(jnp.abs(centre) * jnp.finfo(x.dtype).eps, 1e-30))
-    return centre, sd, (x - centre) / sd, w
 
 
 def _scatter(x: jax.Array, w: jax.Array) -> jax.Array:
@@ -63,7 +59,7 @@ class Componentwise:
         return self._diagonal(parents)
 
     def _diagonal(self, parents: Parents) -> DiagonalWalk:
-        centre, sd, _, _ = _standardise(parents)
+        centre, sd, _, _ = standardise(parents)
         if self.scale is None:
             return DiagonalWalk(parents.points, centre, 2**0.5 * sd)
         return DiagonalWalk(
@@ -110,7 +106,7 @@ class FullCovariance:
     """
 
     def fit(self, parents: Parents) -> Walk:
-        centre, sd, x, w = _standardise(parents)
+        centre, sd, x, w = standardise(parents)
         return FullWalk(parents.points, centre, sd, *factorise(2 * _scatter(x, w)))
 
 
@@ -132,7 +128,7 @@ class OptimalLocal:
     """
 
     def fit(self, parents: Parents) -> Walk:
-        _, sd, x, w = _standardise(parents)
+        _, sd, x, w = standardise(parents)
         near = w * parents.within
         enough = jnp.square(near.sum()) > (x.shape[1] + 1) * jnp.square(near).sum()
         w = jnp.where(enough, near, w)
@@ -170,7 +166,7 @@ class NearestNeighbours:
             as_count("num_neighbours", self.num_neighbours, 2)
 
     def fit(self, parents: Parents) -> Walk:
-        _, sd, x, _ = _standardise(parents)
+        _, sd, x, _ = standardise(parents)
         n, d = x.shape
         count = min(n, max(int(self.num_neighbours or min(n // 5, 1000)), d + 2))
         # Particles come in random order, so in a large population a prefix serves as the pool.
@@ -227,3 +223,8 @@ def check_kernel(kernel: Kernel | None) -> Kernel:
             f"kernel must be an instance such as jaxabc.kernels.Componentwise(), not {kernel!r}"
         )
     return kernel
+
+
+def prior_share(kernel: Kernel | None) -> float | None:
+    """Of its proposals, if any come from the prior."""
+    return kernel.share if isinstance(kernel, Defensive | GaussianMixture) else None

@@ -20,6 +20,7 @@ class Parents(NamedTuple):
         high: (d,), its upper bounds, or inf.
         per_column: `per_column(name, value)` spreads a number, or a dict by parameter, over the d
             columns. `name` is the option's, for errors.
+        log_prior: (N,), the prior's log density at the points.
 
     Example:
         >>> def weighted_mean(parents: jaxabc.kernels.Parents):
@@ -35,6 +36,7 @@ class Parents(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     per_column: Callable[[str, Scale], np.ndarray]
+    log_prior: jax.Array | None = None
 
 
 class Walk(Protocol):

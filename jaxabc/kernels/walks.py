@@ -10,6 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import erf, erfinv
 
 from jaxabc.kernels.matrix import expand_on_line, log_gaussian_sum, sum_on_line
+from jaxabc.kernels.protocols import Parents
 from jaxabc.numerics.arrays import rows_of
 from jaxabc.numerics.gaussians import HALF_LOG_2PI
 from jaxabc.numerics.keys import to_normal
@@ -150,3 +151,15 @@ def factorise(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
     fallback = eye * jnp.sqrt(jnp.diagonal(covariance) + ridge)
     factor = jnp.where(jnp.isfinite(factor).all(), factor, fallback)
     return factor, solve_triangular(factor, eye, lower=True)
+
+
+def standardise(parents: Parents) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    """The mean, the SD, the points in those units, and the weights that gave them."""
+    x, w = parents.points, parents.weights
+    # One dominant particle has no variance to offer, so the unweighted cloud stands in.
+    w = jnp.where(jnp.square(w).sum() > 0.5, 1 / len(w), w)
+    centre = x[0] + (w[:, None] * (x - x[0])).sum(0)
+    reach = jnp.maximum(jnp.abs(x - centre).max(0), 1e-30)  # keeps squares in range
+    sd = reach * jnp.sqrt((w[:, None] * jnp.square((x - centre) / reach)).sum(0))
+    sd = jnp.maximum(sd, jnp.maximum(jnp.abs(centre) * jnp.finfo(x.dtype).eps, 1e-30))
+    return centre, sd, (x - centre) / sd, w

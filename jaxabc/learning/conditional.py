@@ -122,10 +122,13 @@ class ConditionalDensity:
         return matmul(context, self.slopes) + self.intercept
 
     def log_prob(self, y: jax.Array, context: jax.Array) -> jax.Array:
+        return jax.nn.logsumexp(self.by_member(y, context)) - math.log(self._count)
+
+    def by_member(self, y: jax.Array, context: jax.Array) -> jax.Array:
+        """Each one's log density."""
         residual = matmul(y - self.origin, self.whitener) - self._shift(context)
         logs = jax.vmap(self.density.log_prob, (0, None, None))(self.members, residual, context)
-        jacobian = jnp.log(jnp.diag(self.whitener)).sum()  # it is triangular
-        return jax.nn.logsumexp(logs) - math.log(self._count) + jacobian
+        return logs + jnp.log(jnp.diag(self.whitener)).sum()  # the Jacobian is triangular
 
     def given(self, context: jax.Array) -> "Conditioned":
         if not isinstance(density := self.density, MixtureDensity):

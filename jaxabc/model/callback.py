@@ -1,8 +1,12 @@
 """Simulators written in NumPy."""
 
 import contextlib
+import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import jax
@@ -42,30 +46,69 @@ def numpy_simulator(
     """
     if not callable(function):
         raise TypeError(f"numpy_simulator needs a function (rng, theta), not {function!r}")
-    examples, structure = examples_of(like)
+    return _Batched(function, like)
 
-    def on_host(specs: list[jax.ShapeDtypeStruct], words: Array, theta: Theta) -> list[np.ndarray]:
+
+_hosts: "weakref.WeakValueDictionary[int, OnHost]" = weakref.WeakValueDictionary()
+_handles: "weakref.WeakKeyDictionary[OnHost, int]" = weakref.WeakKeyDictionary()
+_counter = itertools.count()
+
+
+@dataclass(frozen=True)
+class _Dispatch:
+    """The callback. It is told which simulator to run, so that all can share one program."""
+
+    specs: tuple[jax.ShapeDtypeStruct, ...]
+    owner: "OnHost" = field(compare=False)  # which must live as long as its trace
+
+    def __call__(self, handle: Array, words: Array, theta: Theta) -> list[np.ndarray]:
+        return _hosts[int(np.ravel(handle)[0])].collect(self.specs, np.asarray(words), theta)
+
+
+class OnHost(ABC):
+    """A simulator outside JAX. `like` is one of its data sets."""
+
+    runs_on_host = True
+
+    def __init__(self, like: Data, *, floats: bool = False) -> None:
+        self._like, self._examples, self._floats = like, examples_of(like)[0], floats
+
+    @abstractmethod
+    def collect(
+        self, specs: Sequence[jax.ShapeDtypeStruct], words: np.ndarray, theta: Theta
+    ) -> list[np.ndarray]:
+        """The arrays of the data sets for these keys and parameters, with their leading axes."""
+
+    def __call__(self, key: jax.Array, theta: Theta) -> Data:
+        types = (float if self._floats else x.dtype for x in self._examples)
+        specs = [
+            jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(dtype))
+            for x, dtype in zip(self._examples, types)
+        ]
+        handle = _handles.setdefault(self, next(_counter))
+        _hosts[handle] = self
+        given = np.int32(handle), jax.random.key_data(key), theta
+        outputs = jax.pure_callback(
+            _Dispatch(tuple(specs), self), specs, *given, vmap_method="broadcast_all"
+        )
+        return examples_of(self._like)[1].unflatten(outputs)
+
+
+class _Batched(OnHost):
+    def __init__(self, function: Callable[[np.random.Generator, Any], Data], like: Data) -> None:
+        super().__init__(like)
+        self._function = function
+
+    def collect(
+        self, specs: Sequence[jax.ShapeDtypeStruct], words: np.ndarray, theta: Theta
+    ) -> list[np.ndarray]:
         batch, size = words.shape[:-1], int(np.prod(words.shape[:-1]))
         theta = jax.tree.map(lambda x: np.array(x).reshape(size, *x.shape[len(batch) :]), theta)
-        rng = np.random.default_rng(np.asarray(words).reshape(size, -1)[0].tolist())
+        rng = np.random.default_rng(words.reshape(size, -1)[0].tolist())
         with reported():
-            outputs = map(_stacked, structure.flatten_up_to(function(rng, theta)))
+            found = examples_of(self._like)[1].flatten_up_to(self._function(rng, theta))
+            outputs = map(_stacked, found)
             return [_checked(x, s, size).reshape(batch + s.shape) for x, s in zip(outputs, specs)]
-
-    def simulator(key: jax.Array, theta: Theta) -> Data:
-        specs = [
-            jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in examples
-        ]
-        outputs = jax.pure_callback(
-            lambda *args: on_host(specs, *args),
-            specs,
-            jax.random.key_data(key),
-            theta,
-            vmap_method="broadcast_all",
-        )
-        return structure.unflatten(outputs)
-
-    return simulator
 
 
 def examples_of(like: Data) -> tuple[list[np.ndarray], Any]:

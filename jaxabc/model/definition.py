@@ -8,11 +8,13 @@ import jax
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 
+from jaxabc.compiling.snapshots import snapshot
 from jaxabc.distances import Distance
 from jaxabc.model.scipy_priors import from_scipy
 from jaxabc.types import Data
 
 T = TypeVar("T")
+MAX_CACHED = 256  # traced variants of one model, as for each pattern of gaps
 PriorForm: TypeAlias = dist.Distribution | Mapping[str, dist.Distribution] | Callable[[], object]
 # The user's functions choose the types of their own parameters and data.
 Simulator: TypeAlias = Callable[[jax.Array, Any], Data]
@@ -48,7 +50,8 @@ def is_fitted(distance: object) -> bool:
 class Model:
     """A simulation model.
 
-    Compiled programs are kept with the model, so build it once and reuse it.
+    Models that differ only in their numbers share their compiled programs. Whatever the functions
+    close over, or read from a global, counts as it is when a run begins.
 
     Attributes:
         prior: A NumPyro distribution, a dict of them, or a NumPyro model without arguments. The
@@ -113,4 +116,16 @@ class Model:
     def _cached(self, key: Hashable, build: Callable[[], T]) -> T:
         if key not in self._cache:
             self._cache[key] = build()
+            if len(self._cache) > MAX_CACHED:
+                del self._cache[next(name for name in self._cache if name != "snapshot")]
         return cast(T, self._cache[key])
+
+    def _refresh(self) -> None:
+        """Forget what was traced, if anything that the model reads has changed since."""
+        if self._cache.get("snapshot") != (now := snapshot(self)):
+            self._cache.clear()
+            self._cache["snapshot"] = now
+
+    def _accept_changes(self) -> None:
+        """Those that tracing itself makes, as when NumPyro fills in a lazy attribute."""
+        self._cache["snapshot"] = snapshot(self)

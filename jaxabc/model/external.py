@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.errors import PADDING, as_choice, as_positive
-from jaxabc.model.callback import examples_of, reported, to_dtype
+from jaxabc.model.callback import OnHost, examples_of, reported, to_dtype
 from jaxabc.model.definition import Simulator
 from jaxabc.model.workers import Borrowed, Call, Function, Outcome, Processes, WorkerLost
 from jaxabc.types import Array, Data, Theta
@@ -59,7 +59,7 @@ def python_simulator(
     return External(function, like, executor, limit, rejects)
 
 
-class External:
+class External(OnHost):
     """To JAX it is a callback. A driver starts calls ahead, so the callback only collects them."""
 
     def __init__(
@@ -71,32 +71,13 @@ class External:
         rejects: bool,
     ) -> None:
         self._function, self._executor, self._timeout = function, executor, timeout
-        self.rejects, self._like = rejects, like
-        self._examples = examples_of(like)[0]
+        self.rejects = rejects
+        super().__init__(like, floats=rejects)
         self._pool: Borrowed | Processes | None = None
         self._calls: dict[bytes, tuple[Call, Future[Outcome]]] = {}  # by name
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_pool": None, "_calls": {}}
-
-    def _specs(self) -> list[jax.ShapeDtypeStruct]:
-        return [
-            jax.ShapeDtypeStruct(
-                x.shape, jax.dtypes.canonicalize_dtype(float if self.rejects else x.dtype)
-            )
-            for x in self._examples
-        ]
-
-    def __call__(self, key: jax.Array, theta: Theta) -> Data:
-        specs = self._specs()
-        outputs = jax.pure_callback(
-            lambda *arguments: self._collect(specs, *arguments),
-            specs,
-            jax.random.key_data(key),
-            theta,
-            vmap_method="broadcast_all",
-        )
-        return examples_of(self._like)[1].unflatten(outputs)
 
     def failed(self, data: Data) -> jax.Array:
         """Whether a call was rejected, which a summary that skips NaN would hide."""
@@ -148,8 +129,8 @@ class External:
         for name in names:
             self._calls.pop(name, None)
 
-    def _collect(
-        self, specs: list[jax.ShapeDtypeStruct], words: Array, theta: Theta
+    def collect(
+        self, specs: Sequence[jax.ShapeDtypeStruct], words: np.ndarray, theta: Theta
     ) -> list[np.ndarray]:
         batch, size = words.shape[:-1], math.prod(words.shape[:-1])
         rows = jax.tree.map(lambda x: np.asarray(x).reshape(size, *x.shape[len(batch) :]), theta)
@@ -168,7 +149,7 @@ class External:
             self.forget(names)
 
     def _output(
-        self, specs: list[jax.ShapeDtypeStruct], call: Call, future: Future[Outcome]
+        self, specs: Sequence[jax.ShapeDtypeStruct], call: Call, future: Future[Outcome]
     ) -> list[np.ndarray]:
         theta = call[1]
         try:

@@ -91,6 +91,23 @@ class Site:
         return self._transform.log_abs_det_jacobian(z, value).sum()
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Columns:
+    """As much of a layout as shapes a sampler's programs. Bounds do not."""
+
+    sizes: tuple[int, ...]  # a category's number of values, and 0 for any other column
+    has_integer: bool
+
+    @property
+    def width(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def category(self) -> np.ndarray:
+        return np.array(self.sizes) > 0
+
+
 @dataclass(frozen=True)
 class Layout:
     sites: tuple[Site, ...]
@@ -135,6 +152,11 @@ class Layout:
     @cached_property
     def high(self) -> np.ndarray:
         return self._by_column(lambda site: site.high) + 0.5 * self.integer
+
+    @cached_property
+    def columns(self) -> Columns:
+        sizes = np.where(self.category, self.high + 1, 0).astype(int)
+        return Columns(tuple(sizes.tolist()), bool(self.integer.any()))
 
     def split(self, z: A) -> list[tuple[Site, A]]:
         ends = np.cumsum([site.width for site in self.sites]).tolist()

@@ -12,7 +12,7 @@ from jaxabc import random
 from jaxabc.distances import flatten
 from jaxabc.model.definition import Model, Noise
 from jaxabc.model.external import external_of
-from jaxabc.types import A, Array, Data, Theta
+from jaxabc.types import A, Data, Theta
 
 _NOISE, _COIN = 0x6E6F6973, 0x636F696E  # far from any index that a simulator splits off
 IMPOSSIBLE = -1e37  # a log likelihood of -inf would pass for a failed simulation
@@ -64,15 +64,15 @@ def with_noise(noise: Noise, key: jax.Array, clean: Data, theta: Theta) -> Data:
     return jax.tree.unflatten(structure, draws)
 
 
-def _log_likelihood(law: dist.Distribution, value: Array, gaps: np.ndarray) -> jax.Array:
+def _plain(law: dist.Distribution) -> dist.Distribution:
     while isinstance(law, dist.Independent):
         law = law.base_dist
+    return law
+
+
+def _log_likelihood(law: dist.Distribution, value: jax.Array, gaps: jax.Array) -> jax.Array:
+    law = _plain(law)
     missing = gaps.any(axis=tuple(range(gaps.ndim - law.event_dim, gaps.ndim)))
-    if missing.sum() * np.prod(law.event_shape) != gaps.sum():
-        raise ValueError(
-            f"the data have gaps within a draw of {type(law).__name__}; have the noise describe "
-            "the measured entries alone, and pass only those"
-        )
     logs = law.log_prob(value)
     logs = jnp.where(law.support(value) | jnp.isnan(logs), logs, -jnp.inf)
     return jnp.where(missing, 0, logs).sum()
@@ -91,24 +91,35 @@ class Score(NamedTuple, Generic[A]):
 
 
 class Scored:
-    """A simulator whose output is a `Score`."""
+    """A simulator whose output is a `Score`. It is also given the observed data's arrays."""
 
-    def __init__(self, model: Model, observed: Sequence[np.ndarray]) -> None:
-        self._model, self._observed = model, observed
+    def __init__(self, model: Model, observed: Sequence[jax.ShapeDtypeStruct]) -> None:
+        self.model, self.observed = model, observed
         self.external = external_of(model.simulator)
+        self._events: list[tuple[str, int]] = []  # each law's name, and the axes of one draw
 
-    def __call__(self, key: jax.Array, theta: Theta) -> jax.Array:
-        simulator, noise = self._model.simulator, self._model.noise
+    def check_gaps(self, observed: Sequence[np.ndarray]) -> None:
+        for (name, rank), gaps in zip(self._events, map(np.isnan, observed)):
+            axes = tuple(range(gaps.ndim - rank, gaps.ndim))
+            if (gaps.any(axis=axes) != gaps.all(axis=axes)).any():
+                raise ValueError(
+                    f"the data have gaps within a draw of {name}; have the noise describe the "
+                    "measured entries alone, and pass only those"
+                )
+
+    def __call__(self, key: jax.Array, theta: Theta, *observed: jax.Array) -> jax.Array:
+        simulator, noise = self.model.simulator, self.model.noise
         assert simulator is not None and noise is not None
         clean = simulator(key, theta)
         laws = jax.tree.leaves(_laws(noise, clean, theta), is_leaf=_is_law)
-        gaps = [np.isnan(x) for x in self._observed]
+        self._events = [(type(law).__name__, law.event_dim) for law in map(_plain, laws)]
+        gaps = [jnp.isnan(x) for x in observed]
 
-        def score(values: Sequence[Array]) -> jax.Array:
+        def score(values: Sequence[jax.Array]) -> jax.Array:
             total = sum(map(_log_likelihood, laws, values, gaps), jnp.zeros(()))
             return jnp.maximum(total, IMPOSSIBLE)
 
-        own = score([jnp.asarray(np.nan_to_num(x)) for x in self._observed])
+        own = score([jnp.nan_to_num(x) for x in observed])
         if self.external:
             own = jnp.where(self.external.failed(clean), jnp.nan, own)
         again = score(jax.tree.leaves(with_noise(noise, key, clean, theta)))

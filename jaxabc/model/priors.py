@@ -13,14 +13,17 @@ import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
+from jaxabc.compiling.programs import shared
+from jaxabc.compiling.snapshots import unstale
+from jaxabc.compiling.staging import Staged, stage
 from jaxabc.errors import SamplingError
 from jaxabc.model import densities
 from jaxabc.model.charts import Chart, Coordinates, Natural, choose_chart, width_of
 from jaxabc.model.definition import Constraint, Model, PriorForm
-from jaxabc.model.layout import Layout, Site
+from jaxabc.model.layout import Columns, Layout, Site
 from jaxabc.model.sites import check_usable, describe, free_site
 from jaxabc.numerics.blocks import heartbeat, in_blocks
-from jaxabc.numerics.keys import is_x64, key_of, random_words
+from jaxabc.numerics.keys import is_x64, key_of, key_shape, random_words
 from jaxabc.types import A, Particles, Points, Theta
 
 _Source = Mapping[str, dist.Distribution] | Callable[[], object]
@@ -66,6 +69,14 @@ class _Picker(Messenger):
             msg["value"] = self._picks[name](name, msg["fn"], msg["kwargs"]["rng_key"])
 
 
+class StagedPrior(NamedTuple):
+    """A prior as an argument of a compiled program."""
+
+    sample: Staged
+    log_density: Staged
+    columns: Columns
+
+
 class Prior:
     """A prior and its constraint.
 
@@ -93,7 +104,8 @@ class Prior:
                 elif level != "natural":
                     sites.append(free_site(name, shape, dtype, "derived"))
 
-        jax.eval_shape(survey, jax.eval_shape(lambda: jax.random.key(0)))
+        with unstale():
+            jax.eval_shape(survey, key_shape())
         columns = tuple(site for chart in self.charts.values() for site in chart.sites)
         if not any(site.width for site in columns):
             raise ValueError("the prior has no free parameter to infer")
@@ -112,8 +124,10 @@ class Prior:
         self.described = Layout(tuple(sites), bare, complete)
         self.layout = self.described if self.is_plain else Layout(columns, bare, complete)
         self._programs: dict[str, Callable[..., tuple[jax.Array, ...]]] = {}
-        point = jax.ShapeDtypeStruct((self.layout.width,), jnp.result_type(float))
-        self.theta_shape = jax.eval_shape(self.to_theta, point)
+        self._staged: dict[str, StagedPrior] = {}
+        self.point = point = jax.ShapeDtypeStruct((self.layout.width,), jnp.result_type(float))
+        self.staged_theta = stage(self.to_theta, point)
+        self.theta_shape = self.staged_theta.shapes
         if constraint is not None:
             verdict = jax.eval_shape(lambda z: constraint(self.to_theta(z)), point)
             if getattr(verdict, "shape", None) != () or verdict.dtype != bool:
@@ -121,6 +135,16 @@ class Prior:
                     f"constraint must return one boolean, not {verdict}; "
                     "join several conditions with & or jnp.all"
                 )
+
+    def staged(self, impl: str = "threefry2x32") -> StagedPrior:
+        """For keys of that kind."""
+        if impl not in self._staged:
+            self._staged[impl] = StagedPrior(
+                stage(self.sample, key_shape(impl), self.point),
+                stage(self.log_density, self.point),
+                self.layout.columns,
+            )
+        return self._staged[impl]
 
     def _run(
         self,
@@ -295,7 +319,7 @@ class Prior:
     ) -> tuple[np.ndarray, ...]:
         """A function of one row, compiled once under `name` and applied from the host."""
         if name not in self._programs:
-            self._programs[name] = jax.jit(jax.vmap(lambda *row: tuple(function(*row))))
+            self._programs[name] = shared(jax.vmap(lambda *row: tuple(function(*row))))
         dtype = jnp.result_type(float)
         columns = tuple(x.astype(dtype) if x.dtype.kind == "f" else x for x in columns)
         return in_blocks(self._programs[name], ROWS, *columns)

@@ -10,6 +10,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from jaxabc.compiling.programs import shared
 from jaxabc.model.layout import Layout, Site
 from jaxabc.model.priors import ROWS, Prior
 from jaxabc.numerics.arrays import namespace
@@ -78,7 +79,9 @@ class Space(Unbounded):
     def program(self, function: Callable[..., R]) -> Callable[..., R]:
         """`function(space, ...)`, compiled once for this space."""
         if function not in self._programs:
-            self._programs[function] = jax.jit(functools.partial(function, self))
+            self._programs[function] = shared(
+                functools.update_wrapper(functools.partial(function, self), function)
+            )
         return self._programs[function]  # type: ignore[return-value]
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, float]:

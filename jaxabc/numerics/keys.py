@@ -122,10 +122,14 @@ class Seed(NamedTuple):
     def generator(self, index: int = 0) -> np.random.Generator:
         return np.random.default_rng(self.stream(Purpose.HOST, index).ravel().tolist())
 
-    def child(self, index: int) -> jax.Array:
-        """An independent key of the same kind."""
+    def spawn(self, index: int) -> "Seed":
+        """An independent one of the same kind."""
         words = self.generator(index).integers(2**32, size=len(self.words), dtype=np.uint32)
-        return jax.random.wrap_key_data(jnp.asarray(words), impl=self.impl)
+        return Seed(words, self.impl)
+
+    def child(self, index: int) -> jax.Array:
+        """The same, as a key."""
+        return jax.random.wrap_key_data(jnp.asarray(self.spawn(index).words), impl=self.impl)
 
 
 def as_seed(key: object) -> Seed:
@@ -135,6 +139,9 @@ def as_seed(key: object) -> Seed:
             raise ValueError(f"an integer seed must lie between 0 and 2**63, not {key}")
         # Without x64, jax.random.key would drop the upper half of a large seed.
         high, low = divmod(int(key), 2**32)
+        usual = jax.config.values["jax_default_prng_impl"] == "threefry2x32"
+        if usual and not high and not jax.config.values.get("jax_random_seed_offset"):
+            return Seed(np.array([0, low], np.uint32), "threefry2x32")  # nothing to compile
         key = jax.random.fold_in(jax.random.key(low), high) if high > 0 else jax.random.key(low)
     elif isinstance(key, Array) and key.dtype == np.uint32 and key.ndim == 1:
         key = jax.random.wrap_key_data(jnp.asarray(key))
@@ -145,6 +152,11 @@ def as_seed(key: object) -> Seed:
     words = jax.random.key_data(key)
     traced = isinstance(words, jax.core.Tracer)
     return Seed(words if traced else np.asarray(words), str(jax.random.key_impl(key)))
+
+
+@functools.cache
+def key_shape(impl: str = "threefry2x32") -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(lambda: jax.random.key(0, impl=impl))
 
 
 @functools.cache

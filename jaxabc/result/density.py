@@ -18,11 +18,11 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import erfc, ndtr, ndtri
 from scipy.optimize import minimize
 
+from jaxabc.compiling.options import for_host
 from jaxabc.model import Model
 from jaxabc.model.layout import Layout
 from jaxabc.model.priors import prior_of
 from jaxabc.numerics.arrays import matmul
-from jaxabc.numerics.compiling import for_host
 from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.gaussians import Mixture
 from jaxabc.numerics.keys import key_of, random_words

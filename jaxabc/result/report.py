@@ -37,6 +37,8 @@ def _parts(result: Sample) -> tuple[str, list[list[str]], list[str]]:
         )
     if (outlook := result.info.get("outlook")) and outlook not in result.info.get("doubts", ()):
         notes.append(f"Note: {outlook}")
+    if advice := result.info.get("advice"):
+        notes.append(advice)
     notes += [f"Warning: {doubt}" for doubt in result.info.get("doubts", ())]
     if result.num_invalid:
         notes.append(f"{result.num_invalid:,} simulations gave NaN or infinity and were rejected")

@@ -22,8 +22,11 @@ def to_device(
     engine: Engine, tally: Tally | None, draws: Draws | None, seen: Sequence[np.ndarray]
 ) -> Buffers:
     """Empty buffers, or ones that hold what `to_host` returned."""
-    rows, held = engine.capacity + engine.batch_size, 0 if draws is None else len(draws.z)
-    large = rows * engine.problem.row_bytes > SMALL_BYTES and rows > 2 * _bucket(held)
+    rows = engine.capacity + engine.batch_size * max(engine.slots, 1)
+    held = 0 if draws is None else len(draws.z)
+    large = (
+        rows * engine.form.row_bytes > SMALL_BYTES and rows > 2 * _bucket(held) and not engine.slots
+    )
     new = engine.empty(rows=_bucket(held) if large else rows)
     if tally is not None:
         count = np.asarray(min(held, rows), np.int32)
@@ -31,6 +34,8 @@ def to_device(
     for targets, sources in ((new.accepted, draws), (new.seen, seen)):
         for target, source in zip(targets, sources or ()):
             target[: len(source)] = source[: len(target)]
+    if engine.slots:  # the host packs them
+        return new
     new = parallel.put(engine.devices, new)
     if not large:
         return new
@@ -55,7 +60,11 @@ def to_host(buffers: Buffers) -> tuple[Tally, Draws, tuple[np.ndarray, ...]]:
     rows = _bucket(int(tally.accepted))
     # Only the leader saves a checkpoint, so this must not involve the other processes.
     draws = Draws(*(x.addressable_data(0) if isinstance(x, jax.Array) else x for x in draws))
-    if sum(x.nbytes for x in draws) > SMALL_BYTES and len(draws.z) > 2 * rows:
+    if (
+        isinstance(draws.z, jax.Array)
+        and sum(x.nbytes for x in draws) > SMALL_BYTES
+        and len(draws.z) > 2 * rows
+    ):
         draws = _head(draws, rows)
     draws = Draws(*(np.asarray(x)[: tally.accepted].copy() for x in draws))
     return tally, draws, tuple(np.asarray(x)[: tally.simulations] for x in buffers.seen)

@@ -1,9 +1,7 @@
 """Saving a run as it goes, and making sure that the same run resumes."""
 
-import os
-import time
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,12 +20,10 @@ from jaxabc.model.charts import Coordinates
 from jaxabc.model.description import listed
 from jaxabc.numerics.blocks import polling
 from jaxabc.numerics.keys import BATCH_KEYS, Seed, resolution
-from jaxabc.result import Result, archive, packing
+from jaxabc.result import Result, packing
 from jaxabc.runtime.driver import Driver
+from jaxabc.runtime.shelves import File
 from jaxabc.types import Array, Data, Observed, PathLike, Points, Summaries
-
-# Saves are at least this far apart, and take at most a tenth of the time.
-INTERVAL_SECONDS = 2.0
 
 
 def describe(setting: object) -> object:
@@ -52,13 +48,17 @@ def _matches(stored: object, current: object) -> bool:
     return bool(stored == current)
 
 
-def coordinates_of(path: PathLike | None, usual: Coordinates) -> Coordinates:
+def stored_run(path: PathLike | File | None) -> dict[str, Any]:
+    """Empty for a new file, and for one that `Checkpoint` will report."""
+    with contextlib.suppress(OSError, ValueError, KeyError):
+        if path is not None:
+            return (path if isinstance(path, File) else File(path)).read()["checkpoint"] or {}
+    return {}
+
+
+def coordinates_of(path: PathLike | File | None, usual: Coordinates) -> Coordinates:
     """A run goes on in the coordinates that it began in."""
-    try:
-        run = None if path is None else archive.read(path)["checkpoint"]
-    except (OSError, ValueError, KeyError):
-        return usual  # a new file, or one that Checkpoint will report
-    return (run or {}).get("coordinates") or usual
+    return stored_run(path).get("coordinates") or usual
 
 
 class Checkpoint:
@@ -66,7 +66,7 @@ class Checkpoint:
 
     def __init__(
         self,
-        path: PathLike | None,
+        path: PathLike | File | None,
         driver: Driver,
         seed: Seed,
         observed: tuple[Data, Observed],
@@ -79,10 +79,11 @@ class Checkpoint:
         self.state: dict[str, Any] | None = None
         self._fingerprint: Fingerprint | None = None
         self._probes: list[Sequence[object]] = []
-        self._due, self._failed = 0.0, False
-        self.path = None if path is None else Path(path).expanduser()
-        if self.path is None:
+        self.path = None
+        if path is None:
             return
+        self._file = path if isinstance(path, File) else File(path)
+        self.path = self._file.path
         problem, data = driver.problem, observed[0]
         self._data = np.concatenate([np.ravel(x).real for x in jax.tree.leaves(data)], dtype=float)
         driver.watch(self._remember)
@@ -94,31 +95,22 @@ class Checkpoint:
         if problem.rule is None:
             shared["distance"] = problem.fitted and problem.model.distance
         self._settings = {name: describe(value) for name, value in {**shared, **settings}.items()}
-        if self.path.is_dir():
-            raise ValueError(f"checkpoint={path} is a folder; name a file")
-        found = self.path.exists()
+        found = self._file.exists()
         if len(set(map(abs, parallel.agree(driver.devices, found, -found)))) > 1:
             raise ValueError(f"only some machines see {path}; keep it on a shared file system")
         if found:
             self._open(seed)
         elif parallel.is_leader(driver.devices):
-            try:
-                self.path.parent.mkdir(parents=True, exist_ok=True)
-                if not os.access(self.path.parent, os.W_OK):
-                    raise PermissionError("its folder is read-only")
-            except OSError as error:
-                raise ValueError(f"checkpoint={path} cannot be written: {error}") from error
+            self._file.check_writable()
 
     def refusal(self, what: str, remedy: str = "") -> ValueError:
-        return ValueError(
-            f"the checkpoint {self.path} belongs to another run: {what}. It was left untouched; "
-            f"repeat the original call, or choose another path{remedy}"
-        )
+        return self._file.refusal(what, remedy)
 
     def _open(self, seed: Seed) -> None:
-        assert self.path is not None
-        run, problem = archive.read(self.path).get("checkpoint"), self._driver.problem
-        if run is None:
+        content, problem = self._file.read(), self._driver.problem
+        if "sweep" in content:
+            raise self.refusal("it is that of a sweep")
+        if (run := content.get("checkpoint")) is None:
             raise self.refusal("it is a saved result, without the state to resume from")
         for name, value in run["settings"].items():
             if name in self._settings and not _matches(value, self._settings[name]):
@@ -176,15 +168,13 @@ class Checkpoint:
         *,
         now: bool = False,
     ) -> None:
-        driver, started = self._driver, time.monotonic()
-        if self.path is None or not parallel.is_leader(driver.devices):
-            return
-        ledger = driver.ledger
-        if not (ledger.spent or (now and not ledger.budget)) or (not now and started < self._due):
-            return
-        if (taken := snapshot()) is None:
-            return
-        result, state = taken
+        driver, ledger = self._driver, self._driver.ledger
+        has_work = ledger.spent or (now and not ledger.budget)
+        if self.path and has_work and parallel.is_leader(driver.devices):
+            self._file.write(lambda: (taken := snapshot()) and self._content(*taken), now=now)
+
+    def _content(self, result: Result | None, state: Mapping[str, object]) -> Mapping[str, object]:
+        driver, ledger = self._driver, self._driver.ledger
         run = {
             "settings": self._settings,
             "observed": self._observed,
@@ -197,19 +187,7 @@ class Checkpoint:
             "state": state,
         }
         packed = None if result is None else packing.pack(result, result._layout)
-        try:
-            archive.write(self.path, {"result": packed, "checkpoint": run})
-        except OSError as error:
-            if now:
-                warn(
-                    f"could not write the checkpoint ({error}), so it lacks the end of this run; "
-                    "keep the result with result.save(another_path)"
-                )
-            elif not self._failed:
-                warn(f"could not write the checkpoint ({error}); the run goes on, and will retry")
-            self._failed = True
-        finished = time.monotonic()
-        self._due = finished + max(INTERVAL_SECONDS, 9 * (finished - started))
+        return {"result": packed, "checkpoint": run}
 
 
 def _close(a: np.ndarray, b: np.ndarray, atol: float) -> bool:

@@ -10,7 +10,7 @@ from typing import cast
 import jax
 import numpy as np
 
-from jaxabc.engine import batches, hardware
+from jaxabc.engine import batches, hardware, slots
 from jaxabc.engine import devices as parallel
 from jaxabc.engine.core import Buffers, Draws, Engine, Stage, Tally
 from jaxabc.engine.cost import mention_slow_draws
@@ -63,8 +63,11 @@ class Driver:
         self.show: Show = silent
         self.engine: Engine
         self._batches: batches.Planner
-        self._feeder = problem.external and feeding.Feeder(problem.external, self.clock.poll)
+        self._feeder = problem.external and feeding.Feeder(
+            problem.external, problem.prior, self.clock.poll
+        )
         self._watcher: Watcher | None = None
+        self._steps: slots.Stepper | None = None
         self._paced = 1  # the simulations in each unit of work that the clock last timed
         if devices is None and not problem.cost.has_callback:
             hardware.warn_of_idle_gpu()
@@ -110,8 +113,9 @@ class Driver:
         with np.errstate(over="ignore"):
             pair = [epsilon, ties.limit(epsilon) if ties else epsilon]
             tolerance, limit = (np.asarray(x, self.problem.dtype) for x in pair)
-        stage = Stage(stream, tolerance, limit, observed, metric, proposal)
-        return parallel.put(self.devices, stage)
+        model = self.problem.staged_prior, self.problem.simulation
+        stage = Stage(stream, tolerance, limit, observed, metric, proposal, *model)
+        return stage if self.engine.slots else parallel.put(self.devices, stage)
 
     def buffers(
         self,
@@ -134,10 +138,13 @@ class Driver:
         target: int,
         limit: float = math.inf,
         wanted: float | None = None,
+        *,
+        exact: bool = False,
     ) -> tuple[Buffers, Tally]:
         """Run one chunk, of at least one batch and otherwise at most `limit` simulations.
 
         It ends at `target` acceptances. `wanted` is their number over all chunks, if that differs.
+        With `exact`, the lanes of a light batch that lie beyond the limit are ignored.
         """
         self.clock.poll()
         before, ledger = tally_of(buffers), self.ledger
@@ -145,11 +152,7 @@ class Driver:
             room = min(limit, ledger.left)
             size, end = self._batches.stretch(self.engine, before, wanted or target, room)
             engine = dataclasses.replace(self.engine, batch_size=size)
-            if size > ledger.left:
-                spent = f"the budget of {ledger.budget:,} simulations ran out"
-                raise Halt(Stop.MAX_SIMULATIONS.because(spent))
-            if before.invalid == before.simulations:
-                limit = min(limit, ALL_INVALID - before.simulations + size - 1)
+            limit = self.allowance(before, size, limit)
             most = min(self.clock.chunk * self._paced, limit, ledger.left)
             count = max(1, int(min(most, end - before.simulations) // size))
             if self._feeder:
@@ -158,7 +161,12 @@ class Driver:
                 count = 1
             started = time.monotonic()
             try:
-                new = engine.compiled(stage, buffers, np.int32(target), np.int32(count))
+                if engine.slots:
+                    room = min(limit, ledger.left, end - before.simulations)
+                    order = slots.Order(stage, buffers, target, room, exact)
+                    new = self._stepper(engine).advance(order, count)
+                else:
+                    new = engine.compiled(stage, buffers, np.int32(target), np.int32(count))
                 tally = tally_of(new)
                 break
             except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -174,16 +182,40 @@ class Driver:
             new = new._replace(tally=new.tally._replace(starved=fed))
             if tally.simulations == before.simulations:
                 return self.advance(stage, new, target, limit, wanted)
-        elif tally.starved:
-            raise Halt(STARVED)
+            tally = tally_of(new)
+        self.book(stage, before, new)
         if self._feeder:
             self._feeder.collected(size)
-        ledger.charge(tally.simulations - before.simulations, tally.invalid - before.invalid)
-        if self._watcher and not before.simulations and tally.simulations:
-            rows = size if self.problem.cost.has_callback else tally.simulations
-            z, summaries = (np.asarray(x)[:rows] for x in new.seen)
-            self.witness(stage.stream, 0, z, summaries)
         return new, tally
+
+    def prepare(self, stage: Stage) -> None:
+        """Begin to compile for such a stage, where the size of its batches is known already."""
+        if self.engine.slots and len(self._batches.ladder(self.engine)) == 1:
+            self._stepper(self.engine).prepare(stage)
+
+    def _stepper(self, engine: Engine) -> slots.Stepper:
+        if self._steps is None or self._steps.engine != engine:
+            self._steps = slots.Stepper(engine)
+        return self._steps
+
+    def allowance(self, tally: Tally, size: int, limit: float) -> float:
+        """The limit on a stream's next simulations, if the budget allows it a batch of `size`."""
+        if size > self.ledger.left:
+            spent = f"the budget of {self.ledger.budget:,} simulations ran out"
+            raise Halt(Stop.MAX_SIMULATIONS.because(spent))
+        if tally.invalid == tally.simulations:
+            return min(limit, ALL_INVALID - tally.simulations + size - 1)
+        return limit
+
+    def book(self, stage: Stage, before: Tally, new: Buffers) -> None:
+        """Count the simulations that led to the new buffers."""
+        if (tally := tally_of(new)).starved:
+            raise Halt(STARVED)
+        self.ledger.charge(tally.simulations - before.simulations, tally.invalid - before.invalid)
+        if self._watcher and not before.simulations and tally.simulations:
+            rows = self.engine.batch_size if self.problem.cost.has_callback else tally.simulations
+            z, summaries = (np.array(x)[: min(rows, tally.simulations)] for x in new.seen)
+            self.witness(stage.stream, 0, z, summaries)
 
     def settle(self) -> int:
         """End a stream. Returns the simulations that were started ahead and are not needed."""
@@ -215,7 +247,9 @@ class Driver:
             rows = np.resize(z[done : done + size], (size, z.shape[1]))
             program = engine.program("simulate_at", engine.simulate_at)
             try:
-                found = program(stream, counter, rows.astype(self.problem.dtype))
+                found = program(
+                    self.problem.simulation, stream, counter, rows.astype(self.problem.dtype)
+                )
                 parts.append(jax.block_until_ready(found).addressable_data(0))
                 if not done:
                     self.witness(stream, start, rows, parts[0])
@@ -263,20 +297,21 @@ class Driver:
         whole, count, buffers = self.engine, len(self.devices), self.buffers(tally)
         tally = tally_of(buffers)
         while (left := total - tally.simulations) > 0:
-            if exact and left < self.engine.batch_size:
+            if exact and left < self.engine.batch_size and self.engine.slots < 2:
                 size = max(left - left % count, count)
                 self.engine = dataclasses.replace(self.engine, batch_size=size)
                 buffers = self.buffers(tally)
             self.check_valid(tally)
             target = int(min(self.engine.capacity, enough()))
-            buffers, tally = self.advance(stage(), buffers, target, left, enough())
+            buffers, tally = self.advance(stage(), buffers, target, left, enough(), exact=exact)
             draws = to_host(buffers)[1]
             if tally.simulations > total:
                 draws = draws.take(draws.simulations <= total)
             self.show(label, tally.simulations / total)
             yield draws, buffers
             emptied = tally._replace(accepted=np.zeros((), np.int32))
-            buffers = buffers._replace(tally=parallel.put(self.devices, emptied))
+            placed = emptied if self.engine.slots else parallel.put(self.devices, emptied)
+            buffers = buffers._replace(tally=placed)
         self.settle()
         if exact and total % whole.batch_size:
             self.engine = whole

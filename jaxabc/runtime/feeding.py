@@ -15,6 +15,7 @@ from jaxabc.engine.batches import least_needed
 from jaxabc.engine.core import Engine, Stage, Tally
 from jaxabc.errors import as_count
 from jaxabc.model.external import External
+from jaxabc.model.priors import Prior
 
 BATCH = 4  # the engine's, which only collects
 BLOCK = 256  # proposals that are worked out at a time
@@ -23,8 +24,8 @@ MAX_AHEAD = 8192
 
 
 class Feeder:
-    def __init__(self, simulator: External, poll: Callable[[], None]) -> None:
-        self._simulator, self._poll = simulator, poll
+    def __init__(self, simulator: External, prior: Prior, poll: Callable[[], None]) -> None:
+        self._simulator, self._prior, self._poll = simulator, prior, poll
         self._least_ahead = 2 * BATCH
         self._started: deque[bytes | None] = deque()  # in order; None for no valid proposal
         self._block: tuple[object, tuple[np.ndarray, ...]] = (None, ())
@@ -46,12 +47,12 @@ class Feeder:
             if self._block[0] != name:
                 counter = np.array(divmod(block * BLOCK, 2**32), np.uint32)
                 program = engine.program(
-                    "upcoming", functools.partial(engine.upcoming, count=BLOCK)
+                    ("upcoming", engine.rounds), functools.partial(engine.upcoming, count=BLOCK)
                 )
                 self._block = name, jax.device_get(program(stage, counter))
             rows = slice(offset, offset + ahead - held)
             words, theta, valid = jax.tree.map(lambda x, rows=rows: x[rows], self._block[1])
-            ordered = engine.problem.prior.ordered(theta)
+            ordered = self._prior.ordered(theta)
             self._started += (
                 self._simulator.start(words, ordered) if valid.all() else [None] * len(valid)
             )

@@ -74,18 +74,27 @@ class Life(ABC, Generic[T]):
     def run(self) -> T:
         reason = RUNNING
         with self.driver.session():
-            if self.saved.state is not None:
-                self.resume(self.saved.state)
+            self.restore()
             try:
                 with polling(self.driver.clock.poll):
                     reason = self.sample()
                 self.early = self.fell_short(reason)
             except Halt as halt:
-                reason = Reason(halt.reason + self.unfinished(), halt.reason.code)
+                reason = self.halted(halt)
             except KeyboardInterrupt:
                 reason = INTERRUPTED
             finally:
                 self.save(reason)
+        return self.outcome(reason)
+
+    def restore(self) -> None:
+        if self.saved.state is not None:
+            self.resume(self.saved.state)
+
+    def halted(self, halt: Halt) -> Reason:
+        return Reason(halt.reason + self.unfinished(), halt.reason.code)
+
+    def outcome(self, reason: Reason) -> T:
         if (result := self.result(str(reason))) is None:
             raise fail(reason)
         if self.early:

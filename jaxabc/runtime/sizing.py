@@ -1,12 +1,13 @@
 """Sizing an engine: its batch and its buffers, for the work, the budget and the devices."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxabc.engine import devices as parallel
-from jaxabc.engine.core import Engine
+from jaxabc.engine.core import SMALL_WORK, Engine, Form
 from jaxabc.engine.cost import auto_batch_size
 from jaxabc.engine.fingerprint import PROBE_ROWS
 from jaxabc.engine.problem import Problem
@@ -14,8 +15,12 @@ from jaxabc.engine.support import FIXED_ROUNDS
 from jaxabc.errors import as_count
 from jaxabc.numerics.memory import check_fits
 from jaxabc.numerics.platforms import tuning
+from jaxabc.numerics.rows import power_of_two
 from jaxabc.runtime import feeding
 
+LIGHT_BATCH = 1024  # its arrays stay in a CPU's first caches
+MAX_SLOTS, CALL_BYTES = 64, 2**21  # light batches in one call, and the size of their results
+CPU_ROOM, MAX_ROOM = 32, 256  # runs of a sweep at once: enough to share a call, or to fill a card
 BUDGET_PARTS = 32  # only whole batches are run, so each is at most this part of a budget
 
 
@@ -27,13 +32,18 @@ class Work(NamedTuple):
     budget: float = math.inf
     total: int = 0  # all the simulations, if that is known
     num_seen: int = 0  # the first simulations to keep, accepted or not
-    measures: bool = True  # False when there are no observed data to compare with
 
     def grain(self, num_devices: int) -> float:
         """The smallest batch is no larger: under a budget, no more surplus than a CPU's runs."""
         if self.budget == math.inf:
             return math.inf
         return min(self.budget / BUDGET_PARTS, 4 * self.target * num_devices)
+
+
+def _is_light(problem: Problem, devices: parallel.Devices) -> bool:
+    """Whether a small batch is as efficient as a large one, so that one size can serve any run."""
+    cost, alone = problem.cost, len(devices) == 1 and tuning(devices[0]).is_cpu
+    return alone and cost.work < SMALL_WORK and not (cost.has_callback or cost.has_loops)
 
 
 def _batch_size(problem: Problem, devices: parallel.Devices, work: Work, asked: int | None) -> int:
@@ -43,6 +53,8 @@ def _batch_size(problem: Problem, devices: parallel.Devices, work: Work, asked: 
         size = as_count("batch_size", asked)
         few = size * 4 > work.budget  # such batches would be the whole run
         return max(int(work.budget) // BUDGET_PARTS, 1) if few else size
+    if _is_light(problem, devices):
+        return min(LIGHT_BATCH, power_of_two(min(work.budget, 2**30) // BUDGET_PARTS + 1) // 2 or 1)
     lanes = auto_batch_size(problem.cost, problem.dtype.itemsize, devices, work.target)
     size = -parallel.agree(devices, -lanes)[0] * len(devices)
     if size * BUDGET_PARTS > work.budget:
@@ -56,7 +68,7 @@ def engine_for(
     problem: Problem, devices: parallel.Devices, work: Work, batch_size: int | None
 ) -> Engine:
     """It has fewer devices if a batch is too small for them all."""
-    size, row_bytes = _batch_size(problem, devices, work, batch_size), problem.row_bytes
+    size, row_bytes = _batch_size(problem, devices, work, batch_size), Form.of(problem).row_bytes
     devices = devices if parallel.spans_processes(devices) else devices[:size]
     size = max(size - size % len(devices), len(devices))
     check_fits(f"batch_size={size:,}", size, row_bytes, devices)
@@ -66,4 +78,23 @@ def engine_for(
     risky = problem.cost.has_loops or problem.cost.has_callback or not problem.layout.complete
     bounded = bool(np.isfinite([problem.layout.low, problem.layout.high]).any())
     rounds = None if risky or tuning(devices[0]).is_cpu else FIXED_ROUNDS[bounded]
-    return Engine(problem, work.capacity, size, devices, num_seen, work.measures, rounds)
+    slots = 0
+    if len(devices) == 1 and tuning(devices[0]).is_cpu:
+        light = _is_light(problem, devices) and size <= LIGHT_BATCH
+        slots = int(np.clip(CALL_BYTES // (size * row_bytes), 1, MAX_SLOTS)) if light else 1
+    return Engine(Form.of(problem), work.capacity, size, devices, num_seen, rounds, slots)
+
+
+def engine_for_many(
+    problem: Problem, alone: Engine, smallest: int, target: int, count: int
+) -> tuple[Engine, int]:
+    """For `count` runs like one that has the engine `alone`; and how many are to go on at once."""
+    if alone.slots:  # one CPU works through the same batches as ever
+        size = min(alone.batch_size, smallest)
+        return replace(alone, batch_size=size), min(power_of_two(count), CPU_ROOM)
+    devices, room = alone.devices, min(power_of_two(count), MAX_ROOM)
+    size = max(min(smallest // len(devices), LIGHT_BATCH), 1)
+    lanes = auto_batch_size(problem.cost, problem.dtype.itemsize, devices, target * room)
+    # A round of all the runs seldom needs more than a few simulations for each particle.
+    slots = max(min(lanes, 4 * target * room // len(devices)) // size, 1)
+    return replace(alone, batch_size=size, rounds=None, slots=slots * len(devices)), room

@@ -5,8 +5,10 @@ from typing import cast
 import jax
 import numpy as np
 
+from jaxabc.compiling.programs import Shared
 from jaxabc.engine.cost import auto_batch_size
-from jaxabc.engine.problem import Problem, problem_of
+from jaxabc.engine.problem import Problem, fresh_problem
+from jaxabc.engine.simulation import Simulation
 from jaxabc.errors import SamplingError
 from jaxabc.model import Model
 from jaxabc.model.audit import audit
@@ -17,14 +19,14 @@ from jaxabc.numerics.keys import Seed, key_width
 from jaxabc.numerics.memory import check_fits
 from jaxabc.result import Result
 from jaxabc.result.storage import check_same_parameters
-from jaxabc.types import Data, Particles
+from jaxabc.types import Data, Particles, Theta
 
 
 def predictive_pairs(
     seed: Seed, model: Model, result: Result | None, count: int
 ) -> tuple[Particles, Data, int]:
     """Parameters and data sets with a leading axis, and the number left out as invalid."""
-    problem, rng = problem_of(model, seed.impl), seed.generator(2**20)
+    problem, rng = fresh_problem(model, seed.impl), seed.generator(2**20)
     _check_room(problem, count)
     if result is None:
         audit(model, problem.prior, uses_density=False)
@@ -40,7 +42,7 @@ def predictive_pairs(
 
 def data_at(seed: Seed, model: Model, theta: Particles) -> tuple[Data, np.ndarray]:
     """A data set for each parameter set, without the invalid ones; and which were valid."""
-    problem = problem_of(model, seed.impl)
+    problem = fresh_problem(model, seed.impl)
     _check_room(problem, len(jax.tree.leaves(theta)[0]))
     return _simulate(seed.generator(2**20), problem, theta)
 
@@ -50,23 +52,29 @@ def _check_room(problem: Problem, count: int) -> None:
     check_fits(f"keeping {count:,} data sets", count, size, jax.local_devices()[:1])
 
 
+def _data_set(simulation: Simulation, words: jax.Array, theta: Theta) -> tuple[jax.Array, ...]:
+    data = simulation.data(words, theta)
+    return cast(jax.Array, data), jax.numpy.isfinite(simulation.summary_of(data)).all()
+
+
 def _simulate(
     rng: np.random.Generator, problem: Problem, theta: Particles
 ) -> tuple[Data, np.ndarray]:
     count, device = len(jax.tree.leaves(theta)[0]), jax.local_devices()[:1]
 
-    def one(words: jax.Array, *leaves: jax.Array) -> tuple[jax.Array, ...]:
-        data = problem.data(
-            jax.random.wrap_key_data(words, impl=problem.impl),
-            jax.tree.unflatten(jax.tree.structure(theta), leaves),
-        )
-        return cast(jax.Array, data), jax.numpy.isfinite(problem.summary_of(data)).all()
-
-    program = problem.model._cached((problem, "data"), lambda: jax.jit(jax.vmap(one)))
     words = rng.integers(2**32, size=(count, key_width(problem.impl)), dtype=np.uint32)
     size = min(auto_batch_size(problem.cost, problem.dtype.itemsize, device, 256), 256)
+    program = Shared("data sets", lambda: jax.jit(jax.vmap(_data_set, (None, 0, 0))))
+    leaves = [
+        np.asarray(x, like.dtype)
+        for x, like in zip(jax.tree.leaves(theta), jax.tree.leaves(problem.prior.theta_shape))
+    ]
+
+    def block(words: np.ndarray, *leaves: np.ndarray) -> tuple[jax.Array, ...]:
+        return program(problem.simulation, words, leaves)
+
     with original_errors():
-        data, valid = in_blocks(program, size, words, *jax.tree.leaves(theta))
+        data, valid = in_blocks(block, size, words, *leaves)
     if not valid.any():
         raise SamplingError(f"all {count:,} simulations gave NaN or infinite summaries")
     return jax.tree.map(lambda x: x[valid], data), valid

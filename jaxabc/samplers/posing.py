@@ -7,7 +7,7 @@ kept with that model, so they too are compiled once.
 import dataclasses
 import hashlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -67,6 +67,7 @@ def for_table(
 ) -> tuple[Model, Table | None]:
     """The model that reads `table`, and the table as it is read, once they are known to match."""
     check_model(model)
+    model._refresh()
     if table is None:
         return model, None
     if not isinstance(table, Table):
@@ -142,6 +143,7 @@ def pose_exactly(
     model: Model, impl: str, observed: Data, level: Coordinates, rule: AcceptanceRule
 ) -> tuple[Posed, str]:
     """For a model with noise: one that scores the observed data, and those data's digest."""
+    model._refresh()
     noisy = model._cached(
         "unsummarised", lambda: dataclasses.replace(model, summary=None, distance=None)
     )
@@ -152,10 +154,12 @@ def pose_exactly(
     values = [np.asarray(x, problem.dtype) for x in jax.tree.leaves(data)]
     Gaps(gaps_in(values), None)  # refuses data that are all gaps
     values = [x.reshape(s.shape) for x, s in zip(values, jax.tree.leaves(problem.data_shape))]
-    name = _digest(values)
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in values]
     scored = model._cached(
-        ("scored", name),
-        lambda: Model(model.prior, Scored(model, values), constraint=model.constraint),
+        ("scored", problem.dtype),
+        lambda: Model(model.prior, Scored(model, shapes), constraint=model.constraint),
     )
+    scoring = problem_of(scored, impl, level, rule).given(values)
+    cast(Scored, scored.simulator).check_gaps(values)
     zeros = np.zeros(len(Score._fields), problem.dtype)
-    return Posed(problem_of(scored, impl, level, rule), zeros, zeros), name
+    return Posed(scoring, zeros, zeros), _digest(values)

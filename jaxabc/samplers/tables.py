@@ -16,7 +16,7 @@ from jaxabc.engine.fingerprint import (
     repeat,
     same_outline,
 )
-from jaxabc.engine.problem import Problem, problem_of
+from jaxabc.engine.problem import Problem, fresh_problem, problem_of
 from jaxabc.errors import as_count, warn
 from jaxabc.model import Model
 from jaxabc.model.layout import take
@@ -33,19 +33,12 @@ from jaxabc.runtime.sizing import Work
 from jaxabc.types import DeviceChoice, Key
 
 
-def build_for_stream(
-    driver: Driver,
-    total: int,
-    kept: int,
-    batch_size: int | None,
-    *,
-    measures: bool = True,
-) -> None:
+def build_for_stream(driver: Driver, total: int, kept: int, batch_size: int | None) -> None:
     problem = driver.problem
     row_bytes = (problem.layout.width + problem.num_summaries + 1) * problem.dtype.itemsize
     check_fits(f"keeping {kept:,} simulations", kept, row_bytes, driver.devices)
     capacity = max(16, min(2**16, 2**24 // row_bytes))
-    work = Work(capacity, min(total, 2**14), total=total, measures=measures)
+    work = Work(capacity, min(total, 2**14), total=total)
     driver.build_engine(work, batch_size)
 
 
@@ -78,7 +71,7 @@ def simulate(
         [0, 1]
     """
     seed, total = as_seed(key), as_count("num_simulations", num_simulations)
-    problem = problem_of(model, seed.impl)
+    problem = fresh_problem(model, seed.impl)
     driver = Driver(problem, devices, progress=progress, uses_density=False)
     probes: list[Probe] = []
     driver.watch(
@@ -86,7 +79,7 @@ def simulate(
             probe_of(problem, stream, start, z, rows, None)
         )
     )
-    build_for_stream(driver, total, total, batch_size, measures=False)
+    build_for_stream(driver, total, total, batch_size)
     stage, parts = (
         driver.stage(seed.stream(Purpose.TABLE), math.inf, np.zeros(0, problem.dtype), (), None),
         [],

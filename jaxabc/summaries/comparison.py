@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.distances import flatten
-from jaxabc.engine.problem import problem_of
+from jaxabc.engine.problem import fresh_problem
 from jaxabc.engine.tracing import trace
 from jaxabc.errors import SamplingError, as_count, require, warn
 from jaxabc.learning.conditional import ConditionalDensity
@@ -170,7 +170,7 @@ def compare(
     seed, total = as_seed(key), as_count("num_simulations", num_simulations, MIN_SIMULATIONS)
     if not isinstance(candidates, Mapping) or not candidates:
         raise TypeError("candidates must be a dict of summaries by name, with at least one")
-    problem, programs, labels = problem_of(model, seed.impl), {}, {}
+    problem, programs, labels = fresh_problem(model, seed.impl), {}, {}
     for name, summary in candidates.items():
         if not callable(read := flatten if summary is None else summary):
             raise TypeError(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxabc.differentiable.derivatives import PILOT, Point, by_column
 from jaxabc.differentiable.simulation import Source, all_valid, draw, in_turns, keys_of
 from jaxabc.distances import Simulations
-from jaxabc.engine.problem import Problem, problem_of
+from jaxabc.engine.problem import Problem, fresh_problem
 from jaxabc.learning import features
 from jaxabc.learning.embedding import Embedding, EmbeddingParams
 from jaxabc.learning.networks.recurrence import Recurrent
@@ -68,7 +68,7 @@ def learn(
     method, seed = Neural() if method is None else method, as_seed(key)
     if not isinstance(method, Linear | Neural | Score):
         raise TypeError(f"method must be summaries.Linear(), Neural() or Score(), not {method!r}")
-    problem = problem_of(model, seed.impl)
+    problem = fresh_problem(model, seed.impl)
     if isinstance(method, Score):
         return Learned.of(problem, _score(seed, problem, method))
     if isinstance(method, Linear):
@@ -110,7 +110,7 @@ def _prior_batch(
     def one(key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         first, second = jax.random.split(key)
         z, allowed = draw(prior, first)
-        row = problem.summarise(second, z)
+        row = problem.simulation.summarise(jax.random.key_data(second), z)
         if embedding.in_own_units:
             target = prior.described.to_z(prior.to_theta(z))
         else:

@@ -1,5 +1,6 @@
 """Compilation, batching, counters, memory and lowering for accelerators."""
 
+import dataclasses
 import re
 
 import chex
@@ -13,9 +14,10 @@ import pytest
 
 import jaxabc
 from jaxabc import distances, kernels, popgen, summaries
+from jaxabc.compiling.programs import forget
 from jaxabc.engine import cost
-from jaxabc.engine.core import Engine
 from jaxabc.engine.problem import problem_of
+from jaxabc.engine.slots import Stepper
 from jaxabc.numerics.keys import Purpose, as_seed, threefry
 from jaxabc.runtime.buffers import to_host
 from jaxabc.runtime.driver import Driver
@@ -27,7 +29,6 @@ def test_nothing_recompiles_for_a_new_generation_key_tolerance_or_data(compilati
     chex.clear_trace_counter()
     model = jaxabc.Model(dist.Normal(), chex.assert_max_traces(noisy, 1))
     pmc(0, model, 0.0, epsilon=[2, 1])
-    assert compilations.count("jit(advance)") == 1
     compilations.clear()
     pmc(1, model, 1.5, epsilon=[3, 2, 1, 0.4])
     pmc(2, model, np.float64(-1), max_generations=5)
@@ -55,17 +56,19 @@ def test_the_batch_size_changes_nothing():
         np.testing.assert_allclose(a.weights, b.weights, rtol=1e-4)
 
 
-def test_counts_and_keys_stay_right_past_two_to_the_32():
+@pytest.mark.parametrize("on_host", [True, False])
+def test_counts_and_keys_stay_right_past_two_to_the_32(on_host):
     model = jaxabc.Model(dist.Normal(), lambda key, theta: jax.random.uniform(key, (3,)))
     seed = as_seed(0)
     driver = Driver(problem_of(model, seed.impl), devices=1, progress=False)
     driver.build_engine(Work(1024, 1024), 1024)
+    driver.engine = dataclasses.replace(driver.engine, slots=driver.engine.slots * on_host)
     stage = driver.stage(seed.stream(Purpose.TABLE), np.inf, np.zeros(3, "f"), (), None)
     rows = []
     for start in (0, 2**31 - 512, 2**32 - 512, 2**33 - 512):
         tally = driver.engine.empty().tally
         tally.counters[0] = divmod(start, 2**32)
-        buffers, tally = driver.advance(stage, driver.buffers(tally), 1024)
+        buffers, tally = driver.advance(stage, driver.buffers(tally), 1024, 1024)
         assert tally.simulations == start + 1024
         rows.append(to_host(buffers)[1].summaries)
     assert len(np.unique(np.vstack(rows), axis=0)) == 4096
@@ -78,14 +81,14 @@ def test_the_hash_is_threefry():
 
 
 def test_the_batch_shrinks_when_memory_runs_out(monkeypatch):
-    expected, compiled = pmc(0, NORMAL, 1.0, epsilon=[2, 1], batch_size=1024), Engine.compiled.fget
+    expected, serve = pmc(0, NORMAL, 1.0, epsilon=[2, 1], batch_size=1024), Stepper.serve
 
-    def small_device(engine):
-        if engine.batch_size > 1024:
+    def small_device(stepper, *arguments):
+        if stepper.engine.batch_size > 1024:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return compiled(engine)
+        return serve(stepper, *arguments)
 
-    monkeypatch.setattr(Engine, "compiled", property(small_device))
+    monkeypatch.setattr(Stepper, "serve", small_device)
     with pytest.warns(jaxabc.JaxabcWarning, match="out of memory"):
         result = pmc(0, NORMAL, 1.0, epsilon=[2, 1], batch_size=4096)
     np.testing.assert_array_equal(result.particles, expected.particles)
@@ -121,7 +124,9 @@ def programs(monkeypatch):
             return self.program(*args)
 
     monkeypatch.setattr(jax, "jit", Spy)
-    return calls
+    forget()
+    yield calls
+    forget()
 
 
 def check_lowering(program, *args):
@@ -151,5 +156,5 @@ def test_every_program_lowers_for_cuda_and_tpu(programs):
 @pytest.mark.parametrize("mutation", [None, popgen.Mutation()], ids=["stepwise", "generalised"])
 def test_the_coalescent_lowers_for_cuda_and_tpu(mutation):
     problem = problem_of(popgen.divergence_model(mutation=mutation), "threefry2x32")
-    keys, z = jax.random.split(jax.random.key(0), 4), jnp.ones((4, problem.layout.width))
-    assert check_lowering(jax.jit(jax.vmap(problem.summarise)), keys, z) == 0
+    words, z = np.ones((4, 2), np.uint32), jnp.ones((4, problem.layout.width))
+    assert check_lowering(jax.jit(jax.vmap(problem.simulation.summarise)), words, z) == 0

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxabc
+from jaxabc.compiling.programs import Shared
 from jaxabc.engine import core, devices, hardware
 from jaxabc.engine.core import Engine
 from jaxabc.inference.proposal import SLOTS
@@ -83,25 +84,21 @@ def test_attempts_are_counted_past_two_to_the_32():
 
 @pytest.mark.slow
 def test_weights_and_chains_survive_a_lack_of_memory(monkeypatch):
-    model, program = jaxabc.Model(dist.Normal(), noisy), Engine.program
+    model, call = jaxabc.Model(dist.Normal(), noisy), Shared.__call__
     runs = [
         lambda: pmc(0, model, 1.0, epsilon=[2, 1], num_particles=200),
         lambda: mcmc(0, model, 1.0, epsilon=1, num_steps=1500),
     ]
     expected = [run() for run in runs]
 
-    def small_device(engine, name, function, **options):
-        compiled = program(engine, name, function, **options)
+    def small_device(program, *arguments):
+        name, last = program._name[0][0], arguments[-1]
+        too_many = isinstance(last, core.Draws) and len(last.z) > 100
+        if too_many or getattr(name, "lanes", 0) > 8:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return call(program, *arguments)
 
-        def call(*arguments):
-            too_many = function.__name__ == "weigh" and len(arguments[-1].z) > 100
-            if too_many or getattr(name, "lanes", 0) > 8:
-                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-            return compiled(*arguments)
-
-        return call
-
-    monkeypatch.setattr(Engine, "program", small_device)
+    monkeypatch.setattr(Shared, "__call__", small_device)
     for run, before in zip(runs, expected):
         with pytest.warns(jaxabc.JaxabcWarning, match="out of memory"):
             after = run()

@@ -11,7 +11,7 @@ import pytest
 
 import jaxabc
 from jaxabc.engine import cost
-from jaxabc.engine.rewriting import _known_threefry, faster
+from jaxabc.engine.rewriting import _known_threefry, _same_bits, faster
 from tests.helpers import simulate
 
 
@@ -103,7 +103,7 @@ def test_several_streams_of_bits():
 
 
 def test_this_jax_has_the_threefry_that_is_written_out():
-    assert _known_threefry()
+    assert _known_threefry() and _same_bits()
 
 
 @pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])

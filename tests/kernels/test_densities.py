@@ -16,9 +16,11 @@ from jaxabc.model.priors import Prior
 
 def fitted(kernel, prior, parents, w):
     layout = Prior(prior, None).layout
-    fit = jax.jit(lambda z, w: proposal.fit(layout, kernel, z, w, jnp.arange(len(w)) % 2 == 0))
-    made = fit(parents, w.astype("f"))
-    return made, jax.jit(lambda x: proposal.log_density(layout, made, x, None))
+    within, bounds = np.arange(len(w)) % 2 == 0, np.array([layout.low, layout.high], "f")
+    given = proposal.Population(parents, w.astype("f"), within, np.zeros(len(w), "f"), bounds)
+    name = proposal.KernelName.of(kernel, layout)
+    made = jax.jit(lambda given: proposal.fit(layout, kernel, name, given))(given)
+    return made, jax.jit(lambda x: proposal.log_density(made, x, jnp.full(len(x), -jnp.inf)))
 
 
 @pytest.mark.parametrize("width", [1, 5])
@@ -65,6 +67,22 @@ def test_the_truncated_density_matches_scipy():
     )
     terms = stats.truncnorm.logpdf(x[:, None], -parents / 0.3, (1 - parents) / 0.3, parents, 0.3)
     np.testing.assert_allclose(density(x), logsumexp(terms.sum(-1), b=1 / 200, axis=1), atol=1e-4)
+
+
+def test_the_fitted_mixture_draws_from_its_own_density():
+    """Weighed by that density, its draws must give any other distribution's mass and mean."""
+    rng, count = np.random.default_rng(0), 200_000
+    t = rng.normal(size=1000)
+    parents = np.column_stack([100 + t, 1e-3 * (t**2 + 0.1 * rng.normal(size=1000))]).astype("f")
+    prior = dist.Normal(np.zeros(2), 1)
+    walk = fitted(kernels.GaussianMixture(), prior, parents, np.full(1000, 1e-3))[0].walk
+    uniforms = rng.uniform(1e-6, 1 - 1e-6, (count, 3)).astype("f")
+    draws = np.asarray(jax.jit(walk.sample)(None, uniforms))
+    logs = np.asarray(jax.jit(walk.log_step)(None, None, draws), float)
+    t, y = draws[:, 0] - 100.0, 1e3 * draws[:, 1].astype(float)
+    ratios = 1e3 * stats.norm.pdf(t, 0.3, 0.8) * stats.norm.pdf(y, t**2, 0.1) / np.exp(logs)
+    for values, expected in ((ratios, 1), (ratios * t, 0.3)):
+        assert abs(values.mean() - expected) < 4.4 * values.std() / count**0.5 < 0.03
 
 
 @pytest.mark.parametrize("name", ["FullCovariance", "OptimalLocal", "NearestNeighbours"])

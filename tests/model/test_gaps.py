@@ -11,7 +11,6 @@ import jaxabc
 from jaxabc.model.gaps import Gaps
 from tests.helpers import (
     assert_cdf,
-    assert_identical,
     infer,
     pmc,
     rejection,
@@ -33,7 +32,10 @@ def test_a_gap_is_left_out(tmp_path):
 
 def test_a_table_of_whole_data_sets_serves_data_with_gaps():
     table = simulate(0, THREE, num_simulations=100_000)
-    assert_identical(rejection(0, THREE, DATA, table=table), rejection(0, THREE, DATA))
+    stored, fresh = rejection(0, THREE, DATA, table=table), rejection(0, THREE, DATA)
+    np.testing.assert_array_equal(stored.particles, fresh.particles)
+    # The two programs fuse their multiplications and additions differently.
+    np.testing.assert_array_max_ulp(stored.distances, fresh.distances, 2)
 
 
 def test_a_summary_sees_the_gaps_and_cannot_hide_a_failure():

@@ -14,10 +14,10 @@ if cluster:
 import numpyro.distributions as dist  # noqa: E402
 
 import jaxabc  # noqa: E402
-from jaxabc.runtime import checkpoint, clock, driver  # noqa: E402
+from jaxabc.runtime import clock, driver, shelves  # noqa: E402
 
 # Small chunks, each one saved, so that a signal lands in the middle of a generation.
-checkpoint.INTERVAL_SECONDS, clock.CHUNK_SECONDS = 0, 0
+shelves.INTERVAL_SECONDS, clock.CHUNK_SECONDS = 0, 0
 name, after = os.environ.get("SIGNAL", "SIGKILL inf").split()
 session, poll, ledgers = driver.Driver.session, clock.Clock.poll, []
 

@@ -154,8 +154,8 @@ def test_the_time_limit_binds_loops_on_the_host(monkeypatch):
     monkeypatch.setattr(
         Driver,
         "advance",
-        lambda self, *a, run=Driver.advance: (
-            run(self, *a) if self.clock._deadline else pytest.fail("training ran on")
+        lambda self, *a, run=Driver.advance, **options: (
+            run(self, *a, **options) if self.clock._deadline else pytest.fail("training ran on")
         ),
     )
     with pytest.raises(jaxabc.SamplingError, match="max_seconds"):

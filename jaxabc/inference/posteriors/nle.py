@@ -91,7 +91,9 @@ def _log_likelihood(
     """By row, up to a term in x. Whole numbers are jittered both ways, and the logs averaged."""
     (transforms, density), signs = learned, np.outer([1.0, -1.0], (-1) ** np.arange(x.shape[1]))
     y = transforms.data(x[:, None], jnp.asarray(signs) * transforms.data.varies)
-    logs = jax.vmap(jax.vmap(density.log_prob, (0, None)))(y, _inputs(space, transforms, u))
+    logs = jax.vmap(jax.vmap(density.by_member, (0, None)))(y, _inputs(space, transforms, u))
+    # Where simulations are sparse, one network may invent a mode. The others outvote it.
+    logs = jnp.median(logs, axis=2)
     return jnp.where(jnp.isfinite(logs).all(axis=1), logs.mean(axis=1), -jnp.inf)
 
 

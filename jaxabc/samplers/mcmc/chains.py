@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.engine import devices as parallel
-from jaxabc.engine.problem import Problem
+from jaxabc.engine.simulation import Simulation
+from jaxabc.model.layout import Columns
+from jaxabc.model.priors import StagedPrior
 from jaxabc.numerics.keys import hash_words, key_width, to_normal, to_uniform
 from jaxabc.types import A, Array, Tree
 
@@ -32,6 +34,8 @@ class Settings(NamedTuple):
     df: Array
     epsilon: Array  # the tolerance or, when tempered, the mean of its exponential prior
     limit: Array  # up to here a distance ties with that tolerance
+    prior: StagedPrior
+    simulation: Simulation
 
 
 # The chains' state, their draws, each one's moves and failures, and the latest simulations.
@@ -40,7 +44,8 @@ Progress = tuple[Point, Point, jax.Array, jax.Array, tuple[jax.Array, jax.Array]
 
 @dataclass(frozen=True)
 class Chains:
-    problem: Problem
+    columns: Columns
+    in_own_units: tuple[bool, ...]  # by column
     walk: str
     one_at_a_time: bool
     tempered: bool
@@ -52,7 +57,7 @@ class Chains:
         self, settings: Settings, z: jax.Array, u: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """A move from uniforms u (2d + 1,), and its Hastings term log K(z | z') - log K(z' | z)."""
-        layout, d = self.problem.layout, len(z)
+        layout, d = self.columns, len(z)
         first, second, choice = u[:d], u[d:-1], u[-1]
         noise = to_normal(first)
         if self.walk == "student_t":  # Bailey's polar method
@@ -61,10 +66,10 @@ class Chains:
         move = settings.scale * noise
         new, hastings = z + move, jnp.zeros(d)
         if self.walk == "log_normal":
-            scaled = self.problem.prior.in_own_units  # the others are logarithms already
+            scaled = np.array(self.in_own_units)  # the others are logarithms already
             new, hastings = jnp.where(scaled, z * jnp.exp(move), new), jnp.where(scaled, move, 0)
         if layout.category.any():
-            top = np.where(layout.category, layout.high, 0)
+            top = np.maximum(np.array(layout.sizes, float) - 1, 0)
             redrawn = jnp.where(second < 0.5, jnp.minimum(jnp.floor(first * (top + 1)), top), z)
             new = jnp.where(layout.category, redrawn, new)
         moves = jnp.arange(d) == jnp.floor(choice * d) if self.one_at_a_time else jnp.ones(d, bool)
@@ -73,16 +78,16 @@ class Chains:
     def _step(
         self, settings: Settings, step: jax.Array, chain: jax.Array, old: Point
     ) -> tuple[Point, jax.Array, Point]:
-        problem = self.problem
+        simulation = settings.simulation
         lane = hash_words(settings.stream[0], (step, chain), 2)
         u = to_uniform(hash_words(lane, (np.uint32(0), np.uint32(0)), 2 * len(old.z) + 3))
         z, hastings = self._propose(settings, old.z, u[2:])
-        log_prior = problem.prior.log_density(z)
+        log_prior = settings.prior.log_density(z)
         # A move out of the support is refused, but its lane still needs a valid parameter.
         z = jnp.where(jnp.isfinite(log_prior), z, old.z)
-        words = hash_words(settings.stream[1], (step, chain), key_width(problem.impl))
-        summaries = problem.summarise(jax.random.wrap_key_data(words, impl=problem.impl), z)
-        distance = problem.distance(settings.metric, summaries, jnp.asarray(settings.observed))
+        words = hash_words(settings.stream[1], (step, chain), key_width(simulation.impl))
+        summaries = simulation.summarise(words, z)
+        distance = simulation.distance(settings.metric, summaries, jnp.asarray(settings.observed))
         # A fresh tolerance from its own prior cancels in the ratio.
         epsilon = -settings.epsilon * jnp.log(u[0]) if self.tempered else settings.epsilon
         close = jnp.isfinite(distance) & (

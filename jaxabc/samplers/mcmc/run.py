@@ -55,7 +55,14 @@ class ChainRun(Run):
         check_fits(f"keeping {draws:,} draws", draws, row_bytes, driver.devices)
         rows = max(1, min(MAX_ROWS, CALL_BYTES // (row_bytes * count)))
         self.chains = Chains(
-            problem, walk.kind, walk.one_at_a_time, plan.tempered, rows, len(driver.devices), count
+            problem.layout.columns,
+            tuple(problem.prior.in_own_units.tolist()),
+            walk.kind,
+            walk.one_at_a_time,
+            plan.tempered,
+            rows,
+            len(driver.devices),
+            count,
         )
         driver.build_engine(Work(START_ROWS, START_ROWS, plan.start_budget), None)
         self._state: _State | None = None
@@ -160,7 +167,17 @@ class ChainRun(Run):
         metric = problem.metric_from(leaves)
         stream, df = self.seed.stream(Purpose.CHAIN), np.asarray(self.plan.walk.df, problem.dtype)
         limit = np.asarray(self.ties(metric).limit(float(epsilon)), problem.dtype)
-        settings = Settings(stream, self.observed, metric, scale, df, epsilon, limit)
+        settings = Settings(
+            stream,
+            self.observed,
+            metric,
+            scale,
+            df,
+            epsilon,
+            limit,
+            problem.staged_prior,
+            problem.simulation,
+        )
         driver.clock.forget_pace()
         while (start := self.state.step) < lengths.num_steps:
             driver.clock.poll()

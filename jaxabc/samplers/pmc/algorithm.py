@@ -5,38 +5,38 @@ import numpy as np
 
 from jaxabc.engine.core import Draws
 from jaxabc.engine.proposal import Proposal, log_density
-from jaxabc.model.priors import Prior
 from jaxabc.reasons import Reason
 from jaxabc.samplers.pmc.growing import grow
 from jaxabc.samplers.pmc.population import PopulationRun
+from jaxabc.samplers.pmc.requests import Fit, Steps
 
 
-def log_weights(prior: Prior, proposal: Proposal, draws: Draws) -> jax.Array:
+def log_weights(proposal: Proposal, draws: Draws) -> jax.Array:
     """w_i ∝ π(θ_i) / Σ_j w_j K(θ_i | θ_j)."""
-    return draws.log_prior - log_density(prior.layout, proposal, draws.z, draws.log_prior)
+    return draws.log_prior - log_density(proposal, draws.z, draws.log_prior)
 
 
 class PMC(PopulationRun):
-    def sample(self) -> Reason:
+    def steps(self) -> Steps[Reason]:
         while True:  # max_generations bounds this
             # 1. Choose the tolerance ε_t, unless the run should stop.
             tolerance = self.choose_tolerance()
             if isinstance(tolerance, Reason):
-                grow(self)  # to `min_ess`, if there is one
+                yield from grow(self)  # to `min_ess`, if there is one
                 return tolerance
 
             # 2. Fit the kernel to the latest generation. The first draws from the prior.
             parents = self.parents()
             proposal = self.importance.from_prior
             if parents is not None:
-                proposal = self.importance.fit_kernel(parents, tolerance.within)
+                proposal = yield Fit(parents, tolerance.within)
 
             # 3. Pick a parent by weight, move it and simulate, until N lie within ε_t.
-            accepted = self.propose_and_accept(proposal)
+            accepted = yield from self.propose_and_accept(proposal)
 
             # 4. Weigh by `log_weights`. The first generation's weights are equal.
             logs = np.zeros(self.plan.size)
             if parents is not None:
-                logs = self.weigh(proposal, accepted.draws)
+                logs = yield from self.weigh(proposal, accepted.draws)
 
             self.record(accepted, logs)

@@ -1,14 +1,19 @@
 """The arguments of `pmc`."""
 
 from collections.abc import Sequence
+from typing import TypedDict, Unpack
+
+import jax
 
 from jaxabc.docstrings import with_shared_arguments
-from jaxabc.kernels import FullCovariance, Kernel, OptimalLocal
+from jaxabc.kernels import FullCovariance, GaussianMixture, Kernel, OptimalLocal
 from jaxabc.model import Model
-from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.arrays import is_traced
+from jaxabc.numerics.keys import Seed, as_seed
 from jaxabc.result import Result
-from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
+from jaxabc.runtime.checkpoint import Checkpoint, describe, stored_run
 from jaxabc.runtime.driver import Driver
+from jaxabc.runtime.shelves import File
 from jaxabc.samplers.exact import TemperedAcceptance
 from jaxabc.samplers.pmc.algorithm import PMC, log_weights
 from jaxabc.samplers.pmc.plan import Plan, coordinates_for
@@ -17,6 +22,15 @@ from jaxabc.samplers.posing import pose, pose_exactly
 from jaxabc.schedules import Tolerances
 from jaxabc.stopping import Rule
 from jaxabc.types import Data, DeviceChoice, Key, PathLike
+
+
+class _Limits(TypedDict):
+    num_particles: int
+    min_ess: float | None
+    max_parents: int | None
+    stop: Rule | Sequence[Rule] | None
+    max_simulations: int | None
+    max_generations: int | None
 
 
 @with_shared_arguments()
@@ -61,7 +75,7 @@ def pmc(
         min_epsilon: The final tolerance.
         min_ess: Grow the last generation until it is worth this many independent draws.
         kernel: One of `jaxabc.kernels`. Default: `Componentwise()`, the paper's; for a
-            `python_simulator`, `OptimalLocal()`; with known noise, `FullCovariance()`.
+            `python_simulator`, `GaussianMixture()`; with known noise, `FullCovariance()`.
         max_parents: The most particles that the kernel moves from. The weights cost that many times
             `num_particles`. Default: all of up to 16,384, as in the paper, and else 4,096.
         stop: One or more of `jaxabc.stopping`.
@@ -85,8 +99,41 @@ def pmc(
         Beaumont, Cornuet, Marin and Robert (2009). Adaptive approximate Bayesian computation.
         Biometrika 96.
     """
-    seed = as_seed(key)
-    level, settings = coordinates_of(checkpoint, coordinates_for(kernel)), {}
+    arguments = dict(locals())
+    arguments["key"] = seed = as_seed(key)
+    refuse_tracers("pmc", seed.words, observed)
+    return build_run(**arguments).run()
+
+
+def refuse_tracers(name: str, *arguments: object) -> None:
+    if is_traced(arguments):
+        raise TypeError(
+            f"{name} takes its decisions on the host, so it cannot run under jax.vmap or jax.jit. "
+            "For many data sets, call jaxabc.sweep(key, model, list_of_data); for a pure function, "
+            "use jaxabc.init and jaxabc.step"
+        )
+
+
+def build_run(
+    key: Seed,
+    model: Model,
+    observed: Data,
+    *,
+    epsilon: Tolerances | None,
+    min_epsilon: float | None,
+    kernel: Kernel | None,
+    recycle: bool,
+    max_seconds: float | None,
+    batch_size: int | None,
+    devices: DeviceChoice,
+    checkpoint: PathLike | File | None,
+    same_model: bool,
+    progress: bool,
+    **limits: Unpack[_Limits],
+) -> PMC:
+    """From every argument of `pmc`."""
+    seed, stored, settings = key, stored_run(checkpoint), {}
+    level = stored.get("coordinates") or coordinates_for(kernel)
     if exact := bool(getattr(model, "noise", None)) and epsilon is None and min_epsilon is None:
         if recycle:
             raise ValueError("a run with known noise changes its target as it goes; do not recycle")
@@ -98,22 +145,19 @@ def pmc(
         posed = pose(model, seed.impl, observed, level)
     problem, observed, summary, _ = posed
     if kernel is None and problem.external:  # its calls are dear, and this kernel needs fewer
-        kernel = OptimalLocal()
+        # A checkpoint goes on with the default that it began with.
+        began = stored.get("settings", {}).get("kernel") == describe(OptimalLocal())
+        kernel = OptimalLocal() if began else GaussianMixture()
     plan = Plan(
         problem,
         "pmc",
-        log_weights,
-        num_particles=num_particles,
+        jax.tree_util.Partial(log_weights),
         epsilon=epsilon,
         min_epsilon=min_epsilon,
         kernel=kernel,
-        stop=stop,
-        max_simulations=max_simulations,
-        max_generations=max_generations,
         max_seconds=max_seconds,
         recycle=recycle,
-        min_ess=min_ess,
-        max_parents=max_parents,
+        **limits,
     )
     driver = Driver(
         problem, devices, progress=progress, budget=plan.budget, max_seconds=max_seconds
@@ -126,4 +170,4 @@ def pmc(
         plan.settings() | settings,
         same_model=same_model,
     )
-    return (Tempered if exact else PMC)(seed, posed, plan, driver, saved, batch_size).run()
+    return (Tempered if exact else PMC)(seed, posed, plan, driver, saved, batch_size)

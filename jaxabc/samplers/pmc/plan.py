@@ -87,7 +87,7 @@ class Plan:
             "kernel": self.kernel,
             "epsilon": "a list" if self.listed else self.schedule,
             "recycle": self.recycle,
-            "backward": getattr(self.log_weights, "backward", None),
+            "backward": "a function" if getattr(self.log_weights, "backward", None) else None,
         }
 
     def is_last(self, outlook: Outlook) -> bool:

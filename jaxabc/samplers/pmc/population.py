@@ -1,6 +1,7 @@
 """The steps of a generation, which PMC and PRC share. They differ only in their weights."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,9 @@ import numpy as np
 
 from jaxabc.engine.core import Buffers, Draws, Stage, Tally
 from jaxabc.engine.proposal import Proposal
+from jaxabc.engine.slots import Order
 from jaxabc.errors import X64_HINT, as_tolerance, warn
+from jaxabc.kernels import Componentwise
 from jaxabc.numerics.keys import Purpose, Seed
 from jaxabc.numerics.weights import effective_size, normalise
 from jaxabc.reasons import Halt, Reason, Stop, budget_spent
@@ -21,8 +24,10 @@ from jaxabc.runtime.pilot import Pilot, run_pilot
 from jaxabc.runtime.run import Run
 from jaxabc.runtime.sizing import Work
 from jaxabc.samplers.pmc import recycling
-from jaxabc.samplers.pmc.importance import Importance, Population
+from jaxabc.samplers.pmc.advice import advise
+from jaxabc.samplers.pmc.importance import Importance
 from jaxabc.samplers.pmc.plan import Plan, schedule_ended
+from jaxabc.samplers.pmc.requests import Fit, Parents, Request, Steps, Weigh
 from jaxabc.samplers.pmc.state import Accepted, Open, PopulationState
 from jaxabc.samplers.posing import Posed
 from jaxabc.schedules import Outlook, Quantile
@@ -57,15 +62,40 @@ class PopulationRun(Run):
         driver.build_engine(Work(capacity, plan.size, plan.budget, num_seen=num_seen), batch_size)
         # The proposal of a generation that is under way must not change.
         self._num_parents = saved.state.pop("parents") if saved.state else plan.num_parents
+        self.state = PopulationState(metric=self.problem.neutral)
         self.importance = Importance(
             driver, plan.kernel, plan.log_weights, plan.size, self._num_parents
         )
-        if plan.max_generations > 1 and len(plan.listed) != 1:
-            self.importance.compile_meanwhile()
-        self.state = PopulationState(metric=self.problem.neutral)
         # Kept only where simulations are dear, since a pilot is otherwise soon repeated.
         self._pilot_so_far = Pilot([]) if self.problem.external else None
         self._live: Buffers | None = None  # the open generation, on the device
+
+    @abstractmethod
+    def steps(self) -> Steps[Reason]:
+        """The algorithm. It returns the reason for its end."""
+
+    def sample(self) -> Reason:
+        first = self._stage(Purpose.PILOT, 0, None)
+        self.driver.prepare(first)
+        if self.plan.max_generations > 1 and len(self.plan.listed) != 1:
+            self.importance.compile_meanwhile(first)
+        steps, answer = self.steps(), None
+        try:
+            while True:  # the steps are bounded
+                answer = self.serve(steps.send(answer))
+        except StopIteration as end:
+            return end.value
+
+    def serve(self, request: Request) -> Proposal | np.ndarray | Buffers:
+        if isinstance(request, Fit):
+            return self.importance.fit_kernel(request)
+        if isinstance(request, Weigh):
+            return self.importance.weigh(*request, self.label)
+        return self.driver.advance(request.stage, request.buffers, request.target, request.limit)[0]
+
+    def hold(self, buffers: Buffers) -> None:
+        """The open generation's latest, which are what a checkpoint stores."""
+        self._live = buffers
 
     @property
     def _open(self) -> Open:
@@ -105,6 +135,10 @@ class PopulationRun(Run):
             )
         if not (self.plan.listed or self.plan.floor):
             check_resolution(self.problem, self.observed, generations[-1].epsilon)
+        if self.plan.method == "pmc" and self.plan.kernel == Componentwise():
+            z = self.state.latest.z[:, self.problem.layout.continuous]
+            if advice := advise(z, generations[-1], self.plan.size):
+                result.info["advice"] = advice
 
     def resume(self, state: dict[str, Any]) -> None:
         if (begun := state.pop("pilot so far", None)) and self._pilot_so_far:
@@ -114,7 +148,7 @@ class PopulationRun(Run):
         if self.plan.listed and done != list(self.plan.listed[: len(done)]):
             raise self.saved.refusal(f"epsilon must begin with its tolerances, {done}")
 
-    def _stage(self, purpose: Purpose, index: int, proposal: Proposal) -> Stage:
+    def _stage(self, purpose: Purpose, index: int, proposal: Proposal | None) -> Stage:
         opened = self.state.open
         epsilon, metric = (opened.epsilon, opened.metric) if opened else (np.inf, self.state.metric)
         stream = self.seed.stream(purpose, index)
@@ -241,7 +275,7 @@ class PopulationRun(Run):
         self._show(len(self.state.generations), opened.epsilon, size, needed)
         self.save()
 
-    def propose_and_accept(self, proposal: Proposal) -> Accepted:
+    def propose_and_accept(self, proposal: Proposal) -> Steps[Accepted]:
         """Simulate until the open generation has its particles."""
         driver, opened, index = self.driver, self._open, len(self.state.generations)
         size, growth = opened.wanted or self.plan.size, self.state.growth
@@ -264,10 +298,8 @@ class PopulationRun(Run):
             limit = HOPELESS * (int(tally.accepted) + 4) - tally.simulations
             if limit <= 0 and driver.ledger.budget == math.inf:
                 raise Halt(GIVEN_UP)
-            buffers, tally = driver.advance(
-                stage, buffers, target, limit if limit > 0 else math.inf
-            )
-            self._live = buffers
+            buffers = yield Order(stage, buffers, target, limit if limit > 0 else math.inf)
+            self._live, tally = buffers, tally_of(buffers)
             self._show(
                 index + (not opened.wanted), opened.epsilon, int(tally.accepted), tally.simulations
             )
@@ -275,11 +307,11 @@ class PopulationRun(Run):
         tally, draws, seen = to_host(buffers)
         return Accepted(draws.take(slice(size)), tally, seen, driver.settle())
 
-    def parents(self) -> Population | None:
+    def parents(self) -> Parents | None:
         return self.state.parents
 
-    def weigh(self, proposal: Proposal, draws: Draws) -> np.ndarray:
-        return self.importance.weigh(proposal, draws, self.label)
+    def weigh(self, proposal: Proposal, draws: Draws) -> Steps[np.ndarray]:
+        return (yield Weigh(proposal, draws))
 
     def close(self, state: PopulationState) -> None:
         """Go on from a state in which no generation is open."""

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxabc.compiling.staging import Staged, stage
 from jaxabc.docstrings import with_shared_arguments
 from jaxabc.engine.core import Draws
-from jaxabc.engine.problem import problem_of
 from jaxabc.engine.proposal import Proposal, log_step
 from jaxabc.errors import warn
-from jaxabc.kernels import Defensive, Kernel
+from jaxabc.kernels import Kernel
+from jaxabc.kernels.fitting import prior_share
 from jaxabc.model import Model
 from jaxabc.model.priors import Prior
 from jaxabc.numerics.keys import as_seed
@@ -31,30 +32,38 @@ from jaxabc.types import Data, DeviceChoice, Key, PathLike
 Backward: TypeAlias = Callable[[Any, Any], ArrayLike]
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Weights:
     """w_i ∝ π(θ_i) L(θ* | θ_i) / (π(θ*) K(θ_i | θ*)), for the parent θ*."""
 
-    backward: Backward | None
+    log_prior: Staged
+    backward: Staged | None
 
-    def __call__(self, prior: Prior, proposal: Proposal, draws: Draws) -> jax.Array:
-        layout, start = prior.layout, proposal.parents[draws.parent]
+    @staticmethod
+    def of(prior: Prior, backward: Backward | None) -> "_Weights":
+        def log_backward(parent: jax.Array, z: jax.Array) -> jax.Array:
+            assert backward is not None
+            theta = prior.to_theta(parent)
+            value = backward(theta, prior.to_theta(z))
+            if jnp.shape(value) != ():
+                raise ValueError(
+                    f"backward must return one log density, not shape {jnp.shape(value)}"
+                )
+            jacobian = prior.log_density(parent) - prior.log_prob(theta)
+            return jnp.asarray(value) + jacobian
+
+        own = stage(log_backward, prior.point, prior.point) if backward else None
+        return _Weights(prior.staged().log_density, own)
+
+    def __call__(self, proposal: Proposal, draws: Draws) -> jax.Array:
+        start = proposal.parents[draws.parent]
         if self.backward is None:
-            log_l = log_step(layout, proposal, draws.parent, draws.z, start)
+            log_l = log_step(proposal, draws.parent, draws.z, start)
         else:
-            log_l = jax.vmap(lambda parent, z: self.log_backward(prior, parent, z))(start, draws.z)
-        log_k = log_step(layout, proposal, draws.parent, start, draws.z)
-        return draws.log_prior + log_l - jax.vmap(prior.log_density)(start) - log_k
-
-    def log_backward(self, prior: Prior, parent: jax.Array, z: jax.Array) -> jax.Array:
-        assert self.backward is not None
-        theta = prior.to_theta(parent)
-        value = self.backward(theta, prior.to_theta(z))
-        if jnp.shape(value) != ():
-            raise ValueError(f"backward must return one log density, not shape {jnp.shape(value)}")
-        return (
-            jnp.asarray(value) + prior.log_density(parent) - prior.log_prob(theta)
-        )  # the Jacobian
+            log_l = jax.vmap(self.backward)(start, draws.z)
+        log_k = log_step(proposal, draws.parent, start, draws.z)
+        return draws.log_prior + log_l - jax.vmap(self.log_prior)(start) - log_k
 
 
 @with_shared_arguments(like=pmc)
@@ -107,20 +116,15 @@ def prc(
         Beaumont, Cornuet, Marin and Robert (2009). Adaptive approximate Bayesian computation.
         Biometrika 96.
     """
-    rule = _Weights(backward)
-    if isinstance(kernel, Defensive):
-        raise ValueError("prc needs a parent for every particle, so it cannot use Defensive")
-    if backward is not None:
-        if not callable(backward):
-            raise TypeError(f"backward must be a function (parent, theta), not {backward!r}")
-        prior = problem_of(model, as_seed(key).impl).prior
-        point = jnp.zeros(prior.layout.width)
-        jax.eval_shape(lambda z: rule.log_backward(prior, z, z), point)
+    if prior_share(kernel):
+        name = type(kernel).__name__
+        raise ValueError(f"prc needs a parent for every particle, so it cannot use {name}")
+    if backward is not None and not callable(backward):
+        raise TypeError(f"backward must be a function (parent, theta), not {backward!r}")
+    seed, level = as_seed(key), coordinates_of(checkpoint, coordinates_for(kernel))
+    problem, observed, summary, _ = posed = pose(model, seed.impl, observed, level)
+    rule = _Weights.of(problem.prior, backward)
     warn("PRC is biased: it does not target the ABC posterior. Use jaxabc.pmc for inference")
-    seed = as_seed(key)
-    problem, observed, summary, _ = posed = pose(
-        model, seed.impl, observed, coordinates_of(checkpoint, coordinates_for(kernel))
-    )
     plan = Plan(
         problem,
         "prc",

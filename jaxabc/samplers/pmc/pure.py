@@ -1,29 +1,32 @@
 """PMC as two pure functions, for a loop of your own. Both work under `jit`, `scan` and `vmap`."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxabc.docstrings import with_shared_arguments
 from jaxabc.engine import proposal as proposals
 from jaxabc.engine.batches import SMALL
-from jaxabc.engine.core import Engine, Stage
+from jaxabc.engine.core import Engine, Form, Stage
 from jaxabc.engine.cost import auto_batch_size
-from jaxabc.engine.problem import Problem, problem_of
+from jaxabc.engine.problem import Problem, fresh_problem
+from jaxabc.engine.simulation import Simulation
 from jaxabc.engine.ties import FAR, Ties, is_discrete
 from jaxabc.errors import as_count, as_tolerance
 from jaxabc.kernels import Kernel
 from jaxabc.kernels.fitting import check_kernel
 from jaxabc.model import Model
 from jaxabc.model.audit import audit
-from jaxabc.model.priors import Prior, prior_of
+from jaxabc.model.priors import Prior, StagedPrior, prior_of
 from jaxabc.numerics import alias
 from jaxabc.numerics.keys import Purpose, Seed, as_seed
 from jaxabc.numerics.platforms import default_device
 from jaxabc.numerics.rounding import rounding_of
 from jaxabc.samplers.pmc.algorithm import log_weights
-from jaxabc.samplers.pmc.importance import kernel_identity
 from jaxabc.samplers.pmc.plan import coordinates_for
 from jaxabc.samplers.pmc.thinning import num_parents, thin
 from jaxabc.types import Data, Key
@@ -109,7 +112,7 @@ def init(
         Biometrika 96.
     """
     seed = as_seed(key)
-    problem = problem_of(model, seed.impl)
+    problem = fresh_problem(model, seed.impl)
     audit(model, problem.prior, uses_density=True)
     size = as_count("num_particles", num_particles, 2)
     z, unknown = jnp.zeros((size, problem.layout.width)), jnp.full(size, jnp.nan, problem.dtype)
@@ -162,7 +165,7 @@ def step(
     """
     if not isinstance(state, State):
         raise TypeError("state must be the first of the two values that init and step return")
-    problem = problem_of(model, str(jax.random.key_impl(state.key)), coordinates_for(kernel))
+    problem = fresh_problem(model, str(jax.random.key_impl(state.key)), coordinates_for(kernel))
 
     def recast(state: State, old: Prior, new: Prior) -> State:
         if old is new:
@@ -200,49 +203,71 @@ def _run(
     if batch_size is None:
         batch_size = auto_batch_size(problem.cost, problem.dtype.itemsize, device, size)
         batch_size = min(batch_size, max(4 * size, SMALL))  # one size must serve the whole step
-    engine = Engine(problem, size, min(as_count("batch_size", batch_size), budget), device)
-    program = engine.program(
-        (engine, kernel_identity(kernel), max_parents),
-        lambda *args: _generation(engine, kernel, max_parents, *args),
-        nested=True,
+    engine = Engine(Form.of(problem), size, min(as_count("batch_size", batch_size), budget), device)
+    layout, counts = problem.layout, is_discrete(problem, ())
+    name = None if kernel is None else proposals.KernelName.of(kernel, layout)
+    plan = _Plan(engine, name, num_parents(size, max_parents), counts, problem.is_raw)
+
+    def fit(population: proposals.Population) -> proposals.Proposal:
+        assert kernel is not None and name is not None
+        return proposals.fit(layout, kernel, name, population)
+
+    program = engine.program(plan, functools.partial(_generation, plan, fit), nested=True)
+    model = (
+        problem.staged_prior,
+        problem.simulation,
+        problem.on_host(np.stack([layout.low, layout.high])),
     )
-    return program(state, jnp.asarray(epsilon, problem.dtype), budget // engine.batch_size)
+    return program(*model, state, jnp.asarray(epsilon, problem.dtype), budget // engine.batch_size)
 
 
-def _limit(problem: Problem, observed: jax.Array, epsilon: jax.Array) -> jax.Array:
+class _Plan(NamedTuple):
+    engine: Engine
+    kernel: proposals.KernelName | None
+    num_parents: int
+    counts: bool  # the data are whole numbers by their type
+    is_raw: bool
+
+
+def _limit(
+    plan: _Plan, simulation: Simulation, observed: jax.Array, epsilon: jax.Array
+) -> jax.Array:
     """The data are not at hand, so only their type or a tolerance of zero shows them discrete."""
-    counts = is_discrete(problem, ())
-    summed = rounding_of(observed, summed=not problem.is_raw)
-    rounding = jnp.where(counts | (epsilon == 0), summed, rounding_of(observed, summed=False))
-    near, far = (problem.distance((), observed + k * rounding, observed) for k in (1, FAR))
-    return jnp.asarray(Ties.measured(near, far, discrete=counts).limit(epsilon))
+    summed = rounding_of(observed, summed=not plan.is_raw)
+    rounding = jnp.where(plan.counts | (epsilon == 0), summed, rounding_of(observed, summed=False))
+    near, far = simulation.distances((), observed + np.array([[1], [FAR]]) * rounding, observed)
+    return jnp.asarray(Ties.measured(near, far, discrete=plan.counts).limit(epsilon))
 
 
 def _generation(
-    engine: Engine,
-    kernel: Kernel | None,
-    max_parents: int | None,
+    plan: _Plan,
+    fit: Callable[[proposals.Population], proposals.Proposal],
+    prior: StagedPrior,
+    simulation: Simulation,
+    bounds: jax.Array,
     state: State,
     epsilon: jax.Array,
     num_batches: jax.Array,
 ) -> tuple[State, Info]:
-    problem, size, proposal = engine.problem, engine.capacity, None
-    if kernel is not None:
-        within = state.distances <= epsilon
-        parents = thin(state.coordinates, state.weights, within, num_parents(size, max_parents))
-        proposal = proposals.fit(problem.layout, kernel, *parents)
-        proposal = proposal._replace(table=alias.build(parents[1]))
-    seed = Seed(jax.random.key_data(state.key), problem.impl)
+    engine, size, proposal = plan.engine, plan.engine.capacity, None
+    if plan.kernel is not None:
+        z, within = state.coordinates, state.distances <= epsilon
+        whole = proposals.Population(
+            z, state.weights, within, jax.vmap(prior.log_density)(z), bounds
+        )
+        parents = thin(whole, plan.num_parents)
+        proposal = fit(parents)._replace(table=alias.build(parents.weights))
+    seed = Seed(jax.random.key_data(state.key), simulation.impl)
     stream = seed.stream(Purpose.GENERATION, state.generation)
-    limit = _limit(problem, state.observed_summary, epsilon)
-    stage = Stage(stream, epsilon, limit, state.observed_summary, (), proposal)
-    usable = jnp.isfinite(state.weights).all() | (kernel is None)
+    limit = _limit(plan, simulation, state.observed_summary, epsilon)
+    stage = Stage(stream, epsilon, limit, state.observed_summary, (), proposal, prior, simulation)
+    usable = jnp.isfinite(state.weights).all() | (proposal is None)
     tally, draws, _ = engine.advance(stage, engine.empty(jnp), size, num_batches * usable)
-    draws, weights = draws.take(slice(size)), jnp.full(size, 1 / size, problem.dtype)
+    draws, weights = draws.take(slice(size)), jnp.full(size, 1 / size, engine.form.dtype)
     if proposal is not None:
-        weights = jax.nn.softmax(log_weights(problem.prior, proposal, draws))
+        weights = jax.nn.softmax(log_weights(proposal, draws))
     new = state._replace(
-        particles=jax.vmap(problem.prior.to_theta)(draws.z),
+        particles=jax.vmap(simulation.to_theta)(draws.z),
         weights=weights,
         distances=draws.distances,
         summaries=draws.summaries,

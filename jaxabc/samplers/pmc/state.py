@@ -14,7 +14,7 @@ from jaxabc.numerics.weights import effective_size, normalise
 from jaxabc.result import Generation, Result, packing, storage
 from jaxabc.runtime.driver import Driver
 from jaxabc.samplers.pmc import recycling
-from jaxabc.samplers.pmc.importance import Population
+from jaxabc.samplers.pmc.requests import Parents
 from jaxabc.types import Tree, Weights
 
 
@@ -82,8 +82,10 @@ class PopulationState:
         return self.population
 
     @property
-    def parents(self) -> Population | None:
-        return Population(self.latest.z, self.generations[-1].weights) if self.generations else None
+    def parents(self) -> Parents | None:
+        if not self.generations:
+            return None
+        return Parents(self.latest.z, self.generations[-1].weights, self.latest.log_prior)
 
     def pack(self, problem: Problem) -> dict[str, object]:
         packed = {**vars(self), "metric": jax.tree.leaves(self.metric)}

@@ -14,7 +14,7 @@ from jaxabc.reasons import Reason, Stop
 from jaxabc.result import Result
 from jaxabc.samplers.exact import warn_of_residuals
 from jaxabc.samplers.pmc.algorithm import PMC
-from jaxabc.samplers.pmc.importance import Population
+from jaxabc.samplers.pmc.requests import Parents, Steps
 from jaxabc.samplers.pmc.state import Open
 from jaxabc.types import Tree
 
@@ -73,17 +73,21 @@ class Tempered(PMC):
         self.state = replace(state, open=opened)
         return opened
 
-    def parents(self) -> Population | None:
+    def parents(self) -> Parents | None:
         if not self.state.generations:
             return None
         weights = self._tilted(_Target.of(self._open.metric).power)
         few = 1 / np.square(weights).sum() < 2 * self.problem.layout.width + 1
-        return self.state.parents if few else Population(self.state.latest.z, weights)
+        return (
+            self.state.parents
+            if few
+            else Parents(self.state.latest.z, weights, self.state.latest.log_prior)
+        )
 
-    def weigh(self, proposal: Proposal, draws: Draws) -> np.ndarray:
+    def weigh(self, proposal: Proposal, draws: Draws) -> Steps[np.ndarray]:
         power, log_c = _Target.of(self._open.metric)
         extra = np.maximum(power * _log_likelihoods(draws) - log_c, 0)
-        return super().weigh(proposal, draws) + extra
+        return (yield from super().weigh(proposal, draws)) + extra
 
     def fell_short(self, reason: Reason) -> bool:
         return reason.code is not Stop.TEMPERATURE

@@ -6,6 +6,8 @@ Any proposal is valid if the weights use that same proposal (Elvira et al. 2015)
 import jax
 import jax.numpy as jnp
 
+from jaxabc.engine.proposal import Population
+
 MAX_FULL = 16_384  # particles whose full mixture still takes well under a second to weigh
 PARENTS = 4096  # with 5 parameters, their mixture keeps over 99% of the full one's ESS
 UNITS = 2**30  # chances are whole numbers of these, since a float32 running sum is not monotone
@@ -16,17 +18,16 @@ def num_parents(size: int, most: int | None = None) -> int:
     return min(size, most or (size if size <= MAX_FULL else PARENTS))
 
 
-def thin(
-    z: jax.Array, weights: jax.Array, within: jax.Array, count: int
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The same, for `count` of the particles, which are weighted to stand for all.
+def thin(whole: Population[jax.Array], count: int) -> Population[jax.Array]:
+    """`count` of the particles, which are weighted to stand for all.
 
     Half of a particle's chance goes by its weight, and half by its part in the variance (Bachem et
     al. 2018), so that a rare and distant mode keeps parents. Particles come in random order, so
     evenly spaced picks need no key.
     """
+    z, weights, within, log_prior, bounds = whole
     if count >= len(z):
-        return z, weights, within
+        return whole
     offsets = z - z[0]
     offsets -= (weights[:, None] * offsets).sum(axis=0)
     squares = jnp.square(offsets / jnp.maximum(abs(offsets).max(axis=0), 1e-30))
@@ -37,4 +38,4 @@ def thin(
     step = edges[-1] // count
     index = jnp.searchsorted(edges, step * jnp.arange(count, dtype=jnp.int32) + step // 2, "right")
     shares = 1 / favour[index]
-    return z[index], shares / shares.sum(), within[index]
+    return Population(z[index], shares / shares.sum(), within[index], log_prior[index], bounds)

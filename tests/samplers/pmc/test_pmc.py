@@ -67,7 +67,7 @@ def check_mixture(sampler):
     assert_cdf(result, lambda x: mixture.target_cdf(x, 0.01))
 
 
-def prior_alone(prior, proposal, draws):
+def prior_alone(proposal, draws):
     return draws.log_prior
 
 

@@ -1,6 +1,7 @@
 """Large populations, which move from a few thousand of their particles."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,14 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import kernels
+from jaxabc.engine.proposal import Population
 from jaxabc.samplers.pmc.thinning import thin
 from tests.helpers import NORMAL, Z, assert_cdf, assert_identical, noisy_target, pmc
 
-thinned = jax.jit(thin, static_argnums=3)
+
+@functools.partial(jax.jit, static_argnums=3)
+def thinned(z, weights, within, count):
+    return thin(Population(z, weights, within, weights, z[:2]), count)[:3]
 
 
 @given(st.integers(0, 1000))

@@ -1,9 +1,7 @@
 """What XLA is asked for when it compiles for a CPU."""
 
-import contextlib
 import functools
 import os
-import threading
 from collections.abc import Callable
 from typing import TypeVar, cast
 
@@ -38,16 +36,3 @@ def options_for(device: jax.Device, *, small: bool) -> dict[str, int] | None:
 def for_host(function: Callable[..., R]) -> Callable[..., R]:
     """Jit a small program that only the host calls, never a trace."""
     return jax.jit(function, compiler_options=options_for(jax.local_devices()[0], small=True))
-
-
-def in_background(program: Callable[..., object], *arguments: object) -> threading.Thread:
-    """A later call with such arguments finds the program ready, once the thread has ended."""
-    lowered = cast(jax.stages.Wrapped, program).lower(*arguments)
-
-    def work() -> None:
-        with contextlib.suppress(Exception):  # the call itself will report it
-            lowered.compile()
-
-    thread = threading.Thread(target=work, name="jaxabc compiles")
-    thread.start()
-    return thread

@@ -1,0 +1,1 @@
+"""Compiling a program's shape once, whatever the numbers in it."""

@@ -1,0 +1,100 @@
+"""Where checkpoints are kept: a file for one run, or one file for all the runs of a sweep."""
+
+import os
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from jaxabc.errors import warn
+from jaxabc.result import archive
+from jaxabc.types import PathLike
+
+# Saves are at least this far apart, and take at most a tenth of the time.
+INTERVAL_SECONDS = 2.0
+Content: TypeAlias = Mapping[str, object]
+
+
+class File:
+    def __init__(self, path: PathLike) -> None:
+        self.path, self._due, self._failed = Path(path).expanduser(), 0.0, False
+        if self.path.is_dir():
+            raise ValueError(f"checkpoint={path} is a folder; name a file")
+
+    def exists(self) -> bool:
+        return self.path.exists()
+
+    def check_writable(self) -> None:
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            if not os.access(self.path.parent, os.W_OK):
+                raise PermissionError("its folder is read-only")
+        except OSError as error:
+            raise ValueError(f"checkpoint={self.path} cannot be written: {error}") from error
+
+    def read(self) -> dict[str, Any]:
+        return archive.read(self.path)
+
+    def refusal(self, what: str, remedy: str = "") -> ValueError:
+        return ValueError(
+            f"the checkpoint {self.path} belongs to another run: {what}. It was left untouched; "
+            f"repeat the original call, or choose another path{remedy}"
+        )
+
+    def _write(self, content: Content) -> None:
+        archive.write(self.path, content)
+
+    def write(self, take: Callable[[], Content | None], *, now: bool) -> None:
+        """If a save is due, and there is something to save. A failure does not end the run."""
+        started = time.monotonic()
+        if (not now and started < self._due) or (content := take()) is None:
+            return
+        try:
+            self._write(content)
+        except OSError as error:
+            if now:
+                warn(
+                    f"could not write the checkpoint ({error}), so it lacks the end of this run; "
+                    "keep the result with result.save(another_path)"
+                )
+            elif not self._failed:
+                warn(f"could not write the checkpoint ({error}); the run goes on, and will retry")
+            self._failed = True
+        finished = time.monotonic()
+        self._due = finished + max(INTERVAL_SECONDS, 9 * (finished - started))
+
+
+class _Shelf(File):
+    """One run's part of a sweep's file."""
+
+    def __init__(self, path: PathLike, runs: dict[str, object], name: str) -> None:
+        super().__init__(path)
+        self._runs, self._name = runs, name
+
+    def exists(self) -> bool:
+        return self._name in self._runs
+
+    def read(self) -> dict[str, Any]:
+        return {"checkpoint": self._runs.get(self._name)}
+
+    def _write(self, content: Content) -> None:
+        self._runs[self._name] = content["checkpoint"]
+
+
+class Shelves:
+    """With `path=None`, they hold nothing."""
+
+    def __init__(self, path: PathLike | None) -> None:
+        self._file = None if path is None else File(path)
+        self._runs: dict[str, object] = {}
+        if self._file and self._file.exists():
+            if "sweep" not in (content := self._file.read()):
+                raise self._file.refusal("it is not that of a sweep")
+            self._runs = content["sweep"]
+
+    def at(self, index: int) -> File | None:
+        return self._file and _Shelf(self._file.path, self._runs, str(index))
+
+    def save(self, *, now: bool = False) -> None:
+        if self._file and self._runs:
+            self._file.write(lambda: {"sweep": self._runs}, now=now)

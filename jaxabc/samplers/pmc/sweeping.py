@@ -1,0 +1,160 @@
+"""The arguments of `sweep`, and what it reports."""
+
+import inspect
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxabc.docstrings import with_shared_arguments
+from jaxabc.engine import devices as parallel
+from jaxabc.engine import hardware
+from jaxabc.errors import SamplingError, collected_warnings, warn
+from jaxabc.model import Model
+from jaxabc.numerics.keys import Seed, as_seed
+from jaxabc.reasons import INTERRUPTED
+from jaxabc.result import Result
+from jaxabc.runtime.progress import progress_bar
+from jaxabc.runtime.shelves import Shelves
+from jaxabc.samplers.pmc.api import build_run, pmc, refuse_tracers
+from jaxabc.samplers.pmc.together import Member, run_together
+from jaxabc.types import Data, Key, PathLike
+
+MAX_NAMED = 8  # data sets, in one message
+
+
+@with_shared_arguments()
+def sweep(
+    key: Key,
+    model: Model | Sequence[Model],
+    observed: Sequence[Data],
+    *,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+    **options: object,
+) -> list[Result | None]:
+    """Run `pmc` on many data sets at once.
+
+    Each has its own tolerances, stops and budget, and gives up its lanes when it ends. Its result
+    depends only on the key and its place in the list. Warnings are kept in each result's
+    `info["warnings"]`, and one warning says which data sets have any.
+
+    Args:
+        model: One `Model`, or a list with one for each data set. Models that differ only in their
+            constants, such as covariates, run together.
+        observed: A list of data sets, or an array with one along each entry of its first axis.
+        checkpoint: One file for them all, to save to as they go and to resume from if it exists.
+        **options: Any others of `pmc`. `max_seconds` limits the whole call.
+
+    Returns:
+        A `Result` for each data set. One that failed has None, and a warning gives the cause.
+
+    Raises:
+        SamplingError: If every data set fails.
+
+    Example:
+        >>> results = jaxabc.sweep(0, model, [-2.0, 0.0, 2.0], epsilon=[2, 0.5, 0.1])
+        >>> [round(result.summary()["theta"]["mean"]) for result in results]
+        [-1, 0, 1]
+    """
+    members = sweep_members(as_seed(key), model, observed, checkpoint, progress, options)
+    results = [m.outcome if isinstance(m.outcome, Result) else None for m in members]
+    errors = {i: m.outcome for i, m in enumerate(members) if isinstance(m.outcome, Exception)}
+    unfinished = [i for i, m in enumerate(members) if m.outcome is None]
+    if not any(results):
+        if unfinished:
+            raise KeyboardInterrupt
+        if not isinstance(errors[0], SamplingError):
+            raise errors[0]
+        raise SamplingError(f"all {len(members)} data sets failed; the first: {errors[0]}")
+
+    def which(places: Sequence[int]) -> str:
+        listed = ", ".join(map(str, places[:MAX_NAMED])) + ", ..." * (len(places) > MAX_NAMED)
+        return f"{len(places)} of {len(members)} data sets (at {listed})"
+
+    if unfinished:
+        warn(f"stopped early by Ctrl-C, so {which(unfinished)} have None for a result")
+    if errors:
+        first = errors[min(errors)]
+        warn(f"{which(list(errors))} failed, and have None for a result; the first: {first}")
+    if doubted := [i for i, m in enumerate(members) if m.warnings and results[i]]:
+        first_doubt = members[doubted[0]].warnings[0]
+        warn(f'{which(doubted)} warned, as their info["warnings"] tell; the first: {first_doubt}')
+    return results
+
+
+def sweep_members(
+    seed: Seed,
+    model: Model | Sequence[Model],
+    observed: Sequence[Data],
+    checkpoint: PathLike | None,
+    progress: bool,
+    options: dict[str, Any],
+) -> list[Member]:
+    """The runs, once they have ended. After Ctrl-C, some may have no outcome."""
+    refuse_tracers("sweep", seed.words, observed)
+    is_array = isinstance(observed, np.ndarray | jax.Array) and observed.ndim
+    if not (is_array or isinstance(observed, list | tuple)):
+        raise TypeError(
+            f"observed must be a list of data sets, not a {type(observed).__name__}; for one data "
+            "set, use pmc"
+        )
+    data = list(np.asarray(observed) if isinstance(observed, jax.Array) else observed)
+    models = model if isinstance(model, list | tuple) else [model] * len(data)
+    if not data:
+        raise ValueError("observed is empty; give at least one data set")
+    if len(models) != len(data):
+        raise ValueError(f"there are {len(models)} models for {len(data)} data sets")
+    defaults = {name: p.default for name, p in inspect.signature(pmc).parameters.items()}
+    if unknown := [name for name in options if name not in defaults]:
+        raise TypeError(f"sweep takes the options of pmc, which has no {unknown[0]!r}")
+
+    shelves, members = Shelves(checkpoint), []
+    for index, (own, seen) in enumerate(zip(models, data)):
+        arguments = defaults | options
+        arguments.update(key=seed.spawn(index + 1), model=own, observed=seen)
+        arguments.update(checkpoint=shelves.at(index), progress=False)
+        try:
+            with collected_warnings([]) as warnings:
+                run = build_run(**arguments)
+        except (TypeError, ValueError) as error:
+            if type(error) in (TypeError, ValueError) and index:  # the options were good
+                raise type(error)(f"for the data set at {index}, {error}") from error
+            raise
+        if parallel.spans_processes(run.driver.devices):
+            raise ValueError(
+                "sweep runs in one process; give each its own data sets, and "
+                "devices=jax.local_devices()"
+            )
+        members.append(Member(run, warnings))
+    _run_all(members, shelves, progress)
+    for member in members:
+        if isinstance(member.outcome, Result):
+            member.outcome.info["warnings"] = member.warnings
+    return members
+
+
+def _run_all(members: Sequence[Member], shelves: Shelves, progress: bool) -> None:
+    kinds: dict[Hashable, list[Member]] = {}
+    for member in members:
+        kinds.setdefault(member.kind, []).append(member)
+    with progress_bar(progress, hardware.describe(members[0].run.driver.devices)) as show:
+
+        def after_round() -> None:
+            done = sum(member.outcome is not None for member in members)
+            spent = sum(member.run.driver.ledger.spent for member in members)
+            detail = f"{done:,} of {len(members):,} data sets, {spent:,} simulations"
+            show("sweep", done / len(members), detail)
+            shelves.save()
+
+        try:
+            for alike in kinds.values():
+                run_together(alike, after_round)
+            after_round()
+        except KeyboardInterrupt:
+            for member in members:
+                if member.request and member.run.state.generations:
+                    member.end(INTERRUPTED)
+        finally:
+            shelves.save(now=True)
