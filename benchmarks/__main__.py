@@ -5,16 +5,8 @@ import importlib
 import subprocess
 import sys
 
-NAMES = [
-    "notebook",
-    "proposals",
-    "mixture",
-    "simulators",
-    "overhead",
-    "kernel_matrix",
-    "devices",
-    "popgen",
-]
+NAMES = ["notebook", "proposals", "many", "race", "mixture", "simulators", "overhead"]
+NAMES += ["kernel_matrix", "devices", "popgen"]
 NAMES += ["histories", "python_models", "host_share", "subjects", "information", "accuracy"]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

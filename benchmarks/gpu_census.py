@@ -134,7 +134,8 @@ def count(recorder, args, device):
     text, memory = compiled.as_text(), compiled.memory_analysis()
     loops = [x for x in text.splitlines() if re.search(r"\bwhile\(", x) and "known_trip" not in x]
     rows = [max(map(int, re.findall(r"\w\[(\d+)", x)), default=1) for x in loops]
-    given = [x.shape[0] for x in jax.tree.leaves(placed) if getattr(x, "shape", ())]
+    axes = 2 if recorder.name == "_simulate" else 1  # a sweep's lanes come in slots
+    given = [np.prod(x.shape[:axes]) for x in jax.tree.leaves(placed) if getattr(x, "shape", ())]
     sizes = memory.temp_size_in_bytes, memory.argument_size_in_bytes, memory.output_size_in_bytes
     return Count(
         len(re.findall(r"\b(?:fusion|custom-call)\(", text)),

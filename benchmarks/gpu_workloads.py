@@ -16,6 +16,7 @@ from jaxabc import popgen
 from jaxabc.engine import cost
 from jaxabc.inference import settings
 from jaxabc.inference.rounds import Rounds
+from jaxabc.kernels import GaussianMixture
 from jaxabc.learning.training import STEPS_PER_CALL, Trainer
 from jaxabc.numerics import platforms
 
@@ -118,6 +119,16 @@ WORKLOADS = {
         lambda: jaxabc.pmc(0, box(), ZEROS, num_particles=10**5, epsilon=[9, 6], **QUIET),
         None,
         {BATCH: (1, 0)},
+    ),
+    "pmc with a fitted mixture": (
+        lambda: jaxabc.pmc(0, box(), ZEROS, epsilon=[9, 6], kernel=GaussianMixture(), **QUIET),
+        None,
+        {BATCH: (1, 0)},
+    ),
+    "sweep": (
+        lambda: jaxabc.sweep(0, box(), [ZEROS] * 200, num_particles=500, epsilon=[9, 6], **QUIET),
+        "_simulate",
+        {"_valid": (3, 0), "_simulate": (0, 0.95)},
     ),
     "rejection": (
         lambda: jaxabc.rejection(

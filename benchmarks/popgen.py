@@ -54,8 +54,8 @@ def paper_analysis():
     cold, _ = timed(analyse)
     advance, inside = Driver.advance, []
 
-    def clocked(driver, *arguments):
-        seconds, value = timed(lambda: advance(driver, *arguments))
+    def clocked(driver, *arguments, **options):
+        seconds, value = timed(lambda: advance(driver, *arguments, **options))
         inside.append((seconds, driver.engine.batch_size))
         return value
 

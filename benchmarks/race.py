@@ -18,15 +18,14 @@ from benchmarks import tasks
 from benchmarks.timing import in_child
 from jaxabc.experiments import mixture
 
-TARGETS = {"mixture": 0.04, "two_moons": 0.04, "slcp": 0.3}
-PARTICLES, BUDGETS, KEYS = (1000, 4000), (3e4, 1e5, 3e5, 1e6, 3e6, 1e7), 5
+TARGETS = {"mixture": (0.04, 0.02), "two_moons": (0.04, 0.02), "slcp": (0.5,)}
+PARTICLES, BUDGETS, KEYS = (1000, 4000), (3e4, 1e5, 3e5, 1e6, 3e6), 5
 
 
 def add_arguments(parser):
     add = parser.add_argument
     add("--data", type=Path, default=Path("../shared/data/sbibm"), help="holds TASK/NUMBER/")
     add("--problems", nargs="+", choices=TARGETS, default=list(TARGETS))
-    add("--all", action="store_true", help="print every setting that was tried")
 
 
 def problem(name, folder):
@@ -58,9 +57,9 @@ def theirs(model, observed):
     low, high = (np.ravel(x).astype("f") for x in (model.prior.low, model.prior.high))
     prior = tfd.JointDistributionNamed({"theta": tfd.Uniform(low, high)}, batch_ndims=0)
 
-    def simulator(key, theta):
+    def simulator(seed, theta):
         points = theta["theta"].reshape(-1, *model.prior.shape())
-        found = jax.vmap(model.simulator)(jax.random.split(key, len(points)), points)
+        found = jax.vmap(model.simulator)(jax.random.split(seed, len(points)), points)
         return found.reshape(len(points), -1)
 
     sampler, data = sbijax.sabc(prior, simulator), np.ravel(observed).astype("f")
@@ -84,12 +83,12 @@ def error(draws, weights, reference):
 
 
 def climb(label, name, folder, settings):
-    """Rows of particles, budget, error, and CPU seconds warm and cold, until each is enough."""
+    """Rows of particles, budget, error, and warm CPU seconds, until each is enough."""
     warnings.simplefilter("ignore")
     model, observed, reference = problem(name, folder)
-    sample, rows = SAMPLERS[label](model, observed), []
+    sample, rows, least = SAMPLERS[label](model, observed), [], min(TARGETS[name])
     for size, budget in settings:
-        if budget < 10 * size or any(row[0] == size and row[2] <= TARGETS[name] for row in rows):
+        if budget < 10 * size or any(row[0] == size and row[2] <= least for row in rows):
             continue
         times, errors = [], []
         for seed in range(KEYS + 1):
@@ -97,23 +96,27 @@ def climb(label, name, folder, settings):
             found = sample(seed, size, int(budget))
             times.append(time.process_time() - started)
             errors.append(error(*found, reference))
-        rows.append([size, budget, float(np.mean(errors)), float(np.median(times[1:])), times[0]])
+        rows.append([size, budget, float(np.mean(errors)), float(np.median(times[1:]))])
     return rows
 
 
+def first_call(label, name, folder, size, budget):
+    warnings.simplefilter("ignore")
+    sample, started = SAMPLERS[label](*problem(name, folder)[:2]), time.process_time()
+    sample(0, size, int(budget))
+    return time.process_time() - started
+
+
 def run(options):
-    print("problem | sampler | particles | simulations | KS | warm CPU s | cold CPU s")
+    print("problem | target | sampler | particles | simulations | KS | warm CPU s | cold CPU s")
     for name, label in itertools.product(options.problems, SAMPLERS):
         if name != "mixture" and not options.data.is_dir():
             print(f"{name} skipped: {options.data} is missing; point --data at sbibm's files")
         elif "sbijax" not in label or importlib.util.find_spec("sbijax"):
-            given, cold = (
-                (label, name, str(options.data)),
-                {"JAX_ENABLE_COMPILATION_CACHE": "false"},
-            )
+            given = label, name, str(options.data)
             rows = in_child(climb, *given, list(itertools.product(PARTICLES, BUDGETS)))
-            best = min(rows, key=lambda row: (max(row[2], TARGETS[name]), row[3]))
-            best[4] = in_child(climb, *given, [best[:2]], **cold)[0][4]
-            for size, budget, *figures in rows if options.all else [best]:
-                cells = size, f"{budget:,.0f}", *(f"{x:.3f}" for x in figures)
-                print(name, label, *cells, sep=" | ", flush=True)
+            for target in TARGETS[name]:
+                size, budget, found, warm = min(rows, key=lambda x: (max(x[2], target), x[3]))
+                cold = in_child(first_call, *given, size, budget, JAX_ENABLE_COMPILATION_CACHE="0")
+                cells = size, f"{budget:,.0f}", f"{found:.3f}", f"{warm:.3f}", f"{cold:.1f}"
+                print(name, target, label, *cells, sep=" | ", flush=True)

@@ -13,7 +13,8 @@ from jaxabc.compiling.staging import Staged, stage
 from jaxabc.numerics.platforms import default_device, tuning
 
 R = TypeVar("R")
-MAX_PROGRAMS = 256  # a run needs about ten, and each holds a few MiB
+# A run needs about ten. Each takes some hundred of the 65,530 memory maps that Linux allows.
+MAX_PROGRAMS = 128
 
 _programs = collections.OrderedDict[Hashable, Callable[..., object]]()
 _compiling: dict[Hashable, threading.Thread] = {}

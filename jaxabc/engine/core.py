@@ -176,7 +176,7 @@ class Engine:
     def empty(self, xp: ModuleType = np, rows: int | None = None) -> Buffers:
         """By default with room for the capacity and one more batch."""
         form = self.form
-        rows = self.capacity + self.batch_size * max(self.slots, 1) if rows is None else rows
+        rows = self.capacity + self.batch_size if rows is None else rows
 
         def zeros(*shape: int) -> np.ndarray:
             return xp.zeros(shape, form.dtype)

@@ -21,11 +21,12 @@ from jaxabc.engine.core import Buffers, Engine, Stage, Tally
 from jaxabc.engine.simulation import Simulation
 from jaxabc.engine.support import Candidates, is_hopeless
 from jaxabc.model.priors import StagedPrior
-from jaxabc.numerics.platforms import tuning
+from jaxabc.numerics.platforms import default_device, tuning
 from jaxabc.numerics.rows import fetch, power_of_two
 from jaxabc.types import Array
 
 T = TypeVar("T")
+FIRST_RATE = 0.2  # a guess at the acceptance rate, before there is any simulation to tell it
 Common: TypeAlias = tuple[StagedPrior, Simulation]  # with a flag in place of each constant
 
 
@@ -41,6 +42,13 @@ class Order(NamedTuple):
     def batches(self, size: int) -> int:
         """As many as it can expect to need whole."""
         need = least_needed(self.buffers.tally, self.target)
+        return max(int(min(need, self.limit + (size - 1) * self.exact) // size), 1)
+
+    def ample(self, size: int) -> int:
+        """More than it is likely to need, since proposals cost less than a further call."""
+        tally = self.buffers.tally
+        rate = (int(tally.accepted) + FIRST_RATE) / (tally.simulations + 1)
+        need = (self.target - int(tally.accepted)) / rate * 1.1 + 2 * size
         return max(int(min(need, self.limit + (size - 1) * self.exact) // size), 1)
 
 
@@ -99,21 +107,33 @@ def over_slots(num_devices: int, function: Callable[..., T], count: Array, *slot
     if num_devices > 1:
         each = functools.partial(jax.lax.map, lambda own: function(*own))
         return parallel.split_rows(num_devices, each, slots)
-    if (size := len(jax.tree.leaves(slots)[0])) == 1:
-        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], slots)))
+    return _in_turn(lambda *own: (function(*own), 0), count, 1, slots)[0]
 
-    def step(slot: jax.Array, whole: T) -> T:
-        found = once(
-            *jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, slot, 0, False), slots)
-        )
-        return jax.tree.map(
-            lambda x, own: jax.lax.dynamic_update_index_in_dim(x, own, slot, 0), whole, found
-        )
+
+def _in_turn(
+    function: Callable[..., tuple[T, Array | int]], count: Array, wanted: Array | int, slots: object
+) -> tuple[T, Array]:
+    """`function` also gives a number, and the work ends once those add up to `wanted`.
+
+    Returns the results by slot, and how many slots were done.
+    """
+    if (size := len(jax.tree.leaves(slots)[0])) == 1:
+        found = function(*jax.tree.map(lambda x: x[0], slots))[0]
+        return jax.tree.map(lambda x: x[None], found), count
+
+    def step(state: tuple[T, jax.Array, jax.Array]) -> tuple[T, jax.Array, jax.Array]:
+        whole, slot, total = state
+        given = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, slot, 0, False), slots)
+        found, number = once(*given)
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
+        return jax.tree.map(put, whole, found), slot + 1, total + jnp.int32(number)
 
     once = jax.jit(function)  # it is traced once, for its shapes and for the loop
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), slots)
-    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), jax.eval_shape(once, *one))
-    return jax.lax.fori_loop(jnp.uint32(0), count, step, blank)
+    shapes = jax.eval_shape(once, *one)[0]
+    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
+    start = blank, jnp.uint32(0), jnp.int32(0)
+    return jax.lax.while_loop(lambda s: (s[1] < count) & (s[2] < wanted), step, start)[:2]
 
 
 def _attempts(impl: str, stages: _Stages, count: jax.Array, *slots: Array) -> tuple[jax.Array, ...]:
@@ -133,17 +153,32 @@ def _valid(engine: Engine, stages: _Stages, count: jax.Array, places: Array) -> 
 
 
 def _simulate(
-    num_devices: int, stages: _Stages, count: jax.Array, *slots: Array
-) -> tuple[jax.Array, ...]:
-    def one(place: jax.Array, z: jax.Array) -> tuple[jax.Array, ...]:
-        stage, index = (
-            stages.at(place[0]),
-            core.counted(place[1:], jnp.arange(len(z), dtype="uint32")),
-        )
-        summaries = core.summaries_at(stage.simulation, stage.stream, index, z)
-        return summaries, core.distances_of(stage, summaries)
+    num_devices: int, stages: _Stages, count: Array, places: Array, z: Array, wanted: Array
+) -> tuple[Array, ...]:
+    """Summaries, distances and the slots done. One CPU stops once `wanted` are accepted."""
 
-    return over_slots(num_devices, one, count, *slots)
+    def one(place: jax.Array, z: jax.Array) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+        stage, lanes = stages.at(place[0]), jnp.arange(len(z), dtype=jnp.uint32)
+        index = core.counted(place[1:], lanes)
+        summaries = core.summaries_at(stage.simulation, stage.stream, index, z)
+        distances = core.distances_of(stage, summaries)
+        return (summaries, distances), (distances <= stage.limit).sum()
+
+    if num_devices > 1 or not tuning().is_cpu:
+        return *over_slots(num_devices, one, count, places, z)[0], count
+    found, done = _in_turn(one, count, wanted, (places, z))
+    return *found, done
+
+
+@functools.lru_cache(maxsize=16)
+def _first_attempts(
+    shape: tuple[int, int], device: jax.Device, default: jax.Device
+) -> tuple[jax.Array, jax.Array]:
+    """Each lane's number, and attempt 0. Tying them to the default device would compile anew."""
+    lanes = np.broadcast_to(np.arange(shape[1], dtype=np.uint32), shape)
+    return jax.device_put(
+        (lanes, np.zeros(shape, np.uint32)), None if device == default else device
+    )
 
 
 class Stepper:
@@ -156,22 +191,23 @@ class Stepper:
         self._stages: Sequence[Stage] = ()
         self._programs: dict[str, Callable[..., Sequence[jax.Array]]] = {}
 
-    @functools.cached_property
-    def _first_attempts(self) -> tuple[Array, Array]:
-        lanes = np.broadcast_to(np.arange(self._shape[1], dtype=np.uint32), self._shape)
-        return self._placed_on_device((lanes, np.zeros(self._shape, np.uint32)))
+    @property
+    def _first_attempts(self) -> tuple[jax.Array, jax.Array]:
+        return _first_attempts(self._shape, self.engine.devices[0], default_device())
 
     def _placed_on_device(self, tree: T) -> T:
-        """Without tying it to the default device, which would make JAX compile a second time."""
+        """A CPU reads the host's arrays more quickly than they can be placed."""
         placed = parallel.put(self.engine.devices, tree)
-        return jax.device_put(placed) if len(self.engine.devices) == 1 else placed
+        return (
+            placed if len(self.engine.devices) > 1 or self._on_one_cpu else jax.device_put(placed)
+        )
 
     def _program(self, name: str, stage: Stage) -> tuple[Shared, tuple[str, ...]]:
         """Also the fields of a stage that it reads."""
         engine, impl, count = self.engine, stage.simulation.impl, len(self.engine.devices)
         if name == "simulate":
             program = engine.program(_simulate, functools.partial(_simulate, count))
-            return program, ("stream", "observed", "metric", "simulation")
+            return program, ("stream", "limit", "observed", "metric", "simulation")
         if self._on_one_cpu:
             program = engine.program((_attempts, impl), functools.partial(_attempts, impl))
             return program, ("stream", "prior", "proposal")
@@ -182,7 +218,7 @@ class Stepper:
         """Compile what a stage like this needs, on another core."""
         stages, shape = _Stages.of([stage], self._room, self._common), self._shape
         z = np.zeros((*shape, self.engine.form.width), self.engine.form.dtype)
-        for name, slots in {"simulate": (z,), "propose": self._first_attempts}.items():
+        for name, slots in {"simulate": (z, np.int32(0)), "propose": self._first_attempts}.items():
             program, fields = self._program(name, stage)
             given = self._placed_on_device(stages.only(*fields)), np.uint32(0)
             program.prepare(*given, np.zeros((shape[0], 3), np.uint32), *slots)
@@ -207,7 +243,7 @@ class Stepper:
         """By slot: its stream, and the two words of its first simulation's number."""
         places = np.empty((self._shape[0], 3), np.uint32)
         places[:] = owners[0], *divmod(starts[0], 2**32)
-        places[: len(owners)] = np.column_stack([owners, *np.divmod(starts, 2**32)])
+        places[: len(owners)] = np.array([owners, starts >> 32, starts & 0xFFFFFFFF]).T
         return places
 
     def _propose(self, owners: np.ndarray, starts: np.ndarray) -> _Proposed:
@@ -219,9 +255,12 @@ class Stepper:
         found = [np.asarray(x).reshape(-1, *x.shape[2:]) for x in (z, parent, log_prior)]
         if not len(waiting := np.flatnonzero(found[2][: count * size] == -np.inf)):
             return _Proposed(z, found[1], found[2], None)
-        found = [*(x.copy() for x in found), np.ones(len(found[0]), np.uint32)]
+        points = np.empty_like(found[0])  # its spare slots are never read
+        points[: count * size] = found[0][: count * size]
+        found = [points, *(x[: count * size].copy() for x in found[1:])]
+        found.append(np.ones(count * size, np.uint32))
         self._redraw(found, waiting, owners, starts)
-        return _Proposed(found[0].reshape(z.shape), *found[1:])
+        return _Proposed(points.reshape(z.shape), *found[1:])
 
     def _redraw(
         self, found: list[np.ndarray], waiting: np.ndarray, owners: np.ndarray, starts: np.ndarray
@@ -243,7 +282,8 @@ class Stepper:
             spots = np.arange(len(rows)) + np.repeat(
                 np.cumsum(used - spans) - (used - spans), spans
             )
-            given = np.zeros((2, np.prod(self._shape)), np.uint32)
+            given = np.empty((2, self._shape[0] * size), np.uint32)
+            given[:, : used.sum()] = 0
             given[:, spots] = rows - first[rows // size] * size, attempts[rows] + offsets
             slots = np.repeat(np.searchsorted(owners, streams), used // size)
             places = self._places(owners[slots], starts[slots])
@@ -273,9 +313,12 @@ class Stepper:
                 order.buffers._replace(tally=tally._replace(starved=np.asarray(own)))
                 for order, tally, own in zip(orders.values(), tallies, starved)
             ]
-        summaries, distances = self._call(
-            "simulate", len(owners), self._places(owners, starts), found.z
-        )
+        wanted = 2**31 - 1
+        if self._common is None:
+            wanted = max(orders[0].target - int(tallies[0].accepted), 1)
+        given = self._places(owners, starts), found.z, np.int32(wanted)
+        summaries, distances, slots = self._call("simulate", len(owners), *given)
+        ends[-1] = int(np.asarray(slots)) * size
         columns = [found.z, summaries, np.asarray(distances).ravel(), found.log_prior, found.parent]
         spans = [
             slice(start, int(min(end, start + order.limit)) if order.exact else end)
@@ -284,13 +327,14 @@ class Stepper:
         return _pack(list(orders.values()), spans, columns, found.attempts, whole=tuning().is_cpu)
 
     def advance(self, order: Order, least: int) -> Buffers:
-        """One stream's next calls, until `least` batches are run. The clock cannot change them."""
+        """One stream's next calls, until `least` batches are run. That number changes no row."""
         self.use([order.stage])
-        size, done = self._shape[1], 0
-        while done < least:
-            count = min(order.batches(size), self._shape[0])
-            (buffers,), done = self.serve({0: order}, [count]), done + count
-            order = order._replace(buffers=buffers, limit=order.limit - count * size)
+        size, start = self._shape[1], order.buffers.tally.simulations
+        end, most = start + order.limit, self._shape[0]
+        most = most if self.engine.form.small else min(most, least)
+        while order.buffers.tally.simulations < start + least * size:
+            (buffers,) = self.serve({0: order}, [min(order.ample(size), most)])
+            order = order._replace(buffers=buffers, limit=end - buffers.tally.simulations)
             enough = buffers.tally.accepted >= order.target or buffers.tally.starved
             if enough or order.limit < (1 if order.exact else size):
                 break
@@ -311,7 +355,9 @@ def _pack(
         limit = min(float(stage.limit), float(np.finfo(distances.dtype).max))
         near = np.flatnonzero(distances[span] <= limit) + span.start
         unseen = max(len(buffers.seen[0]) - buffers.tally.simulations, 0)
-        picks += [near[distances[near] > -np.inf], np.arange(span.start, span.stop)[:unseen]]
+        room = len(buffers.accepted.z) - buffers.tally.accepted  # only a sweep can pass it
+        first = np.arange(span.start, min(span.stop, span.start + unseen))
+        picks += [near[distances[near] > -np.inf][:room], first]
     index, wide = np.concatenate(picks), []
     for x in columns[:2]:
         flat = (np.asarray(x) if whole else x).reshape(-1, x.shape[2])

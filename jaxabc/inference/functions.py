@@ -22,6 +22,7 @@ from jaxabc.types import A, Theta
 T = TypeVar("T")
 CELL_POINTS = 32  # over which the density is averaged to give the probability of a whole number
 MASS_DRAWS = 4096  # give the mass that meets a constraint to 1.6%, if that is a half
+CHORD = 1.5  # in widths of the sliver at a flat prior's bound
 MAX_TRIES = 200  # for a draw that meets it; enough where a twentieth of the mass does
 
 
@@ -164,9 +165,13 @@ class Functions:
 
         # Over the last sliver before a flat prior's bound, it goes on in a straight line.
         edge = jnp.where(z < edges.lower, edges.lower, jnp.where(z > edges.upper, edges.upper, z))
-        value, change = jax.jvp(
-            lambda z: self._log_density(z, given) - prior_at(z), [edge], [z - edge]
-        )
+        # Its slope is that of a chord further in, since a network's own slope there is noisy.
+        bounds = np.stack([self._layout.low, self._layout.high])
+        slivers = np.nan_to_num(abs(np.stack([edges.lower, edges.upper]) - bounds), nan=1)
+        part = (abs(z - edge) / jnp.where(z < edge, *slivers)).max() / CHORD
+        ends = jnp.stack([edge, edge - (z - edge) / jnp.where(part > 0, part, 1)])
+        value, further = jax.vmap(lambda z: self._log_density(z, given) - prior_at(z))(ends)
+        change = part * (value - further)
         # Far out in a tail, dividing by the prior would blow up what was never learned.
         inner = edges.inward(z)
         thin = jnp.minimum(prior_at(inner) + self._log_stretch(inner[None])[0] - edges.floor, 0)

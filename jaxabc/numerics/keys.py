@@ -25,6 +25,7 @@ Pair: TypeAlias = Array | tuple[ArrayLike, ArrayLike]
 # Under vmap these draw a whole batch from its first key, and so repeat their draws once that lane's
 # loop has ended. They may seed a run, but each simulation then gets a Threefry key.
 BATCH_KEYS = ("rbg", "unsafe_rbg")
+STREAM_BLOCK = 32
 
 
 def is_x64() -> bool:
@@ -102,6 +103,21 @@ class Purpose(enum.IntEnum):
     GIVEN = 5
 
 
+def _streams(xp: ModuleType, words: Array, purpose: Purpose, indices: Array) -> Array:
+    k0 = k1 = xp.zeros(2, xp.uint32)
+    for start in range(0, len(words), 2):
+        k0, k1 = threefry(k0, k1, words[start], words[start : start + 2][-1])
+    role = xp.arange(2, dtype=xp.uint32) + np.uint32(2 * purpose)
+    return xp.stack(threefry(k0, k1, role, indices.astype(xp.uint32)[:, None]), axis=2)
+
+
+@functools.lru_cache(maxsize=1024)
+def _stream_block(words: tuple[int, ...], purpose: Purpose, block: int) -> Array:
+    """NumPy takes as long for one as for many."""
+    indices = block * STREAM_BLOCK + np.arange(STREAM_BLOCK)
+    return _streams(np, np.array(words, np.uint32), purpose, indices)
+
+
 class Seed(NamedTuple):
     """A key as plain words, with the name of its generator."""
 
@@ -110,14 +126,10 @@ class Seed(NamedTuple):
 
     def stream(self, purpose: Purpose, index: int | jax.Array = 0) -> Array:
         """Two hash keys, one for proposals and one for the simulator, as a (2, 2) array."""
-        xp: ModuleType = (
-            jnp if isinstance(self.words, jax.Array) or isinstance(index, jax.Array) else np
-        )
-        k0 = k1 = xp.zeros(2, xp.uint32)
-        for start in range(0, len(self.words), 2):
-            k0, k1 = threefry(k0, k1, self.words[start], self.words[start : start + 2][-1])
-        role = xp.arange(2, dtype=xp.uint32) + np.uint32(2 * purpose)
-        return xp.stack(threefry(k0, k1, role, xp.asarray(index).astype(xp.uint32)), axis=1)
+        if isinstance(self.words, jax.Array) or isinstance(index, jax.Array):
+            return _streams(jnp, self.words, purpose, jnp.asarray(index).reshape(1))[0]
+        block, place = divmod(int(index) % 2**32, STREAM_BLOCK)
+        return _stream_block(tuple(self.words.tolist()), purpose, block)[place].copy()
 
     def generator(self, index: int = 0) -> np.random.Generator:
         return np.random.default_rng(self.stream(Purpose.HOST, index).ravel().tolist())

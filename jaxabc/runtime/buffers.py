@@ -22,7 +22,7 @@ def to_device(
     engine: Engine, tally: Tally | None, draws: Draws | None, seen: Sequence[np.ndarray]
 ) -> Buffers:
     """Empty buffers, or ones that hold what `to_host` returned."""
-    rows = engine.capacity + engine.batch_size * max(engine.slots, 1)
+    rows = engine.capacity + engine.batch_size
     held = 0 if draws is None else len(draws.z)
     large = (
         rows * engine.form.row_bytes > SMALL_BYTES and rows > 2 * _bucket(held) and not engine.slots

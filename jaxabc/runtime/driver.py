@@ -297,13 +297,16 @@ class Driver:
         whole, count, buffers = self.engine, len(self.devices), self.buffers(tally)
         tally = tally_of(buffers)
         while (left := total - tally.simulations) > 0:
-            if exact and left < self.engine.batch_size and self.engine.slots < 2:
+            cheap = self.engine.slots > 1 and self.engine.form.small
+            if exact and left < self.engine.batch_size and not cheap:
                 size = max(left - left % count, count)
                 self.engine = dataclasses.replace(self.engine, batch_size=size)
                 buffers = self.buffers(tally)
             self.check_valid(tally)
             target = int(min(self.engine.capacity, enough()))
-            buffers, tally = self.advance(stage(), buffers, target, left, enough(), exact=exact)
+            buffers, tally = self.advance(
+                stage(), buffers, target, left, enough(), exact=exact and cheap
+            )
             draws = to_host(buffers)[1]
             if tally.simulations > total:
                 draws = draws.take(draws.simulations <= total)

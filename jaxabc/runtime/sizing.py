@@ -19,7 +19,8 @@ from jaxabc.numerics.rows import power_of_two
 from jaxabc.runtime import feeding
 
 LIGHT_BATCH = 1024  # its arrays stay in a CPU's first caches
-MAX_SLOTS, CALL_BYTES = 64, 2**21  # light batches in one call, and the size of their results
+MAX_SLOTS, CALL_BYTES = 128, 2**22  # light batches in one call, and the size of their results
+HEAVY_SLOTS = 8  # each call pays for fresh working memory, which its batches then share
 CPU_ROOM, MAX_ROOM = 32, 256  # runs of a sweep at once: enough to share a call, or to fill a card
 BUDGET_PARTS = 32  # only whole batches are run, so each is at most this part of a budget
 
@@ -80,8 +81,9 @@ def engine_for(
     rounds = None if risky or tuning(devices[0]).is_cpu else FIXED_ROUNDS[bounded]
     slots = 0
     if len(devices) == 1 and tuning(devices[0]).is_cpu:
-        light = _is_light(problem, devices) and size <= LIGHT_BATCH
-        slots = int(np.clip(CALL_BYTES // (size * row_bytes), 1, MAX_SLOTS)) if light else 1
+        most = MAX_SLOTS if _is_light(problem, devices) else HEAVY_SLOTS
+        slots = int(np.clip(CALL_BYTES // (size * row_bytes), 1, most))
+        slots = 1 if problem.cost.has_callback else slots
     return Engine(Form.of(problem), work.capacity, size, devices, num_seen, rounds, slots)
 
 

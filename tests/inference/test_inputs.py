@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import JaxabcWarning, Model, Table
+from jaxabc.inference.functions import CHORD
 from jaxabc.learning.training import Examples, Trainer, Training, on_device
 from tests.helpers import NORMAL, finish, rejection, start_python
 from tests.releases import record
@@ -121,10 +122,9 @@ def test_the_likelihood_holds_up_to_a_flat_priors_edge():
     estimator, points = train(model, 30_000), np.array([0.95, 0.99, 0.999, 0.9999])
     for count, p in ((40, points), (0, 1 - points)):
         found = np.array([estimator.log_likelihood(x, count) for x in p])
-        # 400 simulations give the value at the edge to 5%, and its slope about as well.
-        np.testing.assert_allclose(
-            found - found[0], 40 * np.log(points / 0.95), atol=4.4 * 0.05 * 2**0.5
-        )
+        # 400 simulations give a density to 5%. The line to the edge weighs three such values.
+        error = 0.05 * np.linalg.norm([1, 1 + 1 / CHORD, 1 / CHORD])
+        np.testing.assert_allclose(found - found[0], 40 * np.log(points / 0.95), atol=4.4 * error)
 
 
 @slow

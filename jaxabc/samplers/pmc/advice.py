@@ -10,7 +10,7 @@ from jaxabc.result import Generation
 
 MAX_RATE = 0.03  # of acceptance; above it, a run is cheap whatever its kernel
 MIN_GAIN = 8.0  # by the estimate below, which is about twice what a fitted mixture reaches
-ROWS, NEIGHBOUR = 1000, 3
+ROWS, NEIGHBOUR = 500, 2
 
 
 def advise(z: np.ndarray, last: Generation, size: int) -> str | None:
