@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from jaxabc.compiling.programs import shared
 from jaxabc.distances import flatten
 from jaxabc.docstrings import with_shared_arguments
 from jaxabc.errors import SamplingError, as_count, warn
@@ -104,7 +105,7 @@ def predictive(
     if not np.isfinite(list(seen.values())).all():
         raise ValueError("the statistic is NaN or infinite on the observed data")
     _, data, _ = predictive_pairs(seed, model, result, total)
-    values = jax.jit(lambda data: jax.lax.map(named, data, batch_size=256))(data)
+    values = shared(lambda data: jax.lax.map(named, data, batch_size=256))(data)
     columns = scalar_columns({name: np.asarray(values[name], float) for name in own})
     if list(columns) != list(seen):
         raise ValueError("the statistic has different shapes on observed and simulated data")

@@ -28,7 +28,7 @@ from jaxabc.compiling.jaxprs import (
 )
 from jaxabc.engine.cost import SLOW_DRAWS, estimate
 from jaxabc.engine.refilling import refilling_loop
-from jaxabc.numerics.keys import key_of, threefry
+from jaxabc.numerics.keys import jitted_threefry, key_of
 from jaxabc.numerics.platforms import tuning
 
 TESTED_JAX = (0, 12, 1)  # a later one is checked as it runs, which takes a compilation
@@ -148,7 +148,7 @@ def _threefry_draw(eqn: JaxprEqn, inputs: Sequence[jax.Array], apart: bool) -> j
     )
 
     def draw(words: jax.Array, counter: jax.Array) -> jax.Array:
-        a, b = threefry(words[..., 0], words[..., 1], jnp.zeros_like(counter), counter)
+        a, b = jitted_threefry(words[..., 0], words[..., 1], jnp.zeros_like(counter), counter)
         if name != "random_bits":
             return jnp.stack([a, b], axis=-1)
         return a ^ b if width == 32 else a.astype(jnp.uint64) << 32 | b.astype(jnp.uint64)
@@ -179,7 +179,7 @@ def _same_bits() -> bool:
         return jax.random.bits(key, (3,), "uint32"), *map(jax.random.key_data, keys)
 
     words, counter = np.array([1, 2], np.uint32), np.arange(3, dtype=np.uint32)
-    a, b = threefry(words[:1], words[1:], 0 * counter, counter)
+    a, b = jitted_threefry(words[:1], words[1:], 0 * counter, counter)
     found = jax.jit(draws).lower().compile()()  # at once, even while a trace is under way
     expected = a ^ b, np.c_[a, b], np.c_[a, b][2]
     return all(map(np.array_equal, found, expected))

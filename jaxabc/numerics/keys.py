@@ -58,11 +58,11 @@ def hash_words(key: Pair, counter: Pair, width: int) -> jax.Array:
     (k0, k1), (a, b) = key, counter
     rank = max(map(jnp.ndim, (k0, k1, a, b)))
     row = jnp.arange(width, dtype=jnp.uint32).reshape(-1, *[1] * rank)
-    even, odd = _hash(k0, k1 + (row >> 1), a, b)
+    even, odd = jitted_threefry(k0, k1 + (row >> 1), a, b)
     return jnp.where(row & 1, odd, even)
 
 
-_hash = jax.jit(threefry)
+jitted_threefry = jax.jit(threefry)  # so that its hundred operations are traced once
 
 
 def to_uniform(bits: jax.Array) -> jax.Array:
