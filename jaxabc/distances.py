@@ -17,6 +17,7 @@ __all__ = [
     "Adaptive",
     "FittedDistance",
     "Mahalanobis",
+    "Robust",
     "Scaled",
     "Simulations",
     "Wasserstein",
@@ -225,14 +226,20 @@ class Adaptive:
             "count": np.array(0, np.int32),
         }
 
+    def _scale(self, simulations: Simulations, fallback: np.ndarray | None) -> np.ndarray:
+        return _inverse_spread(simulations.summaries, self.by, fallback)
+
+    def _norm(self, x: jax.Array) -> jax.Array:
+        return norm(x)
+
     def fit(self, params: dict[str, np.ndarray], simulations: Simulations) -> dict[str, np.ndarray]:
         if simulations.epsilon is None:
-            return {**params, "scale": _inverse_spread(simulations.summaries, self.by, None)}
+            return {**params, "scale": self._scale(simulations, None)}
         count, past, limits = int(params["count"]), params["past"].copy(), params["limits"].copy()
         if count == len(past):
             return params
         past[count], limits[count] = params["scale"], simulations.epsilon
-        scale = _inverse_spread(simulations.summaries, self.by, params["scale"])
+        scale = self._scale(simulations, params["scale"])
         return {
             "scale": scale,
             "past": past,
@@ -245,10 +252,46 @@ class Adaptive:
 
         def passes(t: jax.Array, so_far: jax.Array) -> jax.Array:
             # The slack keeps rounding from expelling the particle that set a tolerance.
-            return so_far & (norm((s - s_obs) * past[t]) <= limits[t] * (1 + 1e-6))
+            return so_far & (self._norm((s - s_obs) * past[t]) <= limits[t] * (1 + 1e-6))
 
         inside = jax.lax.fori_loop(0, params["count"], passes, jnp.array(True))
-        return jnp.where(inside, norm((s - s_obs) * params["scale"]), jnp.inf)
+        return jnp.where(inside, self._norm((s - s_obs) * params["scale"]), jnp.inf)
+
+
+@dataclass(frozen=True)
+class Robust(Adaptive):
+    """`Adaptive`, for data of which a few summaries may be wrong.
+
+    It adds up absolute differences. A summary that the simulations miss by far more than they vary
+    is divided by that miss instead, so it soon counts for nothing. If over a third are missed so,
+    the fault is taken to be the parameters', and none is discounted.
+
+    Attributes:
+        by: The measure of spread: `"sd"`, or `"mad"`, the median absolute deviation, which suits
+            heavy tails.
+        num_pilot: The most simulations that one fit uses.
+
+    Example:
+        >>> def six(key, theta):
+        ...     return theta + 0.2 * jax.random.normal(key, (6,))
+        >>> robust = jaxabc.Model(dist.Normal(0, 3), six, distance=jaxabc.distances.Robust())
+        >>> result = jaxabc.pmc(0, robust, [1.1, 0.9, 1.0, 50.0, 1.2, 0.8], max_generations=8)
+        >>> round(result.summary()["theta"]["mean"])
+        1
+
+    References:
+        Schälte, Alamoudi and Hasenauer (2021). Robust adaptive distance functions for approximate
+        Bayesian inference on outlier-corrupted data. bioRxiv.
+    """
+
+    def _scale(self, simulations: Simulations, fallback: np.ndarray | None) -> np.ndarray:
+        spread = 1 / super()._scale(simulations, fallback)
+        miss = np.median(abs(simulations.summaries - simulations.observed), axis=0)
+        few = np.mean(miss > 2 * spread) <= 1 / 3
+        return 1 / (spread + few * miss)
+
+    def _norm(self, x: jax.Array) -> jax.Array:
+        return jnp.abs(x).sum()
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 # The workers fill the cores already, and idle threads of NumPy's would spin against them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Otherwise each subprocess may compile the source of JAX and SciPy again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 gc.set_threshold(50_000)  # tracing makes many objects, and few of them are in cycles
 
 import jax

@@ -103,3 +103,24 @@ def test_an_adaptive_distance_reaches_the_exact_posterior():
     )
     result = pmc(0, model, [1, 2], num_particles=3000, max_generations=9)
     assert_cdf(result, stats.norm(1, 3**-0.5).cdf)
+
+
+def test_the_robust_distance_discounts_a_gross_outlier_and_costs_little_without_one():
+    x = np.linspace(-1, 1, 8)
+    design, rng = np.column_stack([x**0, x]), np.random.default_rng(0)
+    clean = design @ [1, 2] + 0.5 * rng.normal(size=8)
+
+    def fit(distance, observed):
+        prior = dist.Normal(np.zeros(2), 10)
+        model = jaxabc.Model(
+            prior, lambda k, t: design @ t + 0.5 * jax.random.normal(k, (8,)), distance=distance
+        )
+        rows = pmc(0, model, observed).summary().values()
+        return np.array([[row["mean"], row["sd"]] for row in rows]).T
+
+    assert (fit(distances.Robust(), clean)[1] < 1.15 * fit(distances.Adaptive(), clean)[1]).all()
+    with pytest.warns(jaxabc.JaxabcWarning, match="outside the cloud"):
+        found = fit(distances.Robust(), np.append(clean[:-1], 40))[0]
+    exact = np.linalg.lstsq(design[:-1], clean[:-1])[0]
+    sds = 0.5 * np.sqrt(np.diag(np.linalg.inv(design[:-1].T @ design[:-1])))
+    assert (abs(found - exact) < sds).all()

@@ -52,6 +52,7 @@ class Draws(NamedTuple, Generic[Column]):
     parent: Column
     simulations: Column  # how many had been run, up to and including this one
     proposals: Column  # the same, with the attempts that fell outside the support
+    tickets: Column  # (n, 4): the simulator's stream and this one's index, which give its key
 
     def take(self, index: np.ndarray | slice) -> "Draws[Column]":
         return cast("Draws[Column]", Draws(*(column[index] for column in self)))
@@ -112,16 +113,18 @@ class Form(NamedTuple):
     dtype: np.dtype
     has_callback: bool
     small: bool  # compiling is likely to take longer than running
+    constrained: bool  # some of the prior's own draws are invalid
 
     @staticmethod
     def of(problem: Problem) -> "Form":
         cost, sizes = problem.cost, (problem.layout.width, problem.num_summaries)
-        return Form(*sizes, problem.dtype, cost.has_callback, cost.work < SMALL_WORK)
+        small, constrained = cost.work < SMALL_WORK, not problem.layout.complete
+        return Form(*sizes, problem.dtype, cost.has_callback, small, constrained)
 
     @property
     def row_bytes(self) -> int:
         """Of one simulation in a run's buffers."""
-        return (self.width + self.num_summaries + 5) * self.dtype.itemsize
+        return (self.width + self.num_summaries + 5) * self.dtype.itemsize + 16
 
 
 def propose(
@@ -183,10 +186,13 @@ class Engine:
 
         widths = (form.width, form.num_summaries)
         z, summaries = (zeros(rows, width) for width in widths)
+        tickets = xp.zeros((rows, 4), xp.uint32)
         parent, closest = xp.zeros(rows, xp.int32), xp.asarray(np.inf, form.dtype)
         return Buffers(
             Tally(xp.zeros((), xp.int32), xp.zeros((3, 2), xp.uint32), closest, xp.zeros((), bool)),
-            Draws(z, summaries, zeros(rows), zeros(rows), parent, zeros(rows), zeros(rows)),
+            Draws(
+                z, summaries, zeros(rows), zeros(rows), parent, zeros(rows), zeros(rows), tickets
+            ),
             (zeros(self.num_seen, widths[0]), zeros(self.num_seen, widths[1])),
         )
 
@@ -244,14 +250,14 @@ class Engine:
     ) -> tuple[jax.Array, Theta, jax.Array]:
         """The keys and parameters of the next simulations, and which of them are valid."""
         lanes, own = jnp.arange(count, dtype=jnp.uint32), stage.simulation
-        found = self.propose(stage, start, lanes)
+        found = self.propose(stage, stage.simulation.impl, start, lanes)
         words = key_words(stage.stream, own.impl, counted(start, lanes))
         return words, jax.vmap(own.to_theta)(found.z), jnp.isfinite(found.log_prior)
 
-    def propose(self, stage: Stage, start: jax.Array, lanes: jax.Array) -> Candidates:
+    def propose(self, stage: Stage, impl: str, start: jax.Array, lanes: jax.Array) -> Candidates:
         def attempt_at(lane: jax.Array, attempt: jax.Array) -> Candidates:
             index = counted(start, lanes[0] + lane.astype(jnp.uint32))
-            given = stage.stream, stage.prior, stage.simulation.impl, stage.proposal
+            given = stage.stream, stage.prior, impl, stage.proposal
             return propose(*given, index, attempt)
 
         return draw_valid(attempt_at, len(lanes), self.rounds)
@@ -259,7 +265,7 @@ class Engine:
     def _simulate(
         self, stage: Stage, start: jax.Array, lanes: jax.Array
     ) -> tuple[Candidates, jax.Array, jax.Array]:
-        found = self.propose(stage, start, lanes)
+        found = self.propose(stage, stage.simulation.impl, start, lanes)
 
         def simulate() -> jax.Array:
             return summaries_at(stage.simulation, stage.stream, counted(start, lanes), found.z)
@@ -300,6 +306,8 @@ class Engine:
             moved = [rows_of(column, rows) for column in columns]
             tried = rows_of(attempts, rows).astype(float) + rows_of(wraps, rows) * 2.0**32
             moved += [before[0] + (rows + 1), before[1] + tried]
+            index = counted(tally.counters[0], rows.astype(jnp.uint32))
+            moved.append(jnp.stack(jnp.broadcast_arrays(*stage.stream[1], *index), axis=1))
             # The accepted come first; the rows after them are overwritten by the next batch.
             return jax.tree.map(
                 lambda old, new: jax.lax.dynamic_update_slice_in_dim(

@@ -48,6 +48,7 @@ from jaxabc.model.subjects import unsorted_times
 from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import BATCH_KEYS, key_shape
+from jaxabc.result.records import Trail
 from jaxabc.types import A, Array, Data, Observed, Theta, Tree
 
 T = TypeVar("T")
@@ -76,6 +77,7 @@ class Problem:
     def __init__(self, model: Model, impl: str, prior: Prior, rule: AcceptanceRule | None) -> None:
         self.model, self.impl, self.prior, self.rule = model, impl, prior, rule
         self.layout = self.prior.layout
+        self._scored: Sequence[np.ndarray] = ()
         self.dtype = jnp.result_type(float)
         key = key_shape(impl)
         point, simulator = prior.theta_shape, model.simulator
@@ -144,9 +146,13 @@ class Problem:
     def given(self, observed: Sequence[np.ndarray]) -> "Problem":
         """One whose simulator is `Scored`, for these data."""
         problem = copy.copy(self)
+        problem._scored = observed
         simulator = self._simulator.given(*observed)
         problem.simulation = dataclasses.replace(self.simulation, simulator=simulator)
         return problem
+
+    def trail(self, tickets: np.ndarray) -> Trail:
+        return Trail(tickets, self.impl, self.gaps.masks if self.gaps else (), self._scored)
 
     @cached_property
     def description(self) -> Description:

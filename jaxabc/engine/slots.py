@@ -5,6 +5,7 @@ call compiles little, and an edited simulator compiles alone. A call of either w
 slots, each of which holds a batch of any of the streams.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -19,9 +20,9 @@ from jaxabc.engine import devices as parallel
 from jaxabc.engine.batches import least_needed
 from jaxabc.engine.core import Buffers, Engine, Stage, Tally
 from jaxabc.engine.simulation import Simulation
-from jaxabc.engine.support import Candidates, is_hopeless
+from jaxabc.engine.support import Candidates
 from jaxabc.model.priors import StagedPrior
-from jaxabc.numerics.platforms import default_device, tuning
+from jaxabc.numerics.platforms import tuning
 from jaxabc.numerics.rows import fetch, power_of_two
 from jaxabc.types import Array
 
@@ -50,15 +51,6 @@ class Order(NamedTuple):
         rate = (int(tally.accepted) + FIRST_RATE) / (tally.simulations + 1)
         need = (self.target - int(tally.accepted)) / rate * 1.1 + 2 * size
         return max(int(min(need, self.limit + (size - 1) * self.exact) // size), 1)
-
-
-class _Proposed(NamedTuple):
-    """`Candidates`. All but z are on the host, with a row for each lane."""
-
-    z: Array  # by slot
-    parent: np.ndarray
-    log_prior: np.ndarray
-    attempts: np.ndarray | None  # None if each is 1
 
 
 class _Stages(NamedTuple):
@@ -124,30 +116,25 @@ def _in_turn(
     def step(state: tuple[T, jax.Array, jax.Array]) -> tuple[T, jax.Array, jax.Array]:
         whole, slot, total = state
         given = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, slot, 0, False), slots)
-        found, number = once(*given)
+        # The branch is always taken. It keeps XLA from fusing the work into the update below,
+        # where JAX 0.12 does not vectorise it.
+        none = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        found, number = jax.lax.cond(slot < count, lambda: once(*given), lambda: none)
         put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
         return jax.tree.map(put, whole, found), slot + 1, total + jnp.int32(number)
 
     once = jax.jit(function)  # it is traced once, for its shapes and for the loop
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), slots)
-    shapes = jax.eval_shape(once, *one)[0]
-    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
+    shapes = jax.eval_shape(once, *one)
+    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes[0])
     start = blank, jnp.uint32(0), jnp.int32(0)
     return jax.lax.while_loop(lambda s: (s[1] < count) & (s[2] < wanted), step, start)[:2]
 
 
-def _attempts(impl: str, stages: _Stages, count: jax.Array, *slots: Array) -> tuple[jax.Array, ...]:
-    def one(place: jax.Array, lanes: jax.Array, attempts: jax.Array) -> tuple[jax.Array, ...]:
-        stage, index = stages.at(place[0]), core.counted(place[1:], lanes)
-        return core.propose(stage.stream, stage.prior, impl, stage.proposal, index, attempts)[:3]
-
-    return over_slots(1, one, count, *slots)
-
-
-def _valid(engine: Engine, stages: _Stages, count: jax.Array, places: Array) -> Candidates:
+def _propose(engine: Engine, impl: str, stages: _Stages, count: Array, places: Array) -> Candidates:
     def one(place: jax.Array) -> Candidates:
         lanes = jnp.arange(engine.batch_size, dtype=jnp.uint32)
-        return engine.propose(stages.at(place[0]), place[1:], lanes)
+        return engine.propose(stages.at(place[0]), impl, place[1:], lanes)
 
     return over_slots(len(engine.devices), one, count, places)
 
@@ -170,17 +157,6 @@ def _simulate(
     return *found, done
 
 
-@functools.lru_cache(maxsize=16)
-def _first_attempts(
-    shape: tuple[int, int], device: jax.Device, default: jax.Device
-) -> tuple[jax.Array, jax.Array]:
-    """Each lane's number, and attempt 0. Tying them to the default device would compile anew."""
-    lanes = np.broadcast_to(np.arange(shape[1], dtype=np.uint32), shape)
-    return jax.device_put(
-        (lanes, np.zeros(shape, np.uint32)), None if device == default else device
-    )
-
-
 class Stepper:
     """`room` is the most streams that it serves at once, and `common` is from `common_to`."""
 
@@ -189,11 +165,8 @@ class Stepper:
         self._shape = engine.slots, engine.batch_size
         self._on_one_cpu = len(engine.devices) == 1 and tuning(engine.devices[0]).is_cpu
         self._stages: Sequence[Stage] = ()
+        self._trusts_prior = not engine.form.constrained
         self._programs: dict[str, Callable[..., Sequence[jax.Array]]] = {}
-
-    @property
-    def _first_attempts(self) -> tuple[jax.Array, jax.Array]:
-        return _first_attempts(self._shape, self.engine.devices[0], default_device())
 
     def _placed_on_device(self, tree: T) -> T:
         """A CPU reads the host's arrays more quickly than they can be placed."""
@@ -202,23 +175,27 @@ class Stepper:
             placed if len(self.engine.devices) > 1 or self._on_one_cpu else jax.device_put(placed)
         )
 
+    def _is_hopeful(self, stage: Stage) -> bool:
+        """A prior's draws are nearly always valid, and a loop to redraw them is slow to compile."""
+        from_prior = self._common is None and (not stage.proposal or bool(stage.proposal.first))
+        return from_prior and self._trusts_prior
+
     def _program(self, name: str, stage: Stage) -> tuple[Shared, tuple[str, ...]]:
         """Also the fields of a stage that it reads."""
         engine, impl, count = self.engine, stage.simulation.impl, len(self.engine.devices)
         if name == "simulate":
             program = engine.program(_simulate, functools.partial(_simulate, count))
             return program, ("stream", "limit", "observed", "metric", "simulation")
-        if self._on_one_cpu:
-            program = engine.program((_attempts, impl), functools.partial(_attempts, impl))
-            return program, ("stream", "prior", "proposal")
-        program = engine.program((_valid, engine.batch_size), functools.partial(_valid, engine))
-        return program, ("stream", "prior", "proposal", "simulation")
+        rounds = 1 if self._is_hopeful(stage) else None
+        own = functools.partial(_propose, dataclasses.replace(engine, rounds=rounds), impl)
+        program = engine.program((_propose, impl, engine.batch_size, rounds), own)
+        return program, ("stream", "prior", "proposal")
 
     def prepare(self, stage: Stage) -> None:
         """Compile what a stage like this needs, on another core."""
         stages, shape = _Stages.of([stage], self._room, self._common), self._shape
         z = np.zeros((*shape, self.engine.form.width), self.engine.form.dtype)
-        for name, slots in {"simulate": (z, np.int32(0)), "propose": self._first_attempts}.items():
+        for name, slots in {"simulate": (z, np.int32(0)), "propose": ()}.items():
             program, fields = self._program(name, stage)
             given = self._placed_on_device(stages.only(*fields)), np.uint32(0)
             program.prepare(*given, np.zeros((shape[0], 3), np.uint32), *slots)
@@ -231,7 +208,7 @@ class Stepper:
             self._stages, self._programs = stages, {}
             self._placed = _Stages.of(stages, self._room, self._common)
 
-    def _call(self, name: str, count: int, *slots: Array) -> Sequence[jax.Array]:
+    def _call(self, name: str, count: int, *slots: Array | np.int32) -> Sequence[jax.Array]:
         if name not in self._programs:
             program, fields = self._program(name, self._stages[0])
             stages = self._placed_on_device(self._placed.only(*fields))
@@ -246,68 +223,19 @@ class Stepper:
         places[: len(owners)] = np.array([owners, starts >> 32, starts & 0xFFFFFFFF]).T
         return places
 
-    def _propose(self, owners: np.ndarray, starts: np.ndarray) -> _Proposed:
-        count, size, places = len(owners), self._shape[1], self._places(owners, starts)
-        if not self._on_one_cpu:
-            z, *rest = self._call("propose", count, places)
-            return _Proposed(z, *(np.asarray(x).ravel() for x in rest))
-        z, parent, log_prior = self._call("propose", count, places, *self._first_attempts)
-        found = [np.asarray(x).reshape(-1, *x.shape[2:]) for x in (z, parent, log_prior)]
-        if not len(waiting := np.flatnonzero(found[2][: count * size] == -np.inf)):
-            return _Proposed(z, found[1], found[2], None)
-        points = np.empty_like(found[0])  # its spare slots are never read
-        points[: count * size] = found[0][: count * size]
-        found = [points, *(x[: count * size].copy() for x in found[1:])]
-        found.append(np.ones(count * size, np.uint32))
-        self._redraw(found, waiting, owners, starts)
-        return _Proposed(points.reshape(z.shape), *found[1:])
-
-    def _redraw(
-        self, found: list[np.ndarray], waiting: np.ndarray, owners: np.ndarray, starts: np.ndarray
-    ) -> None:
-        """As `draw_valid` does: each waiting row takes its first attempt inside the support."""
-        size, attempts, first = self._shape[1], found[3], np.searchsorted(owners, owners)
-        drawn = np.bincount(owners) * size  # by stream
-        lanes = drawn.copy()
-        while len(waiting):  # until each stream is served, or hopeless
-            streams, pending = np.unique(owners[waiting // size], return_counts=True)
-            # Enough attempts that most rows succeed, at the rate so far, within the stream's slots.
-            rate = (lanes[streams] - pending + 1) / drawn[streams]
-            spare = lanes[streams] if len(streams) > 1 else np.full(1, np.prod(self._shape))
-            used = np.minimum(np.ceil(2 * pending / rate / size).astype(int) * size, spare)
-            each = np.repeat(used // pending, pending)
-            rows = np.repeat(waiting, each)
-            offsets = np.arange(len(rows)) - np.repeat(np.cumsum(each) - each, each)
-            spans = used // pending * pending
-            spots = np.arange(len(rows)) + np.repeat(
-                np.cumsum(used - spans) - (used - spans), spans
-            )
-            given = np.empty((2, self._shape[0] * size), np.uint32)
-            given[:, : used.sum()] = 0
-            given[:, spots] = rows - first[rows // size] * size, attempts[rows] + offsets
-            slots = np.repeat(np.searchsorted(owners, streams), used // size)
-            places = self._places(owners[slots], starts[slots])
-            outputs = self._call("propose", len(slots), places, *given.reshape(2, *self._shape))
-            new = [np.asarray(x).reshape(-1, *x.shape[2:]) for x in outputs]
-            valid = np.flatnonzero(new[2][spots] > -np.inf)
-            valid = valid[np.diff(rows[valid], prepend=-1) > 0]
-            tried = attempts[rows[valid]] + offsets[valid] + 1
-            attempts[waiting] += each.astype(np.uint32)
-            for whole, own in zip(found, [*(x[spots[valid]] for x in new), tried]):
-                whole[rows[valid]] = own
-            drawn[streams] += spans
-            waiting = waiting[found[2][waiting] == -np.inf]
-            left = np.bincount(owners[waiting // size], minlength=len(lanes))
-            waiting = waiting[~is_hopeless(drawn, lanes - left, lanes)[owners[waiting // size]]]
-
     def serve(self, orders: dict[int, Order], counts: Sequence[int]) -> list[Buffers]:
         """So many batches for each order, by the increasing number of its stream."""
         size, tallies = self._shape[1], [order.buffers.tally for order in orders.values()]
         owners, ends = np.repeat(list(orders), counts), np.cumsum([0, *counts]) * size
         done = [tally.simulations for tally in tallies]
         starts = np.repeat(done - ends[:-1], counts) + size * np.arange(len(owners))
-        found = self._propose(owners, starts)
-        starved = np.logical_or.reduceat(found.log_prior[: ends[-1]] == -np.inf, ends[:-1])
+        places = self._places(owners, starts)
+        z, *rest = self._call("propose", len(owners), places)
+        parent, log_prior, attempts = (np.asarray(x).ravel() for x in rest)
+        starved = np.logical_or.reduceat(log_prior[: ends[-1]] == -np.inf, ends[:-1])
+        if starved.any() and self._is_hopeful(self._stages[0]):
+            self._trusts_prior, self._programs = False, {}
+            return self.serve(orders, counts)
         if starved.any():  # some samplers never return from an invalid parameter
             return [
                 order.buffers._replace(tally=tally._replace(starved=np.asarray(own)))
@@ -316,15 +244,16 @@ class Stepper:
         wanted = 2**31 - 1
         if self._common is None:
             wanted = max(orders[0].target - int(tallies[0].accepted), 1)
-        given = self._places(owners, starts), found.z, np.int32(wanted)
-        summaries, distances, slots = self._call("simulate", len(owners), *given)
+        summaries, distances, slots = self._call(
+            "simulate", len(owners), places, z, np.int32(wanted)
+        )
         ends[-1] = int(np.asarray(slots)) * size
-        columns = [found.z, summaries, np.asarray(distances).ravel(), found.log_prior, found.parent]
+        columns: list[Array] = [z, summaries, np.asarray(distances).ravel(), log_prior, parent]
         spans = [
             slice(start, int(min(end, start + order.limit)) if order.exact else end)
             for order, start, end in zip(orders.values(), ends, ends[1:])
         ]
-        return _pack(list(orders.values()), spans, columns, found.attempts, whole=tuning().is_cpu)
+        return _pack(list(orders.values()), spans, columns, attempts, whole=tuning().is_cpu)
 
     def advance(self, order: Order, least: int) -> Buffers:
         """One stream's next calls, until `least` batches are run. That number changes no row."""
@@ -345,7 +274,7 @@ def _pack(
     orders: Sequence[Order],
     spans: Sequence[slice],
     columns: Sequence[Array],
-    attempts: Array | None,
+    attempts: np.ndarray,
     *,
     whole: bool,
 ) -> list[Buffers]:
@@ -375,10 +304,14 @@ def _pack(
             columns[3][rows],
             columns[4][rows],
         ]
-        sums = None if attempts is None else np.cumsum(attempts[span], dtype=np.int64)
-        new += [simulations + tried, proposals + (tried if sums is None else sums[tried - 1])]
+        # The attempts up to each accepted row, and then to the end.
+        padded = np.append(attempts[span], np.uint32(0))
+        sums = proposals + np.add.reduceat(padded, np.append(0, tried), dtype=np.int64).cumsum()
+        new += [simulations + tried, sums[:-1]]
         for target, source in zip(accepted, new):
             target[held : held + len(rows)] = source
+        tickets, numbers = accepted.tickets[held : held + len(rows)], simulations + tried - 1
+        tickets[:, :2], tickets[:, 2], tickets[:, 3] = stage.stream[1], numbers >> 32, numbers
         place += len(rows)
         for target, source in zip(seen, wide):
             target[simulations : simulations + len(first)] = source[place : place + len(first)]
@@ -388,7 +321,7 @@ def _pack(
             closest, failed = own[own > -np.inf].min(initial=np.inf), count - (own > -np.inf).sum()
         totals = (
             simulations + count,
-            proposals + (count if sums is None else sums[-1]),
+            sums[-1],
             tally.invalid + failed,
         )
         counters = np.array([divmod(int(total), 2**32) for total in totals], np.uint32)

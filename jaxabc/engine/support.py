@@ -9,7 +9,6 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 T = TypeVar("T")
 PATIENCE = 2**22  # draws, to find any point
@@ -23,11 +22,6 @@ class Candidates(NamedTuple):
     parent: jax.Array
     log_prior: jax.Array  # -inf for a lane that has none yet
     attempts: jax.Array
-
-
-def is_hopeless(drawn: np.ndarray, found: np.ndarray, lanes: np.ndarray) -> np.ndarray:
-    """The rule by which `draw_valid` gives up, in draws."""
-    return drawn >= np.minimum(PATIENCE + 2 * MAX_ROUNDS * found, MAX_ROUNDS * lanes)
 
 
 def draw_valid(

@@ -168,7 +168,7 @@ class Functions:
         # Its slope is that of a chord further in, since a network's own slope there is noisy.
         bounds = np.stack([self._layout.low, self._layout.high])
         slivers = np.nan_to_num(abs(np.stack([edges.lower, edges.upper]) - bounds), nan=1)
-        part = (abs(z - edge) / jnp.where(z < edge, *slivers)).max() / CHORD
+        part = (abs(z - edge) / jnp.where(z < edge, slivers[0], slivers[1])).max() / CHORD
         ends = jnp.stack([edge, edge - (z - edge) / jnp.where(part > 0, part, 1)])
         value, further = jax.vmap(lambda z: self._log_density(z, given) - prior_at(z))(ends)
         change = part * (value - further)

@@ -25,7 +25,8 @@ from jaxabc.types import Array
 MAX_LEVELS = 6  # so up to 32 components, which follow a ridge a hundredth as thick as it is long
 SPARE = 3  # further components at each level, for small groups that lie apart
 FAR = 4  # sets how unusual a point must be to found such a group
-MAX_ROWS = 4096  # more particles slow the fit and hardly improve it
+ROWS = (1024, 4096)  # the fit takes half the particles, within these bounds; more hardly help
+OUTSIDE_STRIDE = 4  # those beyond the next tolerance are then taken this much less often
 EM_STEPS = 4  # after each split
 BLEND_STEPS = 30
 WIDTHS = (1.0, 1.4, 2.2, 4.0)  # factors on the components' SDs
@@ -61,12 +62,13 @@ class GaussianMixture:
 
     def fit(self, parents: Parents) -> Walk:
         centre, unit, x, weights = standardise(parents)
-        rows = min(len(x), MAX_ROWS) // 2 * 2
+        rows = min(len(x), int(np.clip(len(x) // 2, *ROWS))) // 2 * 2
         log_prior = jnp.zeros(len(x)) if parents.log_prior is None else parents.log_prior
+        index, target = _chosen(_next_target(weights, parents.within), parents.within, rows)
         # Particles come in random order, so the halves are independent samples.
         points, mass, log_prior = (
-            a[:rows].reshape(2, rows // 2, *a.shape[1:])
-            for a in (x, _next_target(weights, parents.within), log_prior)
+            a.reshape(rows // 2, 2, *a.shape[1:]).swapaxes(0, 1)
+            for a in (x[index], target, log_prior[index])
         )
         points, d = points.swapaxes(1, 2), x.shape[1]
         widened = _factorise(OVERALL_WIDTH**2 * matmul(x.T * weights, x)[None])
@@ -161,6 +163,14 @@ def _next_target(weights: jax.Array, within: jax.Array) -> jax.Array:
     scale = jnp.where(count > 0, OUTSIDE_COUNT * near.sum() / (count * far.sum() + 1e-30), 1)
     target = near + jnp.minimum(scale, 1) * far
     return target / target.sum()
+
+
+def _chosen(target: jax.Array, within: jax.Array, rows: int) -> _Pair:
+    """That many of the particles, and weights with which they stand for all."""
+    stride = jnp.where(within, 1, OUTSIDE_STRIDE)
+    places, index = jax.lax.top_k(-jnp.arange(1.0, len(target) + 1) * stride, rows)
+    weights = target[index] * jnp.maximum(len(target) * stride[index] / -places[-1], 1)
+    return index, weights / weights.sum()
 
 
 def _slots_in_use(levels: int) -> np.ndarray:

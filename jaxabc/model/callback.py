@@ -73,6 +73,11 @@ class OnHost(ABC):
     def __init__(self, like: Data, *, floats: bool = False) -> None:
         self._like, self._examples, self._floats = like, examples_of(like)[0], floats
 
+    @property
+    def structure(self) -> Any:
+        """The tree structure of a data set."""
+        return examples_of(self._like)[1]
+
     @abstractmethod
     def collect(
         self, specs: Sequence[jax.ShapeDtypeStruct], words: np.ndarray, theta: Theta
@@ -91,7 +96,7 @@ class OnHost(ABC):
         outputs = jax.pure_callback(
             _Dispatch(tuple(specs), self), specs, *given, vmap_method="broadcast_all"
         )
-        return examples_of(self._like)[1].unflatten(outputs)
+        return self.structure.unflatten(outputs)
 
 
 class _Batched(OnHost):
@@ -106,7 +111,7 @@ class _Batched(OnHost):
         theta = jax.tree.map(lambda x: np.array(x).reshape(size, *x.shape[len(batch) :]), theta)
         rng = np.random.default_rng(words.reshape(size, -1)[0].tolist())
         with reported():
-            found = examples_of(self._like)[1].flatten_up_to(self._function(rng, theta))
+            found = self.structure.flatten_up_to(self._function(rng, theta))
             outputs = map(_stacked, found)
             return [_checked(x, s, size).reshape(batch + s.shape) for x, s in zip(outputs, specs)]
 

@@ -79,6 +79,11 @@ class External(OnHost):
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_pool": None, "_calls": {}}
 
+    def here(self, words: np.ndarray, theta: Theta, function: Function | None = None) -> list[Data]:
+        """Its own function or another, called in this process as a worker would call it."""
+        rngs = (np.random.default_rng(row) for row in words.tolist())
+        return [(function or self._function)(rng, _row(theta, i)) for i, rng in enumerate(rngs)]
+
     def failed(self, data: Data) -> jax.Array:
         """Whether a call was rejected, which a summary that skips NaN would hide."""
         return self.rejects & jnp.array([jnp.isnan(x).all() for x in jax.tree.leaves(data)]).all()

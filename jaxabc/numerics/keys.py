@@ -103,7 +103,7 @@ class Purpose(enum.IntEnum):
     GIVEN = 5
 
 
-def _streams(xp: ModuleType, words: Array, purpose: Purpose, indices: Array) -> Array:
+def _streams(xp: ModuleType, words: A, purpose: Purpose, indices: A) -> A:
     k0 = k1 = xp.zeros(2, xp.uint32)
     for start in range(0, len(words), 2):
         k0, k1 = threefry(k0, k1, words[start], words[start : start + 2][-1])
@@ -127,7 +127,7 @@ class Seed(NamedTuple):
     def stream(self, purpose: Purpose, index: int | jax.Array = 0) -> Array:
         """Two hash keys, one for proposals and one for the simulator, as a (2, 2) array."""
         if isinstance(self.words, jax.Array) or isinstance(index, jax.Array):
-            return _streams(jnp, self.words, purpose, jnp.asarray(index).reshape(1))[0]
+            return _streams(jnp, jnp.asarray(self.words), purpose, jnp.asarray(index).reshape(1))[0]
         block, place = divmod(int(index) % 2**32, STREAM_BLOCK)
         return _stream_block(tuple(self.words.tolist()), purpose, block)[place].copy()
 

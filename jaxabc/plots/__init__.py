@@ -1,10 +1,12 @@
 """Plots that honour weights. Each takes `ax=` and returns its axes. Needs matplotlib."""
 
 from jaxabc.plots.diagnostics import coverage, predictive, ranks, recovery
+from jaxabc.plots.paths import band
 from jaxabc.plots.posterior import generations, history, marginals, pairs
 from jaxabc.plots.summaries import information, training
 
 __all__ = [
+    "band",
     "coverage",
     "generations",
     "history",

@@ -97,7 +97,7 @@ def adjust(result: Result, *, ridge: float | str = 0.0, heteroscedastic: bool = 
     if not weights.any():
         raise ValueError("every adjusted draw breaks the prior's constraint; lower the tolerance")
     moved = dataclasses.replace(
-        result, particles=particles_at(layout, result._model, z), method=method
+        result, particles=particles_at(layout, result._model, z), method=method, _trail=None
     )
     return moved._reweighted(weights)
 

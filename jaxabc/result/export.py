@@ -3,7 +3,7 @@
 import csv
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import jax
@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxabc.errors import as_count, require
 from jaxabc.model.layout import Layout, Site, columns_of
-from jaxabc.result.records import Sample
+from jaxabc.result.records import Generation, Sample
 from jaxabc.types import Key, Particles, PathLike, Theta
 
 if TYPE_CHECKING:
@@ -22,21 +22,31 @@ S = TypeVar("S", bound=Sample)
 Derivation: TypeAlias = Callable[[Any], Mapping[str, ArrayLike]]
 
 
+def checked(values: object, method: str) -> dict[str, ArrayLike]:
+    if not isinstance(values, dict) or not values or not all(type(k) is str for k in values):
+        raise TypeError(f"{method} needs a function that returns a dict of named quantities")
+    return values
+
+
 def derive(result: S, function: Derivation) -> S:
     names: list[str] = []
 
     def one(theta: Theta) -> list[ArrayLike]:
-        values = function(theta)
-        if not isinstance(values, dict) or not values or not all(type(k) is str for k in values):
-            raise TypeError("derive needs a function that returns a dict of named quantities")
-        names[:] = values
+        names[:] = values = checked(function(theta), "derive")
         return list(values.values())
 
     def apply(particles: Particles) -> dict[str, np.ndarray]:
         values = jax.vmap(one)(particles)
         return dict(zip(names, map(np.asarray, values)))
 
-    particles = apply(result.particles)
+    earlier = [dataclasses.replace(g, particles=apply(g.particles)) for g in result.generations]
+    return as_quantities(result, apply(result.particles), earlier, "derived")
+
+
+def as_quantities(
+    result: S, particles: dict[str, np.ndarray], generations: Sequence[Generation], how: str
+) -> S:
+    """The result, with other quantities in place of its parameters."""
     sites = []
     for name, value in particles.items():
         free = (np.inf,) * value[0].size
@@ -47,10 +57,9 @@ def derive(result: S, function: Derivation) -> S:
     return dataclasses.replace(
         result,
         particles=particles,
-        generations=tuple(
-            dataclasses.replace(g, particles=apply(g.particles)) for g in result.generations
-        ),
-        method=f"{result.method}, derived",
+        generations=tuple(generations),
+        method=f"{result.method}, {how}",
+        _trail=None,
         _layout=Layout(tuple(sites), bare=False, complete=False),
         _model=None,
     )

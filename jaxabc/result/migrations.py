@@ -47,9 +47,25 @@ def _from_3(content: Content) -> None:
         feature_map[0]["averages"] = True
     if summary := content.get("summary"):
         summary["shapes"] = list(map(_described, summary["shapes"]))
+    _add_tickets(state, (content.get("checkpoint") or {}).get("settings", {}).get("sampler"))
     for name in ("pool", "recent"):  # their rows had no weights
         if pool := state.get(name):
             pool.insert(3, np.ones(len(pool[0])))
+
+
+def _add_tickets(state: Content, sampler: str | None) -> None:
+    """Simulations did not keep what gave their keys, which a row of zeros stands for."""
+    tables = []
+    if sampler in ("pmc", "prc"):
+        nested = (state.get(name) for name in ("growth", "survivors", "pilot so far"))
+        tables = [state["population"], (state["open"] or {}).get("draws")]
+        tables += [parts[0] for parts in nested if parts]
+    elif sampler == "rejection":
+        tables = [state["rows"]]
+    elif "point" in state:
+        tables = [state["point"], *state["draws"]]
+    for columns in filter(None, tables):
+        columns.append(np.zeros((*columns[2].shape, 4), np.uint32))
 
 
 def _checkpoint_from_1(run: Content) -> None:

@@ -17,7 +17,7 @@ def pack(item: Sample | Rows | Generation, layout: Layout) -> dict[str, object]:
     if isinstance(item, Rows):
         packed["_origin"], packed["_weights"] = item._origin, item._weights
     if not isinstance(item, Generation):
-        packed["layout"] = dataclasses.asdict(layout)
+        packed["layout"], packed["_trail"] = dataclasses.asdict(layout), item._trail
     return packed
 
 

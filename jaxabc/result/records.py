@@ -1,8 +1,9 @@
 """The fields of results and tables, which reports, exports and files are made from."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -47,6 +48,18 @@ class Generation:
     acceptance_rate: float
 
 
+class Trail(NamedTuple):
+    """What it takes to simulate each row again."""
+
+    tickets: np.ndarray  # (n, 4): a stream and an index; all zero in a row from an older file
+    impl: str  # of the keys
+    gaps: Sequence[np.ndarray] = ()  # the observed data's, if the summaries were given them
+    scored: Sequence[np.ndarray] = ()  # the observed data, if the summaries are their likelihood
+
+    def take(self, index: np.ndarray) -> "Trail":
+        return self._replace(tickets=self.tickets[index])
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Sample:
     """A weighted sample. `Result` describes the fields."""
@@ -69,6 +82,7 @@ class Sample:
     info: dict[str, Any] = field(default_factory=dict)
     _layout: Layout
     _model: Model | None = None
+    _trail: Trail | None = None
     _cache: dict[str, object] = field(default_factory=dict, init=False)
 
     def sample(self, key: Key, n: int, *, smooth: bool | None = None) -> Particles:
@@ -123,6 +137,7 @@ class Rows:
     _layout: Layout
     _origin: dict[str, Any] | None = None  # what recognises the model that made it
     _weights: Weights | None = None  # the prior over the proposal, if that was another
+    _trail: Trail | None = None
     _cache: dict[str, object] = field(default_factory=dict, init=False)
 
     @property
@@ -135,4 +150,5 @@ class Rows:
             particles=take(self.particles, index),
             summaries=self.summaries[index],
             _weights=None if self._weights is None else self._weights[index],
+            _trail=self._trail and self._trail.take(index),
         )

@@ -1,10 +1,19 @@
 """A result's summary as text and as HTML."""
 
+import itertools
 from html import escape
 
 from jaxabc.numerics.weights import tail_shape
 from jaxabc.result.records import COLUMNS, Sample
 from jaxabc.text import MAX_ROWS, format_table, printable
+
+MAX_ENTRIES, ENDS = 20, 3  # a longer array shows only so many entries at each end
+
+
+def _shortened(summary: dict[str, dict[str, float]]) -> list[tuple[str, dict[str, float]]]:
+    arrays = itertools.groupby(summary.items(), key=lambda item: item[0].rsplit("[", 1)[0])
+    groups = (list(entries) for _, entries in arrays)
+    return [x for g in groups for x in (g if len(g) <= MAX_ENTRIES else g[:ENDS] + g[-ENDS:])]
 
 
 def _parts(result: Sample) -> tuple[str, list[list[str]], list[str]]:
@@ -16,7 +25,8 @@ def _parts(result: Sample) -> tuple[str, list[list[str]], list[str]]:
     )
     if "device" in result.info:
         title += f" on {result.info['device']}"
-    summary = list(result.summary().items())
+    every = result.summary()
+    summary = _shortened(every)
     rows = [["", *COLUMNS]]
     for label, row in summary[:MAX_ROWS]:
         # Enough digits to tell the interval's ends apart.
@@ -24,8 +34,8 @@ def _parts(result: Sample) -> tuple[str, list[list[str]], list[str]]:
         widths = {"sd": 3, "mcse": 2}
         rows.append([label, *(f"{row[c]:.{widths.get(c, min(digits, 16))}g}" for c in COLUMNS)])
     notes = [f"Stopped on {result.stop_reason}"]
-    if len(summary) > MAX_ROWS:
-        notes.insert(0, f"... and {len(summary) - MAX_ROWS} more in result.summary()")
+    if hidden := len(every) - len(rows) + 1:
+        notes.insert(0, f"... and {hidden} more in result.summary()")
     if result.r_hat is not None:
         notes.append(f"R-hat {result.r_hat:.3f}, acceptance rate {result.acceptance_rate:.3g}")
     if "choices" in result.info:

@@ -13,7 +13,7 @@ from jaxabc.model.definition import PriorForm
 from jaxabc.model.layout import Layout, take
 from jaxabc.numerics import weights as stats
 from jaxabc.numerics.rounding import TIED, rounding_of
-from jaxabc.result import export, importing, packing, report
+from jaxabc.result import export, importing, packing, replaying, report
 from jaxabc.result.density import SmoothedDensity
 from jaxabc.result.export import Derivation
 from jaxabc.result.records import Generation, Rows, Sample
@@ -68,6 +68,31 @@ class Result(Sample):
             A `Result` with the same weights.
         """
         return export.derive(self, function)
+
+    def replay(self, function: replaying.Replayed) -> "Result":
+        """Run a function with the key and the parameters of each particle's own simulation.
+
+        Each particle is a whole simulation that matched the data. So a function that draws as the
+        simulator did, and returns more, gives the hidden states, a forecast or a counterfactual.
+
+        Args:
+            function: `function(key, theta)` returns a dict of quantities. For a
+                `python_simulator`, it is `function(rng, theta)` in plain Python.
+
+        Returns:
+            A `Result` of those quantities, with the same weights.
+
+        Raises:
+            ValueError: If the particles have no keys, as learned, adjusted and imported ones do
+                not; or if the model's simulator no longer gives their summaries.
+
+        Example:
+            >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.1])
+            >>> hidden = result.replay(lambda key, theta: {"noise": jax.random.normal(key)})
+            >>> round(hidden.summary()["noise"]["mean"])
+            1
+        """
+        return replaying.replay(self, function)
 
     def log_prob(self, theta: Theta) -> jax.Array:
         """The log density of the smoothed posterior. JAX can trace this function.
@@ -160,6 +185,7 @@ class Result(Sample):
             epsilons=None if self.epsilons is None else self.epsilons[keep],
             ess=stats.effective_size(weights) * self.ess / stats.effective_size(self.weights),
             info=info,
+            _trail=self._trail and self._trail.take(keep),
         )
 
     def __repr__(self) -> str:

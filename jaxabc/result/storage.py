@@ -9,7 +9,7 @@ from jaxabc.model import Model
 from jaxabc.model.layout import Layout, Site
 from jaxabc.model.priors import prior_of
 from jaxabc.result import archive
-from jaxabc.result.records import Generation
+from jaxabc.result.records import Generation, Trail
 from jaxabc.result.result import Result, Table
 from jaxabc.types import PathLike
 
@@ -32,6 +32,7 @@ def unpack(kind: type[Stored], packed: dict[str, Any], layout: Layout) -> Stored
         fields["generations"] = tuple(unpack(Generation, g, layout) for g in fields["generations"])
     if kind is not Generation:
         fields["_layout"] = layout
+        fields["_trail"] = Trail(*fields["_trail"]) if fields.get("_trail") else None
     return kind(**fields)
 
 

@@ -18,7 +18,9 @@ from jaxabc.numerics.platforms import tuning
 from jaxabc.numerics.rows import power_of_two
 from jaxabc.runtime import feeding
 
-LIGHT_BATCH = 1024  # its arrays stay in a CPU's first caches
+# One size for runs of any number of particles, with little surplus. Beyond the target, a larger
+# batch's surplus no longer matters, and it saves up to a quarter of the time.
+LIGHT_BATCH, LARGE_TARGET = 1024, 2**14
 MAX_SLOTS, CALL_BYTES = 128, 2**22  # light batches in one call, and the size of their results
 HEAVY_SLOTS = 8  # each call pays for fresh working memory, which its batches then share
 CPU_ROOM, MAX_ROOM = 32, 256  # runs of a sweep at once: enough to share a call, or to fill a card
@@ -54,7 +56,7 @@ def _batch_size(problem: Problem, devices: parallel.Devices, work: Work, asked: 
         size = as_count("batch_size", asked)
         few = size * 4 > work.budget  # such batches would be the whole run
         return max(int(work.budget) // BUDGET_PARTS, 1) if few else size
-    if _is_light(problem, devices):
+    if _is_light(problem, devices) and work.target < LARGE_TARGET:
         return min(LIGHT_BATCH, power_of_two(min(work.budget, 2**30) // BUDGET_PARTS + 1) // 2 or 1)
     lanes = auto_batch_size(problem.cost, problem.dtype.itemsize, devices, work.target)
     size = -parallel.agree(devices, -lanes)[0] * len(devices)

@@ -31,13 +31,13 @@ from jaxabc.samplers.posing import Posed, pose, pose_exactly
 from jaxabc.samplers.tables import build_for_stream
 from jaxabc.types import Data, DeviceChoice, Key, Particles, PathLike, Tree
 
-# z, summaries and distances.
+# z, summaries, distances and tickets. A table's rows have their places for z, and no tickets.
 Kept = tuple[np.ndarray, ...]
 MIN_ESS = 50  # of weighted rows; fewer give no interval worth reading
 
 
 def _rows(draws: Draws) -> Kept:
-    return draws.z, draws.summaries, draws.distances
+    return draws.z, draws.summaries, draws.distances, draws.tickets
 
 
 def _closest(
@@ -52,7 +52,8 @@ def _closest(
     if count is not None and np.isfinite(distances).sum() >= count:
         epsilon = min(epsilon, float(np.partition(distances, count - 1)[count - 1]))
     keep = distances <= ties.limit(epsilon)
-    return (rows[0][keep], rows[1][keep], np.minimum(distances[keep], epsilon)), epsilon
+    rows = *rows[:2], np.minimum(distances, epsilon), *rows[3:]
+    return tuple(column[keep] for column in rows), epsilon
 
 
 def _fit_distance(
@@ -63,7 +64,7 @@ def _fit_distance(
     if problem.fitted is not None and len(z) > 1:
         head = slice(problem.num_pilot)
         metric = problem.fit_distance(metric, z[head], summaries[head], observed, seed.generator())
-    return metric, (z, summaries, problem.measure(metric, summaries, observed))
+    return metric, (z, summaries, problem.measure(metric, summaries, observed), *rows[3:])
 
 
 def _result(
@@ -216,7 +217,11 @@ def _from_table(
     warn_of_misfit(problem.model, rows[1], observed)
     kept, counts = table._take(rows[0]), (total, total - len(summaries))
     particles, reason = problem.prior.completed(kept.particles), str(table_used(total))
-    result = _result(problem, observed, particles, rows, epsilon, counts, reason, kept._weights)
+    given = problem, observed, particles, rows, epsilon, counts, reason
+    result = _result(*given, kept._weights)
+    if kept._trail:  # its keys are of the table's kind, whatever this call's key is
+        trail = problem.trail(kept._trail.tickets)._replace(impl=kept._trail.impl)
+        result = dataclasses.replace(result, _trail=trail)
     if result.ess < min(MIN_ESS, len(result.weights) / 2):
         warn(
             f"the effective sample size (ESS) is only {result.ess:.1f}, as the table's proposal "
@@ -290,7 +295,8 @@ class _Stream(Run):
             return None
         counts = self.driver.ledger.counts
         particles = self.problem.prior.particles(rows[0])
-        return _result(self.problem, self.observed, particles, rows, epsilon, counts, reason)
+        given = self.problem, self.observed, particles, rows, epsilon, counts, reason
+        return dataclasses.replace(_result(*given), _trail=self.problem.trail(rows[3]))
 
     def pack(self) -> Mapping[str, object]:
         return {

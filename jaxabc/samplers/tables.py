@@ -87,7 +87,7 @@ def simulate(
     with driver.session():
         try:
             for draws, buffers in driver.stream(lambda: stage, total, "simulating", exact=True):
-                parts.append((draws.z, draws.summaries, draws.log_prior))
+                parts.append((draws.z, draws.summaries, draws.log_prior, draws.tickets))
                 tally = tally_of(buffers)
             driver.check_valid(tally, 1)
         except Halt as halt:
@@ -97,13 +97,14 @@ def simulate(
                 raise
             warn(f"stopped early, on {INTERRUPTED}. Returning {driver.ledger.spent:,} simulations")
     driver.ledger.report_invalid()
-    z, summaries, log_prior = map(np.concatenate, zip(*parts))
+    z, summaries, log_prior, tickets = map(np.concatenate, zip(*parts))
     fingerprint = Fingerprint(problem.digests, z[:PROBE_ROWS], log_prior[:PROBE_ROWS], probes)
     return Table(
         particles=problem.prior.particles(z),
         summaries=summaries,
         num_simulations=min(driver.ledger.spent, total),
         _layout=problem.prior.described,
+        _trail=problem.trail(tickets),
         _origin={
             "prior": outline(problem.layout),
             "fingerprint": fingerprint,

@@ -18,7 +18,6 @@ from jaxabc.inference.learner import Learner
 from jaxabc.summaries import Neural
 from tests.helpers import NORMAL, assert_cdf, finish, infer, noisy, start_python
 
-pytestmark = pytest.mark.slow
 SLACK = 0.04  # a network's own error at these budgets
 SAMPLE = jaxabc.Model(dist.Normal(), lambda key, t: t + jax.random.normal(key, (15,)))
 GIVEN_ONES = stats.norm(15 / 16, 0.25).cdf
@@ -55,6 +54,7 @@ def test_names_are_kept_and_a_flag_that_never_varied_is_noticed(tmp_path):
             jaxabc.load(tmp_path / "file", model=dataclasses.replace(model, **changes))
 
 
+@pytest.mark.slow
 def test_an_estimator_that_needs_x64_says_so(tmp_path):
     model = jaxabc.Model(dist.Uniform(-1, 1), lambda k, t: 2_459_000 + t + 0.02 * noisy(k, 0.0))
     with jax.enable_x64():
@@ -81,6 +81,7 @@ class Gaussian:
         return self.law(params, context).sample(key)
 
 
+@pytest.mark.slow
 def test_a_network_and_a_density_of_ones_own(tmp_path):
     network = Neural(lambda w, x: w * x.mean(), params=jnp.ones(1), num_steps=50)
     own = {"structure": network, "density": Gaussian()}
@@ -99,6 +100,7 @@ def test_a_network_and_a_density_of_ones_own(tmp_path):
         train(NORMAL, density=Gaussian)
 
 
+@pytest.mark.slow
 def test_a_network_that_says_nothing_is_reported():
     normalised = Neural(
         lambda w, x: w * ((x - x.mean()) / x.std()).mean(),
@@ -115,6 +117,7 @@ def test_a_network_that_says_nothing_is_reported():
         assert any("same output for all data" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_more_than_fits_is_reduced_and_an_interrupt_loses_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(settings, "POOL_NUMBERS", 1)
     whole, fit, calls = train(SAMPLE, 7000), Amortised._fit, itertools.count()
@@ -135,6 +138,7 @@ def test_more_than_fits_is_reduced_and_an_interrupt_loses_nothing(tmp_path, monk
         train(SAMPLE, 5000, checkpoint=tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_two_devices_share_each_batch():
     code = """
 import jax
@@ -154,6 +158,7 @@ print(shards)
     assert finish(start_python("-c", code))[0].strip() == "{(64, 64)}"
 
 
+@pytest.mark.slow
 def test_a_large_budget_teaches_the_summary_one_poolful_after_another(monkeypatch):
     monkeypatch.setattr(settings, "POOL_NUMBERS", 1)
     model = jaxabc.Model(dist.Normal(), lambda key, t: t + jax.random.normal(key, (35,)))

@@ -24,6 +24,7 @@ class Point(NamedTuple, Generic[A]):
     distances: A
     epsilon: A
     log_prior: A
+    tickets: A  # as in `Draws`
 
 
 class Settings(NamedTuple):
@@ -95,7 +96,8 @@ class Chains:
         )
         distance = jnp.where(close, jnp.minimum(distance, epsilon), distance)
         accept = close & (jnp.log(u[1]) <= log_prior - old.log_prior + hastings)
-        new = Point(z, summaries, distance, jnp.asarray(epsilon), log_prior)
+        ticket = jnp.stack([*settings.stream[1], step, chain])
+        new = Point(z, summaries, distance, jnp.asarray(epsilon), log_prior, ticket)
         point = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
         return point, accept, new
 

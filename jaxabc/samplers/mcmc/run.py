@@ -50,7 +50,7 @@ class ChainRun(Run):
         super().__init__(seed, posed.summary, driver, saved)
         self.plan, self.lengths, self.ties = plan, plan.lengths, posed.ties
         problem, walk, count = self.problem, plan.walk, plan.lengths.num_chains
-        row_bytes = (problem.layout.width + problem.num_summaries + 3) * problem.dtype.itemsize
+        row_bytes = (problem.layout.width + problem.num_summaries + 7) * problem.dtype.itemsize
         draws = self.lengths.kept(self.lengths.num_steps) * count
         check_fits(f"keeping {draws:,} draws", draws, row_bytes, driver.devices)
         rows = max(1, min(MAX_ROWS, CALL_BYTES // (row_bytes * count)))
@@ -120,7 +120,7 @@ class ChainRun(Run):
             z = draws.z.astype(np.float64)
             logs = problem.prior.in_own_units & (self.chains.walk == "log_normal")
             scale = np.where(logs, np.log(np.maximum(z, 1e-300)), z).std(axis=0)
-        point = Point(draws.z, draws.summaries, draws.distances, tolerances, draws.log_prior)
+        point = Point(*draws[:3], tolerances, draws.log_prior, draws.tickets)
         return _State(
             settings=problem.on_host([scale, np.asarray(epsilon, float), *jax.tree.leaves(metric)]),
             point=[column[: self.lengths.num_chains] for column in problem.on_host(point)],
@@ -262,7 +262,8 @@ class ChainRun(Run):
             stop_reason=reason,
             num_invalid=self.driver.ledger.invalid,
         )
-        return replace(result, r_hat=r_hat, epsilons=draws.epsilon if tempered else None, info=info)
+        epsilons, trail = draws.epsilon if tempered else None, self.problem.trail(draws.tickets)
+        return replace(result, r_hat=r_hat, epsilons=epsilons, info=info, _trail=trail)
 
 
 def _diagnose(z: np.ndarray, continuous: np.ndarray) -> tuple[float, float]:

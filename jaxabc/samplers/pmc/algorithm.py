@@ -25,18 +25,18 @@ class PMC(PopulationRun):
                 yield from grow(self)  # to `min_ess`, if there is one
                 return tolerance
 
-            # 2. Fit the kernel to the latest generation. The first draws from the prior.
+            # 2. Fit the kernel to the latest generation, if there is one.
             parents = self.parents()
-            proposal = self.importance.from_prior
+            proposal = self.first_proposal
             if parents is not None:
                 proposal = yield Fit(parents, tolerance.within)
 
             # 3. Pick a parent by weight, move it and simulate, until N lie within ε_t.
             accepted = yield from self.propose_and_accept(proposal)
 
-            # 4. Weigh by `log_weights`. The first generation's weights are equal.
+            # 4. Weigh by `log_weights`. Draws from the prior have equal weights.
             logs = np.zeros(self.plan.size)
-            if parents is not None:
+            if parents is not None or self.has_start:
                 logs = yield from self.weigh(proposal, accepted.draws)
 
             self.record(accepted, logs)

@@ -17,6 +17,7 @@ from jaxabc.runtime.shelves import File
 from jaxabc.samplers.exact import TemperedAcceptance
 from jaxabc.samplers.pmc.algorithm import PMC, log_weights
 from jaxabc.samplers.pmc.plan import Plan, coordinates_for
+from jaxabc.samplers.pmc.starting import digest
 from jaxabc.samplers.pmc.tempering import Tempered
 from jaxabc.samplers.posing import pose, pose_exactly
 from jaxabc.schedules import Tolerances
@@ -44,6 +45,7 @@ def pmc(
     min_epsilon: float | None = None,
     min_ess: float | None = None,
     kernel: Kernel | None = None,
+    start: Result | None = None,
     max_parents: int | None = None,
     stop: Rule | Sequence[Rule] | None = None,
     max_simulations: int | None = None,
@@ -76,6 +78,8 @@ def pmc(
         min_ess: Grow the last generation until it is worth this many independent draws.
         kernel: One of `jaxabc.kernels`. Default: `Componentwise()`, the paper's; for a
             `python_simulator`, `GaussianMixture()`; with known noise, `FullCovariance()`.
+        start: An earlier result, around which the first generation is proposed. The target stays
+            the same, even if that result is wrong.
         max_parents: The most particles that the kernel moves from. The weights cost that many times
             `num_particles`. Default: all of up to 16,384, as in the paper, and else 4,096.
         stop: One or more of `jaxabc.stopping`.
@@ -122,6 +126,7 @@ def build_run(
     epsilon: Tolerances | None,
     min_epsilon: float | None,
     kernel: Kernel | None,
+    start: Result | None,
     recycle: bool,
     max_seconds: float | None,
     batch_size: int | None,
@@ -167,7 +172,7 @@ def build_run(
         driver,
         seed,
         (observed, summary),
-        plan.settings() | settings,
+        plan.settings() | settings | {"start": digest(start)},
         same_model=same_model,
     )
-    return (Tempered if exact else PMC)(seed, posed, plan, driver, saved, batch_size)
+    return (Tempered if exact else PMC)(seed, posed, plan, driver, saved, batch_size, start)

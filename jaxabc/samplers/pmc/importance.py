@@ -29,8 +29,8 @@ WeightRule = Callable[[Proposal, Draws], jax.Array]  # gives log weights; it mus
 
 
 def _bare(draws: Draws) -> Draws:
-    """No rule reads the summaries, so they need not move to the device."""
-    return draws._replace(summaries=draws.distances)
+    """No rule reads the summaries or the tickets, so they need not move to the device."""
+    return draws._replace(summaries=draws.distances, tickets=draws.distances)
 
 
 def _weigh(num_devices: int, rule: WeightRule, proposal: Proposal, rows: Draws) -> jax.Array:

@@ -13,6 +13,7 @@ from jaxabc.engine.proposal import Proposal
 from jaxabc.engine.slots import Order
 from jaxabc.errors import X64_HINT, as_tolerance, warn
 from jaxabc.kernels import Componentwise
+from jaxabc.model.priors import ROWS
 from jaxabc.numerics.keys import Purpose, Seed
 from jaxabc.numerics.weights import effective_size, normalise
 from jaxabc.reasons import Halt, Reason, Stop, budget_spent
@@ -23,7 +24,7 @@ from jaxabc.runtime.driver import ALL_INVALID, Driver, check_resolution
 from jaxabc.runtime.pilot import Pilot, run_pilot
 from jaxabc.runtime.run import Run
 from jaxabc.runtime.sizing import Work
-from jaxabc.samplers.pmc import recycling
+from jaxabc.samplers.pmc import recycling, starting
 from jaxabc.samplers.pmc.advice import advise
 from jaxabc.samplers.pmc.importance import Importance
 from jaxabc.samplers.pmc.plan import Plan, schedule_ended
@@ -39,6 +40,8 @@ GIVEN_UP = Stop.ACCEPTANCE_RATE.because(
     "fewer than one simulation in a million is accepted; raise the tolerance, or give "
     "max_simulations to keep trying"
 )
+START_STREAM = 2**21  # of the host's generators, beyond those of the generations
+USELESS = 0.05  # the first generation's share of effective particles, below which a start is poor
 GROWTH_STREAMS = 2**14  # a generation's further streams lie this far apart
 
 
@@ -51,6 +54,7 @@ class PopulationRun(Run):
         driver: Driver,
         saved: Checkpoint,
         batch_size: int | None,
+        start: Result | None = None,
     ) -> None:
         observed, self.ties = posed.summary, posed.ties
         check_resolution(driver.problem, observed, plan.listed[-1] if plan.listed else plan.floor)
@@ -66,16 +70,33 @@ class PopulationRun(Run):
         self.importance = Importance(
             driver, plan.kernel, plan.log_weights, plan.size, self._num_parents
         )
+        self.first_proposal, self.has_start = self.importance.from_prior, start is not None
+        if start is not None:
+            self._begin_at(start)
         # Kept only where simulations are dear, since a pilot is otherwise soon repeated.
         self._pilot_so_far = Pilot([]) if self.problem.external else None
         self._live: Buffers | None = None  # the open generation, on the device
+
+    def _begin_at(self, start: Result) -> None:
+        size, rng = self.plan.size, self.seed.generator(START_STREAM)
+        parents = starting.parents_from(start, self.problem, size, rng)
+        most = min(size, starting.MAX_PARENTS)
+        fitter = Importance(self.driver, starting.KERNEL, self.plan.log_weights, size, most)
+        self.first_proposal = fitter.fit_kernel(Fit(parents, np.ones(size, bool)))
+        # The evidence needs the share of the prior that a constraint leaves.
+        drawn = ROWS if self.problem.layout.complete else self.problem.prior.draw(rng, ROWS)[1]
+        self.state = replace(self.state, first=(ROWS, drawn))
+
+    def start_pilot(self, count: int) -> Draws:
+        """Simulations from the first proposal, measured by the distance as it is."""
+        return run_pilot(self.driver, self._stage(Purpose.PILOT, 1, self.first_proposal), count)
 
     @abstractmethod
     def steps(self) -> Steps[Reason]:
         """The algorithm. It returns the reason for its end."""
 
     def sample(self) -> Reason:
-        first = self._stage(Purpose.PILOT, 0, None)
+        first = self._stage(Purpose.PILOT, 0, self.first_proposal)
         self.driver.prepare(first)
         if self.plan.max_generations > 1 and len(self.plan.listed) != 1:
             self.importance.compile_meanwhile(first)
@@ -204,14 +225,18 @@ class PopulationRun(Run):
     def _pilot(self) -> tuple[Tree, Distances]:
         if self.state.pilot is None:
             fitted, metric, distances = self.problem.fitted, self.state.metric, np.zeros(0)
-            count = self.plan.schedule.pilot_size(self.plan.size)
-            if count := int(max(count, self.problem.num_pilot)):
+            wanted = int(self.plan.schedule.pilot_size(self.plan.size))
+            # A distance is fitted to the prior even after a start, so that the target stays.
+            if count := max(wanted * (not self.has_start), self.problem.num_pilot):
                 stage = self._stage(Purpose.PILOT, 0, self.importance.from_prior)
                 draws = run_pilot(self.driver, stage, count, self._pilot_so_far)
                 distances = draws.distances
                 if fitted is not None:
                     metric = self._fit_distance(draws.z, draws.summaries, None)
                     distances = self.problem.measure(metric, draws.summaries, self.observed)
+            if self.has_start and wanted:
+                found = self.start_pilot(wanted).summaries
+                distances = self.problem.measure(metric, found, self.observed)
             self.state = replace(self.state, metric=metric, pilot=distances)
         assert self.state.pilot is not None
         return self.state.metric, self.state.pilot
@@ -242,6 +267,8 @@ class PopulationRun(Run):
             cause = "the importance weights are not finite; check the kernel's density"
             raise Halt(Stop.WEIGHTS.because(cause))
         weights = normalise(log_weights)
+        if self.has_start and not state.generations:
+            self._check_start(weights, draws)
         generation = Generation(
             particles=self.problem.prior.particles(draws.z),
             weights=weights,
@@ -274,6 +301,15 @@ class PopulationRun(Run):
         self._live = None
         self._show(len(self.state.generations), opened.epsilon, size, needed)
         self.save()
+
+    def _check_start(self, weights: np.ndarray, draws: Draws) -> None:
+        ess, from_prior = effective_size(weights), weights[draws.parent < 0].sum()
+        if ess < USELESS * len(weights) or (from_prior > 0.5 and (draws.parent < 0).mean() > 0.5):
+            warn(
+                "start is far from this posterior, or much too narrow: the first generation has "
+                f"an ESS of {ess:,.0f}, and {from_prior:.0%} of its weight was proposed from the "
+                "prior. Do not rely on that result, and give this run several generations"
+            )
 
     def propose_and_accept(self, proposal: Proposal) -> Steps[Accepted]:
         """Simulate until the open generation has its particles."""

@@ -156,14 +156,15 @@ class PopulationState:
             info={"evidence": self._evidence()} if method == "pmc" else {},
             _layout=prior.described,
             _model=driver.problem.model,
+            _trail=driver.problem.trail(draws.tickets),
         )
 
     def _evidence(self) -> dict[str, float]:
         """The prior probability of landing within the tolerance: the mean weight of a proposal."""
         count, (valid, drawn) = float(self.latest.proposals[-1]), self.first
         # A constraint rescales the prior by the share of its draws that pass. That share's error
-        # adds to a later generation's, and is part of the first one's.
-        sign = 1 if len(self.generations) > 1 else -1
+        # adds to a later generation's, and is part of that of one from the prior.
+        sign = 1 if (self.latest.parent >= 0).any() else -1
         variance = 1 / self.generations[-1].ess - 1 / count + sign * (1 / valid - 1 / drawn)
         log_mean = self.log_total - math.log(count * valid / drawn)
         return {"log": log_mean, "se": math.sqrt(max(variance, 0))}

@@ -63,13 +63,18 @@ class Member:
                 self.outcome = error
 
     def begin(self, stepper: Stepper | None) -> None:
-        """Its pilot, which is short, runs alone."""
+        """Its pilot runs alone, and so does a generation from a start, whose walk is its own."""
+        run = self.run
         with self.guarded():
-            self.run.restore()
-            self.run.choose_tolerance()
+            run.restore()
+            run.choose_tolerance()
+            if run.has_start and not run.state.generations:
+                self.request = next(self._steps)
+                while not run.state.generations:  # the run's own stops bound this
+                    self.request = self._steps.send(run.serve(self.request))
             if stepper:
-                self.run.driver.engine = stepper.engine
-            self.request = next(self._steps)
+                run.driver.engine = stepper.engine
+            self.request = self.request or next(self._steps)
 
     def answer(self, value: object) -> None:
         with self.guarded():

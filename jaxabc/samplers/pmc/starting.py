@@ -1,0 +1,91 @@
+"""`start=`: a first proposal from an earlier result, which may be wrong or too narrow."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc.engine.problem import Problem
+from jaxabc.kernels import Defensive, FullCovariance, Parents, Walk
+from jaxabc.kernels.walks import FullWalk
+from jaxabc.model.layout import take
+from jaxabc.numerics.weights import resample
+from jaxabc.result import Result
+from jaxabc.samplers.pmc import requests
+
+# Factors on a step of twice the start's covariance, and how many eighths of the steps take each.
+LADDER = {0.4: 2, 1.0: 3, 3.0: 2, 10.0: 1}
+PRIOR_SHARE = 0.1
+MAX_PARENTS = 1024  # they only have to show where the start lies
+
+
+class _LadderWalk(NamedTuple):
+    plain: FullWalk
+
+    @property
+    def more_uniforms(self) -> int:
+        return 1
+
+    def sample(self, index: jax.Array, uniforms: jax.Array) -> jax.Array:
+        rungs = jnp.array(np.repeat(list(LADDER), list(LADDER.values())))
+        factor = rungs[(uniforms[:, -1:] * len(rungs)).astype(int)]
+        return self.plain._replace(unit=self.plain.unit * factor).sample(index, uniforms[:, :-1])
+
+    def _mixed(self, method: str, *arguments: jax.Array) -> jax.Array:
+        def term(factor: jax.Array) -> jax.Array:
+            return getattr(self.plain._replace(unit=self.plain.unit * factor), method)(*arguments)
+
+        shares = np.array(list(LADDER.values()))[:, None] / sum(LADDER.values())
+        return jax.nn.logsumexp(jax.lax.map(term, jnp.array(list(LADDER))), axis=0, b=shares)
+
+    def log_step(self, index: jax.Array, start: jax.Array, end: jax.Array) -> jax.Array:
+        return self._mixed("log_step", index, start, end)
+
+    def log_mixture(self, points: jax.Array, log_weights: jax.Array) -> jax.Array:
+        return self._mixed("log_mixture", points, log_weights)
+
+
+@dataclass(frozen=True)
+class _Ladder:
+    def fit(self, parents: Parents) -> Walk:
+        walk = FullCovariance().fit(parents)
+        assert isinstance(walk, FullWalk)
+        return _LadderWalk(walk)
+
+
+KERNEL = Defensive(_Ladder(), PRIOR_SHARE)
+
+
+def parents_from(
+    start: Result, problem: Problem, size: int, rng: np.random.Generator
+) -> requests.Parents:
+    """`size` equally weighted draws, of those that the model's prior allows."""
+    if not isinstance(start, Result):
+        raise TypeError(f"start must be a jaxabc.Result, not a {type(start).__name__}")
+    prior = problem.prior
+    old, new = (
+        {s.name: s.shape for s in layout.sites if s.kind != "derived"}
+        for layout in (start._layout, prior.described)
+    )
+    if old != new:
+        raise ValueError(f"start has the parameters {old}, but the model has {new}")
+    named = start._layout.named(take(start.particles, resample(rng, start.weights, size)))
+    particles = named["theta"] if prior.described.bare else prior.completed(named)
+    with np.errstate(all="ignore"):
+        z = prior.points(particles, rng).astype(problem.dtype)
+    log_prior = prior.log_densities(z)
+    if len(allowed := np.flatnonzero(np.isfinite(log_prior))) < 2:
+        raise ValueError("the draws of start lie outside this model's prior; leave start out")
+    rows = rng.permutation(np.resize(allowed, size))
+    return requests.Parents(z[rows], np.full(size, 1 / size), log_prior[rows].astype(z.dtype))
+
+
+def digest(start: Result | None) -> str | None:
+    """For a checkpoint."""
+    if not isinstance(start, Result):
+        return None
+    arrays = jax.tree.leaves([start.particles, start.weights])
+    return hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in arrays)).hexdigest()[:16]
