@@ -258,6 +258,15 @@ class Adaptive:
         return jnp.where(inside, self._norm((s - s_obs) * params["scale"]), jnp.inf)
 
 
+FAR_MISS, MAX_MISSED = 2, 1 / 3  # in spreads, and as a share of the summaries
+
+
+def _misses(summaries: np.ndarray, observed: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """How far the simulations typically lie from each observed summary; 0 if many are far."""
+    miss = np.median(abs(summaries - observed), axis=0)
+    return miss * (np.mean(miss > FAR_MISS * spread) <= MAX_MISSED)
+
+
 @dataclass(frozen=True)
 class Robust(Adaptive):
     """`Adaptive`, for data of which a few summaries may be wrong.
@@ -286,9 +295,12 @@ class Robust(Adaptive):
 
     def _scale(self, simulations: Simulations, fallback: np.ndarray | None) -> np.ndarray:
         spread = 1 / super()._scale(simulations, fallback)
-        miss = np.median(abs(simulations.summaries - simulations.observed), axis=0)
-        few = np.mean(miss > 2 * spread) <= 1 / 3
-        return 1 / (spread + few * miss)
+        return 1 / (spread + _misses(simulations.summaries, simulations.observed, spread))
+
+    def _counted(self, summaries: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """Which summaries it does not discount, judging by these simulations."""
+        spread = 1 / _inverse_spread(summaries, self.by, np.ones(len(observed)))
+        return _misses(summaries, observed, spread) <= FAR_MISS * spread
 
     def _norm(self, x: jax.Array) -> jax.Array:
         return jnp.abs(x).sum()

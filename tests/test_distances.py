@@ -119,8 +119,7 @@ def test_the_robust_distance_discounts_a_gross_outlier_and_costs_little_without_
         return np.array([[row["mean"], row["sd"]] for row in rows]).T
 
     assert (fit(distances.Robust(), clean)[1] < 1.15 * fit(distances.Adaptive(), clean)[1]).all()
-    with pytest.warns(jaxabc.JaxabcWarning, match="outside the cloud"):
-        found = fit(distances.Robust(), np.append(clean[:-1], 40))[0]
+    found = fit(distances.Robust(), np.append(clean[:-1], 40))[0]
     exact = np.linalg.lstsq(design[:-1], clean[:-1])[0]
     sds = 0.5 * np.sqrt(np.diag(np.linalg.inv(design[:-1].T @ design[:-1])))
     assert (abs(found - exact) < sds).all()

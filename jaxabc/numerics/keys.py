@@ -112,10 +112,11 @@ def _streams(xp: ModuleType, words: A, purpose: Purpose, indices: A) -> A:
 
 
 @functools.lru_cache(maxsize=1024)
-def _stream_block(words: tuple[int, ...], purpose: Purpose, block: int) -> Array:
+def _stream_block(words: tuple[int, ...], purpose: Purpose, block: int) -> np.ndarray:
     """NumPy takes as long for one as for many."""
-    indices = block * STREAM_BLOCK + np.arange(STREAM_BLOCK)
-    return _streams(np, np.array(words, np.uint32), purpose, indices)
+    indices: np.ndarray = block * STREAM_BLOCK + np.arange(STREAM_BLOCK)
+    own: np.ndarray = np.array(words, np.uint32)
+    return _streams(np, own, purpose, indices)
 
 
 class Seed(NamedTuple):
@@ -127,7 +128,8 @@ class Seed(NamedTuple):
     def stream(self, purpose: Purpose, index: int | jax.Array = 0) -> Array:
         """Two hash keys, one for proposals and one for the simulator, as a (2, 2) array."""
         if isinstance(self.words, jax.Array) or isinstance(index, jax.Array):
-            return _streams(jnp, jnp.asarray(self.words), purpose, jnp.asarray(index).reshape(1))[0]
+            words, indices = jnp.asarray(self.words), jnp.asarray(index).reshape(1)
+            return _streams(jnp, words, purpose, indices)[0]
         block, place = divmod(int(index) % 2**32, STREAM_BLOCK)
         return _stream_block(tuple(self.words.tolist()), purpose, block)[place].copy()
 

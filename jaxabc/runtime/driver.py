@@ -14,6 +14,7 @@ from jaxabc.engine import batches, hardware, slots
 from jaxabc.engine import devices as parallel
 from jaxabc.engine.core import Buffers, Draws, Engine, Stage, Tally
 from jaxabc.engine.cost import mention_slow_draws
+from jaxabc.engine.orders import Order
 from jaxabc.engine.problem import Problem
 from jaxabc.engine.proposal import Proposal
 from jaxabc.engine.support import FIXED_ROUNDS
@@ -163,7 +164,7 @@ class Driver:
             try:
                 if engine.slots:
                     room = min(limit, ledger.left, end - before.simulations)
-                    order = slots.Order(stage, buffers, target, room, exact)
+                    order = Order(stage, buffers, target, room, exact)
                     new = self._stepper(engine).advance(order, count)
                 else:
                     new = engine.compiled(stage, buffers, np.int32(target), np.int32(count))

@@ -4,6 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
+from jaxabc.distances import Robust
 from jaxabc.engine import hardware
 from jaxabc.errors import warn
 from jaxabc.model import Model
@@ -128,7 +131,10 @@ class Run(Life[Result]):
 
 def warn_of_misfit(model: Model, summaries: Summaries, observed: Observed) -> None:
     """If the model can produce the data, they are as ordinary as any accepted simulation."""
-    if is_outside(summaries, observed):
+    counted: np.ndarray | slice = slice(None)
+    if isinstance(model.distance, Robust):
+        counted = model.distance._counted(summaries, observed)
+    if is_outside(summaries[:, counted], observed[counted]):
         warn(
             "the observed summaries lie outside the cloud of the simulations closest to them, so "
             "the model seems unable to produce these data, and this posterior means little; widen "

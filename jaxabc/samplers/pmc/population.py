@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxabc.engine.core import Buffers, Draws, Stage, Tally
+from jaxabc.engine.orders import Order
 from jaxabc.engine.proposal import Proposal
-from jaxabc.engine.slots import Order
 from jaxabc.errors import X64_HINT, as_tolerance, warn
 from jaxabc.kernels import Componentwise
 from jaxabc.model.priors import ROWS

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from jaxabc.engine.core import Draws
+from jaxabc.engine.orders import Order
 from jaxabc.engine.proposal import Proposal
-from jaxabc.engine.slots import Order
 from jaxabc.types import Points, Weights
 
 T = TypeVar("T")

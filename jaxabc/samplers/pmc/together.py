@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from jaxabc.compiling.programs import signature
-from jaxabc.engine.slots import Order, Stepper, common_to
+from jaxabc.engine.orders import Order
+from jaxabc.engine.slots import Stepper, common_to
 from jaxabc.errors import collected_warnings
 from jaxabc.numerics.blocks import polling
 from jaxabc.reasons import Halt, Reason

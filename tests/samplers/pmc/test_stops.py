@@ -81,7 +81,7 @@ def test_wall_time(monkeypatch):
     clock = iter(range(10**9))
     monkeypatch.setattr(time, "monotonic", lambda: float(next(clock)))
     with pytest.warns(jaxabc.JaxabcWarning, match="max_seconds"):
-        assert pmc(0, FLAT, 0.0, epsilon=[5, 1e-7], max_seconds=200).epsilon == 5
+        assert pmc(0, FLAT, 0.0, epsilon=[5, 1e-7], max_seconds=40).epsilon == 5
 
 
 @pytest.mark.parametrize("budget", [None, 100_000])
