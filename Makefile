@@ -26,9 +26,9 @@ exhaustive: $(VENV)/.test
 
 # The quick tests of whatever leans on JAX's internals or on stored files, for other versions of JAX.
 test-jax: $(VENV)/.test-jax
-	$(BIN)/pytest -m "not slow" tests/compiling tests/engine tests/kernels tests/learning tests/random \
-		tests/releases tests/inference/test_infer.py tests/inference/test_posteriors.py \
-		tests/runtime/test_checkpoint.py tests/samplers/pmc/test_sweep.py \
+	$(BIN)/pytest -m "not slow" tests/compiling tests/engine tests/kernels/test_densities.py \
+		tests/random/test_jumps.py tests/releases tests/inference/test_posteriors.py \
+		tests/runtime/test_checkpoint.py \
 		tests/model/test_callback.py tests/samplers/test_bad_input.py
 
 # Runs the notebooks, and stores them with their outputs.

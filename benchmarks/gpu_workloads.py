@@ -128,7 +128,7 @@ WORKLOADS = {
     "sweep": (
         lambda: jaxabc.sweep(0, box(), [ZEROS] * 200, num_particles=500, epsilon=[9, 6], **QUIET),
         "_simulate",
-        {"_propose": (3, 0), "_simulate": (0, 0.95)},
+        {"_propose": (1, 0), "_simulate": (0, 0.95)},
     ),
     "rejection": (
         lambda: jaxabc.rejection(

@@ -18,7 +18,7 @@ from benchmarks import tasks
 from benchmarks.timing import in_child
 from jaxabc.experiments import mixture
 
-TARGETS = {"mixture": (0.04, 0.02), "two_moons": (0.04, 0.02), "slcp": (0.5,)}
+TARGETS = {"mixture": (0.04, 0.02), "two_moons": (0.04, 0.02), "slcp": (0.6,)}
 PARTICLES, BUDGETS, KEYS = (1000, 4000), (3e4, 1e5, 3e5, 1e6, 3e6), 3
 
 

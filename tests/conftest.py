@@ -1,14 +1,10 @@
 import gc
 import os
-from importlib.metadata import version
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # Compiling is most of the suite's time, and this takes a quarter off it.
-FLAGS = ["--xla_backend_optimization_level=1"]
-if version("jaxlib").startswith("0.10."):  # a further sixth; XLA aborts at a flag that it lacks
-    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
-os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 # The workers fill the cores already, and idle threads of NumPy's would spin against them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Otherwise each subprocess may compile the source of JAX and SciPy again.

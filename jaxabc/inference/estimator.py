@@ -221,7 +221,7 @@ class Estimator:
 
     def _given(self, data: Data) -> Given:
         # Data that are constants of a program, as in a NumPyro model, pass the network only once.
-        with contextlib.nullcontext() if is_traced(data) else jax.ensure_compile_time_eval():
+        with contextlib.nullcontext() if is_traced(data) else jax.core.eval_context():
             self._watch(row := self._inputs.row(data))
             return self._functions.given(row)
 

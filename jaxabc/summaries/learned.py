@@ -93,10 +93,8 @@ class Learned:
         archive.write(path, {"summary": content})
 
     def __repr__(self) -> str:
-        sizes = (
-            self._read.size,
-            jax.eval_shape(self, self._data.shapes).size,
-        )
+        # JAX prints an object that it traces, which would lead back here, so it gets the method.
+        sizes = self._read.size, jax.eval_shape(self.__call__, self._data.shapes).size
         how = (
             type(self._encoder.network).__name__.strip("_") + " network"
             if self._encoder

@@ -211,6 +211,7 @@ def test_eight_schools():
         )
 
 
+@pytest.mark.slow
 def test_a_small_budget_is_right_and_can_be_extended(tmp_path):
     calls = []
 

@@ -27,6 +27,7 @@ def test_a_ridge_takes_a_tenth_of_the_simulations_and_the_papers_kernel_says_so(
     assert "advice" not in pmc(0, jaxabc.Model(BOX, noisy), [0, 0], epsilon=[2, 0.2]).info
 
 
+@pytest.mark.slow
 def test_over_many_keys_a_rare_mode_keeps_its_mass_and_the_errors_are_honest():
     def simulator(key, theta):
         return jnp.abs(theta) + 0.05 * jax.random.normal(key, (2,))

@@ -167,6 +167,7 @@ def test_an_estimator_with_networks_and_gaps_and_a_summary_give_their_old_answer
     old = json.loads((folder / "answers.json").read_text())
     for name in ("estimator", "summary"):
         jaxabc.load(folder / f"{name}.abc", model=record.STUDY).save(tmp_path / name)
+    assert "Learned summary" in repr(jaxabc.load(tmp_path / "summary"))
     new = record.study_answers(*(jaxabc.load(tmp_path / name) for name in ("estimator", "summary")))
     for name, value in old.items():
         if name.startswith("quantiles"):

@@ -104,6 +104,7 @@ def test_a_parameter_that_moves_no_mean_spoils_no_other():
     np.testing.assert_allclose(sums.sds, [np.inf, np.inf, 0.5])
 
 
+@pytest.mark.slow
 def test_many_useless_statistics_do_not_inflate_it():
     """With 60 statistics in 150 simulations, C⁻¹ alone would add 70%, and J's noise as much."""
 
@@ -119,6 +120,7 @@ def test_many_useless_statistics_do_not_inflate_it():
     assert 0.75 < np.sqrt(np.mean(found.error**2)) / values.std() < 1.5
 
 
+@pytest.mark.slow
 def test_faults_are_named():
     for summary in (lambda x: (x[0], 1.0), lambda x: (x[0], x[1], x[0] - 3 * x[1])):
         with pytest.raises(ValueError, match=r"singular: its statistics \[[12]\]"):
@@ -159,6 +161,7 @@ def decay(times):
     )
 
 
+@pytest.mark.slow
 def test_the_best_times_to_sample_a_decay_are_found():
     """They are 0 and 1 / rate (Box and Lucas 1959)."""
 

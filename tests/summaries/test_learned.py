@@ -38,6 +38,7 @@ def share(model, learned, exact):
     return (np.linalg.det(found) / np.linalg.det(exact)) ** 0.5
 
 
+@pytest.mark.slow
 def test_the_score_is_sufficient_for_a_linear_model_and_goes_into_pmc(tmp_path):
     learn(0, LINE, Score(AT)).save(tmp_path / "file")
     learned, observed = jaxabc.load(tmp_path / "file"), np.cos(5 * TIMES)

@@ -66,6 +66,7 @@ def test_a_rare_mode_has_its_exact_mass():
     assert share < 0.002 and abs(result.weights @ rare - share) < Z * error < share / 2
 
 
+@pytest.mark.slow
 def test_step_agrees_and_a_checkpoint_keeps_its_parents(tmp_path):
     options = {"num_particles": 2000, "checkpoint": tmp_path / "run"}
     pmc(0, NORMAL, 2.0, epsilon=[2], max_parents=50, **options)
