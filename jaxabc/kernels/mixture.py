@@ -31,7 +31,8 @@ EM_STEPS = 4  # after each split
 BLEND_STEPS = 30
 WIDTHS = (1.0, 1.4, 2.2, 4.0)  # factors on the components' SDs
 OVERALL_WIDTH = 1.9  # of one Gaussian over all the particles: nearly the paper's kernel
-OUTSIDE_COUNT = 150  # the particles beyond the next tolerance together count as this many
+# The particles beyond the next tolerance together count as this share of all, and at most this many.
+OUTSIDE_SHARE, OUTSIDE_COUNT = 0.1, 150
 PRIOR_COUNT = 0.5  # a component's covariance begins with so many points' worth of its parent's
 MIN_VALID = 0.2  # proposals outside the bounds cost no simulation, but they do cost time
 FLATTENING = 0.4  # a power on the components' masses, so that a rare mode keeps many particles
@@ -160,7 +161,8 @@ def _next_target(weights: jax.Array, within: jax.Array) -> jax.Array:
     """Those outside the next tolerance keep a little weight, lest a rare mode be left out."""
     near, far = weights * within, weights * ~within
     count = jnp.square(near.sum()) / jnp.maximum(jnp.square(near).sum(), 1e-30)
-    scale = jnp.where(count > 0, OUTSIDE_COUNT * near.sum() / (count * far.sum() + 1e-30), 1)
+    outside = min(OUTSIDE_SHARE * len(weights), OUTSIDE_COUNT)
+    scale = jnp.where(count > 0, outside * near.sum() / (count * far.sum() + 1e-30), 1)
     target = near + jnp.minimum(scale, 1) * far
     return target / target.sum()
 
