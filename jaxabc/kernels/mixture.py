@@ -31,7 +31,7 @@ EM_STEPS = 4  # after each split
 BLEND_STEPS = 30
 WIDTHS = (1.0, 1.4, 2.2, 4.0)  # factors on the components' SDs
 OVERALL_WIDTH = 1.9  # of one Gaussian over all the particles: nearly the paper's kernel
-# The particles beyond the next tolerance together count as this share of all, and at most this many.
+# The particles beyond the next tolerance count as this share of all, and at most this many.
 OUTSIDE_SHARE, OUTSIDE_COUNT = 0.1, 150
 PRIOR_COUNT = 0.5  # a component's covariance begins with so many points' worth of its parent's
 MIN_VALID = 0.2  # proposals outside the bounds cost no simulation, but they do cost time
