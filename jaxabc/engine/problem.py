@@ -95,7 +95,7 @@ class Problem:
             return data_set(model, prior, key, theta)
 
         before = host_randomness()
-        self._traced = traced = trace("simulator", data, seen, key, point)
+        traced = trace("simulator", data, seen, key, point)
         self.data_shape, self._simulator = _plain(traced.out_info), staged(*traced)
         if not sum(leaf.size for leaf in jax.tree.leaves(self.data_shape)):
             raise ValueError("the simulator returned no data; is a return statement missing?")

@@ -22,6 +22,7 @@ from jaxabc.engine.orders import Order, pack
 from jaxabc.engine.simulation import Simulation
 from jaxabc.engine.support import Candidates
 from jaxabc.model.priors import StagedPrior
+from jaxabc.numerics import arrays
 from jaxabc.numerics.platforms import tuning
 from jaxabc.types import Array
 
@@ -44,7 +45,7 @@ class _Stages(NamedTuple):
             return _Stages(stage, jax.tree.map(lambda _: None, stage))
 
         def stack(is_shared: bool, *x: Array) -> np.ndarray | None:
-            return None if is_shared else np.array([*x, *x[:1] * (room - len(x))])
+            return None if is_shared else arrays.stacked(x, room)
 
         none = jax.tree.map(lambda _: False, stages[0])
         flags = none._replace(prior=common[0], simulation=common[1])

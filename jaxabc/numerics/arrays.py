@@ -1,5 +1,7 @@
 """Array operations that XLA compiles better than their plain forms."""
 
+import hashlib
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import TypedDict
 
@@ -58,3 +60,13 @@ def sort_floats(x: jax.Array) -> jax.Array:
 
 
 sort_floats.defjvp(lambda primals, tangents: jax.jvp(jnp.sort, primals, tangents))
+
+
+def digest_of(arrays: Iterable[Array]) -> str:
+    """Of their bytes. Checkpoints store it, so it must not change."""
+    return hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in arrays)).hexdigest()[:16]
+
+
+def stacked(arrays: Sequence[Array], count: int) -> np.ndarray:
+    """Along a new first axis, and padded to `count` with the first, so that shapes repeat."""
+    return np.array([*arrays, *[arrays[0]] * (count - len(arrays))])

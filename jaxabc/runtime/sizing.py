@@ -71,7 +71,8 @@ def engine_for(
     problem: Problem, devices: parallel.Devices, work: Work, batch_size: int | None
 ) -> Engine:
     """It has fewer devices if a batch is too small for them all."""
-    size, row_bytes = _batch_size(problem, devices, work, batch_size), Form.of(problem).row_bytes
+    form = Form.of(problem)
+    size, row_bytes = _batch_size(problem, devices, work, batch_size), form.row_bytes
     devices = devices if parallel.spans_processes(devices) else devices[:size]
     size = max(size - size % len(devices), len(devices))
     check_fits(f"batch_size={size:,}", size, row_bytes, devices)
@@ -86,7 +87,7 @@ def engine_for(
         most = MAX_SLOTS if _is_light(problem, devices) else HEAVY_SLOTS
         slots = int(np.clip(CALL_BYTES // (size * row_bytes), 1, most))
         slots = 1 if problem.cost.has_callback else slots
-    return Engine(Form.of(problem), work.capacity, size, devices, num_seen, rounds, slots)
+    return Engine(form, work.capacity, size, devices, num_seen, rounds, slots)
 
 
 def engine_for_many(

@@ -5,8 +5,6 @@ kept with that model, so they too are compiled once.
 """
 
 import dataclasses
-import hashlib
-from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import jax
@@ -31,6 +29,7 @@ from jaxabc.model.gaps import Gaps
 from jaxabc.model.noise import Score, Scored
 from jaxabc.model.observed import as_array
 from jaxabc.model.output import simulated_shapes
+from jaxabc.numerics.arrays import digest_of
 from jaxabc.result import Table
 from jaxabc.samplers.matching import description_for, description_of, in_model_order, shuffled
 from jaxabc.samplers.tables import check_table_prior, check_table_summaries
@@ -46,10 +45,6 @@ class Posed(NamedTuple):
     def ties(self, metric: Tree) -> Ties:
         discrete = is_discrete(self.problem, self.data)
         return ties_of(self.problem, metric, self.summary, discrete=discrete)
-
-
-def _digest(arrays: Sequence[np.ndarray]) -> str:
-    return hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in arrays)).hexdigest()[:16]
 
 
 def standing_in(model: Model, like: Data) -> Model:
@@ -126,7 +121,7 @@ def pose(
             )
         gaps = Gaps(masks, model.summary)
         gapped = model._cached(
-            ("gaps", _digest(masks)), lambda: dataclasses.replace(model, summary=gaps)
+            ("gaps", digest_of(masks)), lambda: dataclasses.replace(model, summary=gaps)
         )
         problem = problem_of(gapped, impl, level)
         if table is not None:
@@ -162,4 +157,4 @@ def pose_exactly(
     scoring = problem_of(scored, impl, level, rule).given(values)
     cast(Scored, scored.simulator).check_gaps(values)
     zeros = np.zeros(len(Score._fields), problem.dtype)
-    return Posed(scoring, zeros, zeros), _digest(values)
+    return Posed(scoring, zeros, zeros), digest_of(values)

@@ -17,6 +17,7 @@ from jaxabc.engine.proposal import KernelName, Population, Proposal
 from jaxabc.engine.slots import over_slots
 from jaxabc.kernels import Kernel
 from jaxabc.numerics import alias
+from jaxabc.numerics.arrays import stacked
 from jaxabc.numerics.platforms import tuning
 from jaxabc.runtime.driver import Driver
 from jaxabc.samplers.pmc.requests import Fit, Request, Weigh
@@ -64,13 +65,12 @@ class Importance:
             return proposals.fit(layout, kernel, name, thin(population, parents))
 
         self._fit = Shared((name, parents), lambda: for_host(fit))
-        many, program = (
-            functools.partial(functools.partial, _together, len(devices)),
-            driver.engine.program,
+        program, count = driver.engine.program, len(devices)
+        self._fit_many = program(
+            (_together, name, parents), functools.partial(_together, count, fit)
         )
-        self._fit_many = program((_together, name, parents), many(fit))
-        self._weigh_many = program(_together, many(_weigh_one))
-        self._weigh = driver.engine.program(_weigh, functools.partial(_weigh, len(devices)))
+        self._weigh_many = program(_together, functools.partial(_together, count, _weigh_one))
+        self._weigh = program(_weigh, functools.partial(_weigh, count))
         z = np.zeros((size, layout.width), problem.dtype)
         self._example = Population(z, z[:, 0], z[:, 0] > 0, z[:, 0], self._bounds)
         shapes = self._fit.shapes(self._example)
@@ -129,7 +129,7 @@ class Importance:
         """The answers to at most `size` requests of one kind, each from a run like this one."""
 
         def call(program: Shared[T], common: tuple[object, ...], rows: Sequence[object]) -> T:
-            padded = jax.tree.map(lambda *x: np.array([*x, *x[:1] * (size - len(x))]), *rows)
+            padded = jax.tree.map(lambda *x: stacked(x, size), *rows)
             return jax.device_get(program(common, np.uint32(len(rows)), padded))
 
         if fits := [(owner, x) for owner, x in requests if isinstance(x, Fit)]:

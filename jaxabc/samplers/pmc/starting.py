@@ -1,6 +1,5 @@
 """`start=`: a first proposal from an earlier result, which may be wrong or too narrow."""
 
-import hashlib
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from jaxabc.engine.problem import Problem
 from jaxabc.kernels import Defensive, FullCovariance, Parents, Walk
 from jaxabc.kernels.walks import FullWalk
 from jaxabc.model.layout import take
+from jaxabc.numerics.arrays import digest_of
 from jaxabc.numerics.weights import resample
 from jaxabc.result import Result
 from jaxabc.samplers.pmc import requests
@@ -87,5 +87,4 @@ def digest(start: Result | None) -> str | None:
     """For a checkpoint."""
     if not isinstance(start, Result):
         return None
-    arrays = jax.tree.leaves([start.particles, start.weights])
-    return hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in arrays)).hexdigest()[:16]
+    return digest_of(jax.tree.leaves([start.particles, start.weights]))
