@@ -11,8 +11,9 @@ from tests.helpers import ROOT
 
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 SIZES = re.compile(r"\b[\d_]+(?= \* SCALE)|(?<=num_datasets=)\d+")
-# These train for minutes at any size, and the manual's pages make the same calls.
-LONG = {"4_learned_summaries", "8_many_subjects", "9_information"}
+# These take a minute or more at any size, and other tests make the same calls.
+LONG = {"4_learned_summaries", "6_raw_data", "8_many_subjects", "9_information"}
+LONG |= {"3_population_genetics", "10_benchmark"}
 
 
 def outputs_of(notebook):

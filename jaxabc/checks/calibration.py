@@ -130,6 +130,7 @@ def calibrate(
     """
     seed, total = as_seed(key), as_count("num_datasets", num_datasets, 2)
     if isinstance(estimator := sampler, Estimator):
+        model = estimator._for(model)
 
         def sampler(key: Key, model: Model, observed: Data, num_draws: int = 1000) -> Result:
             return cast(Result, estimator(key, observed, num_draws=num_draws))

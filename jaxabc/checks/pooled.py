@@ -104,7 +104,7 @@ def pooling(
     """
     if not isinstance(estimator, Estimator):
         raise TypeError(f"estimator must come from train, not {type(estimator).__name__}")
-    seed, trained = as_seed(key), estimator._trained
+    seed, trained, model = as_seed(key), estimator._trained, estimator._for(model)
     total, rng = as_count("num_simulations", num_simulations, 1000), seed.generator()
     check_same_parameters(layout := trained.layout, model, "the estimator")
     if not layout.continuous.any():

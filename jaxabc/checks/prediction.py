@@ -15,7 +15,7 @@ from jaxabc.model.layout import scalar_columns
 from jaxabc.numerics.keys import as_seed
 from jaxabc.result import Result
 from jaxabc.samplers.datasets import predictive_pairs
-from jaxabc.samplers.posing import pose
+from jaxabc.samplers.posing import pose, shortened
 from jaxabc.text import MAX_ROWS, format_table
 from jaxabc.types import Data, Key
 
@@ -62,6 +62,8 @@ def predictive(
 ) -> Predictive:
     """Compare the observed data with data simulated from the prior, or from a posterior.
 
+    Data that are shorter than the simulator's are compared with the start of each simulation.
+
     Args:
         result: The posterior to simulate from. Default: the prior.
         statistic: `statistic(data)` returns an array, or a dict of them. Default: the model's
@@ -82,7 +84,7 @@ def predictive(
         discrepancies. Statistica Sinica 6.
     """
     seed, total = as_seed(key), as_count("num_simulations", num_simulations, 2)
-    problem, observed, _, _ = pose(model, seed.impl, observed)
+    problem, observed, _, _ = pose(shortened(model, seed.impl, observed), seed.impl, observed)
     model, gaps = problem.model, problem.gaps
 
     def named(data: Data) -> dict[str, Data]:

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import jax
 import numpy as np
@@ -172,6 +173,7 @@ def recovery(
     if not callable(sample):
         raise TypeError(f"estimator must come from train, or be a function, not {estimator!r}")
     if trained:
+        model = cast(Estimator, estimator)._for(model)
         check_same_parameters(trained.layout, model, "the estimator")
     theta, data, _ = predictive_pairs(seed, model, None, total + max(total, MIN_GUIDES))
     masking = trained.masking if trained else None
@@ -196,7 +198,7 @@ def recovery(
         raise ValueError("the estimator gave NaN for some data sets of this model")
 
     if trained and masking:
-        described = in_blocks(lambda x: trained.feature_map(x)[1], BLOCK, rows)
+        described = in_blocks(lambda x: trained.posterior.feature_map(x)[1], BLOCK, rows)
     else:
         described = features.read_in_blocks([richest_structure(x.shape[1:]) for x in leaves], rows)
     inputs, unit = Scaling.fit(described)(described.astype(float)), truths.std(axis=0)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxabc.compiling.options import options_for
 from jaxabc.compiling.programs import Shared
 from jaxabc.engine import devices as parallel
 from jaxabc.engine import proposal as proposals
@@ -21,6 +20,7 @@ from jaxabc.engine.support import MAX_ROUNDS, Candidates, draw_valid
 from jaxabc.model.priors import StagedPrior
 from jaxabc.numerics.arrays import rows_of
 from jaxabc.numerics.keys import hash_words, key_width
+from jaxabc.numerics.options import options_for
 from jaxabc.numerics.platforms import tuning
 from jaxabc.types import Array, Theta, Tree
 

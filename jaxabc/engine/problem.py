@@ -16,7 +16,6 @@ from jax.dtypes import canonicalize_dtype as canonical
 from jax.typing import ArrayLike
 
 from jaxabc.compiling.jaxprs import Program, digest, opened
-from jaxabc.compiling.options import for_host
 from jaxabc.compiling.programs import Shared, shared
 from jaxabc.compiling.snapshots import unstale
 from jaxabc.compiling.staging import Staged, stage, staged
@@ -48,6 +47,7 @@ from jaxabc.model.subjects import unsorted_times
 from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import BATCH_KEYS, key_shape
+from jaxabc.numerics.options import for_host
 from jaxabc.result.records import Trail
 from jaxabc.types import A, Array, Data, Observed, Theta, Tree
 
@@ -77,7 +77,7 @@ class Problem:
     def __init__(self, model: Model, impl: str, prior: Prior, rule: AcceptanceRule | None) -> None:
         self.model, self.impl, self.prior, self.rule = model, impl, prior, rule
         self.layout = self.prior.layout
-        self._scored: Sequence[np.ndarray] = ()
+        self.scored: Sequence[np.ndarray] = ()
         self.dtype = jnp.result_type(float)
         key = key_shape(impl)
         point, simulator = prior.theta_shape, model.simulator
@@ -146,13 +146,13 @@ class Problem:
     def given(self, observed: Sequence[np.ndarray]) -> "Problem":
         """One whose simulator is `Scored`, for these data."""
         problem = copy.copy(self)
-        problem._scored = observed
+        problem.scored = observed
         simulator = self._simulator.given(*observed)
         problem.simulation = dataclasses.replace(self.simulation, simulator=simulator)
         return problem
 
     def trail(self, tickets: np.ndarray) -> Trail:
-        return Trail(tickets, self.impl, self.gaps.masks if self.gaps else (), self._scored)
+        return Trail(tickets, self.impl, self.gaps.masks if self.gaps else (), self.scored)
 
     @cached_property
     def description(self) -> Description:
@@ -163,6 +163,19 @@ class Problem:
     def compared(self) -> Description:
         """Of the model's summary or, without one, of its data."""
         return self.description if self.is_raw else Description(self.summary_shape)
+
+    @cached_property
+    def measured(self) -> np.ndarray:
+        """By entry of `compared`, whether the observed data have it."""
+        if self.gaps and (self.is_raw or self.gaps.is_elementwise(self.summary_shape)):
+            return np.isin(np.arange(self.compared.size), self.gaps.kept)
+        return np.ones(self.compared.size, bool)
+
+    @property
+    def labels(self) -> list[str]:
+        """Of the entries of a flattened summary."""
+        labels = self.compared.labels
+        return np.array(labels)[self.measured].tolist() if self.is_raw else labels
 
     @property
     def num_pilot(self) -> int:

@@ -1,6 +1,8 @@
 """The arguments of `infer` and `train`."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -8,15 +10,16 @@ import numpy as np
 from jaxabc.docstrings import with_shared_arguments
 from jaxabc.engine.problem import Problem, problem_of
 from jaxabc.errors import as_count, require
-from jaxabc.inference import settings
+from jaxabc.inference import settings, simulations
 from jaxabc.inference.amortised import Amortised
 from jaxabc.inference.architecture import Selector, StructureChoice
 from jaxabc.inference.estimator import Estimator
-from jaxabc.inference.learner import Learner
 from jaxabc.inference.masking import Masking
-from jaxabc.inference.sequential import Sequential
-from jaxabc.learning.density import Density, GivenDensity
+from jaxabc.inference.rounds import Rounds
+from jaxabc.learning.density import Density
 from jaxabc.model import Model
+from jaxabc.model.charts import Coordinates
+from jaxabc.model.targets import narrowed
 from jaxabc.numerics.keys import as_seed
 from jaxabc.numerics.platforms import default_device
 from jaxabc.result import Result, Table
@@ -38,6 +41,8 @@ def infer(
     structure: StructureChoice = None,
     density: Density | None = None,
     table: Table | None = None,
+    targets: Sequence[str] | None = None,
+    robust: bool = False,
     max_seconds: float | None = None,
     batch_size: int | None = None,
     devices: DeviceChoice = None,
@@ -47,8 +52,8 @@ def infer(
 ) -> Result:
     """Learn the posterior for one data set, within a budget of simulations. Needs optax.
 
-    Each round simulates where the posterior may be, and learns a summary of the data together with
-    a density over the parameters. Held-out simulations choose how to answer, and test the outcome.
+    Each round simulates where the posterior may be, and learns both the likelihood, row by row,
+    and the posterior given a learned summary. Held-out simulations choose the answer, and test it.
     The model's distance is not used. Printing the result shows the choices and the test.
 
     Args:
@@ -62,6 +67,10 @@ def infer(
             `log_prob(params, theta, context)` and `sample(params, key, size, context)`. Default: a
             mixture density network.
         table: Prior simulations, to serve as the first round.
+        targets: The names of the parameters to learn. The others are integrated out, but for any
+            that a target's prior or the constraint depends on.
+        robust: Allow that a few values, or summaries, do not come from the model. The result's
+            `info["outliers"]` says which seem not to.
 
     Returns:
         A `Result`, with a generation for each round. It warns if it fails its own test.
@@ -78,6 +87,9 @@ def infer(
         Papamakarios and Murray (2016). Fast ε-free inference of simulation models with Bayesian
         conditional density estimation. NeurIPS.
 
+        Boelts, Lueckmann, Gao and Macke (2022). Flexible and efficient simulation-based inference
+        for models of decision-making. eLife 11.
+
         Deistler, Gonçalves and Macke (2022). Truncated proposals for scalable and hassle-free
         simulation-based inference. NeurIPS.
     """
@@ -87,13 +99,14 @@ def infer(
     problem, observed, summary, table = pose(
         model, seed.impl, observed, level, table, simulates=budget > 0
     )
+    problem, table = _narrowed(problem, table, targets, level)
     driver = Driver(problem, devices, progress=progress, budget=budget, max_seconds=max_seconds)
-    learner = _learner(problem, driver, structure, density, budget, table, sequential=True)
-    run = _identity("infer", structure, density, table)
+    selector = Selector(problem, structure, density, _total(budget, table), robust)
+    run = _identity("infer", structure, density, table, robust)
     saved = Checkpoint(checkpoint, driver, seed, (observed, summary), run, same_model=same_model)
     _build_engine(driver, budget, batch_size, in_rounds=True)
-    with jax.default_device(_home(learner)):
-        return Sequential(seed, summary, learner, saved, table).run()
+    with jax.default_device(_home(driver)):
+        return Rounds(seed, summary, driver, selector, saved, table).run()
 
 
 @with_shared_arguments(like=infer)
@@ -107,6 +120,8 @@ def train(
     missing: float = 0.0,
     structure: StructureChoice = None,
     density: Density | None = None,
+    targets: Sequence[str] | None = None,
+    robust: bool = False,
     max_seconds: float | None = None,
     batch_size: int | None = None,
     devices: DeviceChoice = None,
@@ -146,7 +161,7 @@ def train(
     require("optax", "learn")
     seed, budget = as_seed(key), _budget(max_simulations, table)
     model, table = for_table(model, seed.impl, table, None, simulates=budget > 0)
-    problem = problem_of(model, seed.impl)
+    problem, table = _narrowed(problem_of(model, seed.impl), table, targets, "flat")
     if mixed := [site.name for site in problem.prior.described.sites if site.kind == "mixed"]:
         raise ValueError(
             f"the prior of {mixed[0]!r} has a point mass, which a learned density lacks; write it "
@@ -162,16 +177,16 @@ def train(
         uses_density=False,
     )
     longest = masking.longest if masking else None
-    learner = _learner(
-        problem, driver, structure, density, budget, table, sequential=False, longest=longest
-    )
-    run = _identity("train", structure, density, table)
+    selector = Selector(problem, structure, density, _total(budget, table), robust, longest)
+    run = _identity("train", structure, density, table, robust)
     run.update(sizes=masking and masking.sizes, missing=float(missing))
     blank = np.zeros(problem.num_summaries, problem.dtype)  # in place of observed data
     saved = Checkpoint(checkpoint, driver, seed, (blank, blank), run, same_model=same_model)
     _build_engine(driver, budget, batch_size, in_rounds=False)
-    with jax.default_device(_home(learner)):
-        return Estimator(Amortised(seed, learner, saved, table, masking).run(), problem.model)
+    with jax.default_device(_home(driver)):
+        return Estimator(
+            Amortised(seed, driver, selector, saved, table, masking).run(), problem.model
+        )
 
 
 def _budget(max_simulations: int | None, table: Table | None) -> int:
@@ -185,29 +200,34 @@ def _budget(max_simulations: int | None, table: Table | None) -> int:
     return as_count("max_simulations", max_simulations or 0, 0)
 
 
-def _learner(
-    problem: Problem,
-    driver: Driver,
-    structure: StructureChoice,
-    density: Density | None,
-    budget: int,
-    table: Table | None,
-    *,
-    sequential: bool,
-    longest: int | None = None,
-) -> Learner:
-    total = budget + (table.num_simulations if table else 0)
-    given = None if density is None else GivenDensity(density, problem.layout.width)
-    return Learner(driver, Selector(problem, structure, total, longest), given, total, sequential)
+def _narrowed(
+    problem: Problem, table: Table | None, targets: Sequence[str] | None, level: Coordinates
+) -> tuple[Problem, Table | None]:
+    if (model := narrowed(problem.model, targets)) is problem.model:
+        return problem, table
+    problem = problem_of(model, problem.impl, level)
+    if table is not None:
+        layout = problem.prior.described
+        table = dataclasses.replace(table, particles=layout.named(table.particles), _layout=layout)
+    return problem, table
+
+
+def _total(budget: int, table: Table | None) -> int:
+    return budget + (table.num_simulations if table else 0)
 
 
 def _identity(
-    sampler: str, structure: StructureChoice, density: Density | None, table: Table | None
+    sampler: str,
+    structure: StructureChoice,
+    density: Density | None,
+    table: Table | None,
+    robust: bool,
 ) -> dict[str, object]:
     """What a checkpoint must agree in."""
     return {
         "sampler": sampler,
         "structure": structure,
+        "robust": bool(robust),
         "density": None if density is None else type(density).__name__,
         "table": table
         and [table.num_simulations, float(f"{table.summaries.sum(dtype=float):.6g}")],
@@ -222,7 +242,8 @@ def _build_engine(driver: Driver, budget: int, batch_size: int | None, *, in_rou
     driver.build_engine(Work(1, max(budget // settings.BATCHES, 1), limit, budget), batch_size)
 
 
-def _home(learner: Learner) -> jax.Device | None:
+def _home(driver: Driver) -> jax.Device | None:
     """Where the simulations are kept; None for JAX's own default."""
-    home = default_device() if default_device() in learner.devices else learner.devices[0]
+    devices = simulations.own_devices(driver)
+    home = default_device() if default_device() in devices else devices[0]
     return None if home == jax.local_devices()[0] else home

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -13,15 +13,15 @@ from jaxabc.distances import Unbound
 from jaxabc.engine.problem import Problem
 from jaxabc.errors import as_choice
 from jaxabc.inference import settings
-from jaxabc.inference.pool import Pool
-from jaxabc.learning import features, gaps
+from jaxabc.inference.simulations import Store
+from jaxabc.learning import features, gaps, packing
+from jaxabc.learning.density import Density, GivenDensity
 from jaxabc.learning.embedding import Options, outputs_for
 from jaxabc.learning.fitting import FEW
 from jaxabc.learning.networks.convolution import Conv
 from jaxabc.learning.networks.protocol import Network
 from jaxabc.learning.networks.recurrence import Recurrent
 from jaxabc.learning.networks.sets import DeepSet
-from jaxabc.learning.scaling import sample_of
 from jaxabc.learning.structure import (
     EVIDENCE,
     KINDS,
@@ -35,6 +35,7 @@ from jaxabc.learning.structure import (
 )
 from jaxabc.learning.summary import MAX_VALUES, Architecture, GivenNetwork
 from jaxabc.learning.training import Training
+from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.rows import fetch, map_rows, one_row, spread_out
 from jaxabc.types import Array, Data
 
@@ -43,11 +44,18 @@ StructureChoice: TypeAlias = (
     str | Mapping[str, "StructureChoice"] | Sequence["StructureChoice"] | Unbound | None
 )
 
-
+MAX_PLAIN = 32  # numbers in a data set that need no summary, and in one row of a likelihood
+TESTED = (1024, 2**21)  # at most so many data sets, and numbers, decide how data are read
+MIN_TESTED = 100  # fewer cannot show that order matters, so it is taken to
+CLOUD_ROWS = 6000  # among which the observed data should not stand out
+NETWORK_BUDGET = 5000  # below it, a network has about as many weights as there are simulations
+NETWORK = Training(0, 64, 8e-3)  # a larger batch leaves a CPU's cache; few steps need a high rate
+NETWORK_ROWS = {"set": 200, "series": 150}  # of a data set; longer ones get fewer steps
+BUMPS = 32  # of the network for sets
 LOST = 0.05  # the share of the signal that averaging the neighbours of a long array may lose
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(quick_jit, static_argnums=0)
 def _prepare(
     architecture: Architecture, order: Array | None, typical: Array | None, rows: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
@@ -65,21 +73,36 @@ class FeatureMap(NamedTuple):
     architecture: Architecture
     order: np.ndarray | None = None  # of its numbers; arrays that are read together are interleaved
     typical: np.ndarray | None = None  # in that order, what stands in for any gaps
+    measured: np.ndarray | None = None  # in that order; a gap in the observed data repeats another
 
     def __call__(self, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return _prepare(*self, rows)
+        return _prepare(*self[:3], rows)
 
-    def with_gaps(self, pool: Pool) -> "FeatureMap":
-        """For data like the pool's, which are whole."""
-        typical = np.median(sample_of(pool.data, len(pool.u)), axis=0)
+    def with_gaps(self, whole: np.ndarray) -> "FeatureMap":
+        """For data like these, but with gaps."""
+        typical = np.median(whole if self.order is None else whole[:, self.order], axis=0)
         architecture = dataclasses.replace(self.architecture, gaps=True)
-        return FeatureMap(
-            architecture, self.order, typical if self.order is None else typical[self.order]
-        )
+        return self._replace(architecture=architecture, typical=typical)
 
-    def of_pool(self, pool: Pool) -> Pool:
-        data, found = map_rows(lambda _, rows: self(rows), (), (pool.data,), len(pool.u))
-        return pool._replace(data=data, features=found)
+    def without_networks(self) -> "FeatureMap":
+        """The user's own stays."""
+        return self._replace(architecture=dataclasses.replace(self.architecture, networks=()))
+
+    def sample(self, data: jax.Array, rows: np.ndarray) -> np.ndarray:
+        """On the host, the features of some thousands of those rows, and not too many numbers."""
+        most = min(
+            CLOUD_ROWS, max(2 * TESTED[1] // jax.eval_shape(self.__call__, data)[1].shape[1], 1)
+        )
+        rows = rows[spread_out(len(rows), min(len(rows), most))]
+        found = map_rows(lambda _, x: self(x), (), (data,), rows)[1]
+        return fetch(found, np.arange(len(rows)), most)
+
+    def pack(self) -> list[object]:
+        return [packing.pack_architecture(self.architecture), *self[1:]]
+
+    @staticmethod
+    def unpack(packed: list[Any], code: packing.Code) -> "FeatureMap":
+        return FeatureMap(packing.unpack_architecture(packed[0], code), *packed[1:])
 
     def of_row(self, row: Array) -> tuple[np.ndarray, np.ndarray]:
         data, found = one_row(lambda _, rows: self(rows), (), row)
@@ -132,13 +155,23 @@ def _averaging_loses(structure: Structure, x: np.ndarray, u: np.ndarray) -> bool
 
 
 class Selector:
-    """The user's `structure`, checked, and the choices that it leaves to the simulations."""
+    """The user's `structure` and `density`, checked, and the choices that they leave open."""
 
     def __init__(
-        self, problem: Problem, structure: StructureChoice, budget: int, longest: int | None = None
+        self,
+        problem: Problem,
+        structure: StructureChoice,
+        density: Density | None,
+        budget: int,
+        robust: bool,
+        longest: int | None = None,
     ) -> None:
+        if not isinstance(robust, bool | np.bool_):
+            raise TypeError(f"robust must be True or False, not {robust!r}")
+        self.budget, self.robust = budget, bool(robust)  # the budget includes any table
+        self.density = None if density is None else GivenDensity(density, problem.layout.width)
         self._longest = longest  # the leading axis of the arrays whose length varies
-        self._problem, self._budget, like = problem, budget, problem.compared.shapes
+        self._problem, like = problem, problem.compared.shapes
         self._shapes = [leaf.shape for leaf in jax.tree.leaves(like)]
         self._stated: list[Structure] | None = None
         self.options = structure if isinstance(structure, Options) else None
@@ -160,19 +193,46 @@ class Selector:
 
     @property
     def learns_summary(self) -> bool:
-        return self.given is not None or self._problem.num_summaries > settings.MAX_PLAIN
+        return self.given is not None or self._problem.num_summaries > MAX_PLAIN
 
-    def choose(self, rng: np.random.Generator, pool: Pool) -> FeatureMap:
+    @property
+    def code(self) -> packing.Code:
+        network = self.given and self.given.network
+        return packing.Code(self._problem.compared.shapes, network, self.density)
+
+    def tables(self, feature_map: FeatureMap) -> list[tuple[Structure, np.ndarray, np.ndarray]]:
+        """For a likelihood: each table's structure, its places in a row, and which were measured.
+
+        There are none if the user has chosen a network or a density, or if rows are too wide.
+        """
+        structures, order = feature_map.architecture.structures, feature_map.order
+        ends = np.cumsum([math.prod(structure.shape) for structure in structures])
+        order = np.arange(ends[-1]) if order is None else order
+        measured = (
+            np.ones(len(order), bool) if feature_map.measured is None else feature_map.measured
+        )
+        found = []
+        for structure, *parts in zip(structures, np.split(order, ends), np.split(measured, ends)):
+            parts = [arranged(x.reshape(1, *structure.shape), structure.axes)[0] for x in parts]
+            if not structure.axes and self._problem.is_raw and parts[0].size > MAX_PLAIN:
+                structure, parts = structure._replace(kind="series"), [x[:, None] for x in parts]
+            found.append((structure, parts[0], parts[1]))
+        if self.given or self.density or any(x.shape[-1] > MAX_PLAIN for _, x, _ in found):
+            return []
+        return sorted(found, key=lambda table: table[1].ndim > 1)
+
+    def choose(self, rng: np.random.Generator, store: Store) -> FeatureMap:
         """From prior simulations."""
         numbers = self._numbers
         if self.given:
             structures = tuple(Structure("flat", shape) for shape in self._shapes)
             return FeatureMap(Architecture(structures, given=self.given), numbers)
         ends = np.cumsum([math.prod(shape) for shape in self._shapes])[:-1]
-        places = [x.reshape(shape) for x, shape in zip(np.split(numbers, ends), self._shapes)]
-        most = min(settings.TESTED[0], max(settings.TESTED[1] // len(numbers), settings.MIN_TESTED))
-        count = min(len(pool.u), most)
-        sample, u = fetch(pool.data, np.arange(count), most), pool.u[:count]
+        entries = np.split(np.arange(len(numbers)), ends)
+        places = [x.reshape(shape) for x, shape in zip(entries, self._shapes)]
+        most = min(TESTED[0], max(TESTED[1] // len(numbers), MIN_TESTED))
+        sample, u = store.sample(np.flatnonzero(store.valid)[:most], most, store.u)
+        sample = sample[:, numbers]
         structures = self._stated or [self._detect(rng, sample[:, place], u) for place in places]
         if all(structure.kind == "flat" for structure in structures):
             return FeatureMap(Architecture((Structure("flat", (self._problem.num_summaries,)),)))
@@ -209,7 +269,8 @@ class Selector:
             _averaging_loses(structure, sample[:, place], u) for structure, place in ordered
         )
         networks = tuple(map(self._network, structures))
-        return FeatureMap(Architecture(tuple(structures), networks, averages=averages), order)
+        architecture = Architecture(tuple(structures), networks, averages=averages)
+        return FeatureMap(architecture, numbers[order], measured=self._problem.measured[order])
 
     def kinds(self, feature_map: FeatureMap) -> list[str]:
         """How each array of the data is read."""
@@ -230,49 +291,37 @@ class Selector:
 
     def _detect(self, rng: np.random.Generator, x: np.ndarray, u: np.ndarray) -> Structure:
         if x.shape[1:2] == (self._longest,) and x.shape[1] > 2 and x[0, 0].size <= MAX_CHANNELS:
-            tested = len(x) >= settings.MIN_TESTED
+            tested = len(x) >= MIN_TESTED
             kind = "set" if tested and is_exchangeable(rng, arranged(x, (0,)), u) else "series"
             structure = Structure(kind, x.shape[1:], (0,))
-        elif len(x) < settings.MIN_TESTED:
+        elif len(x) < MIN_TESTED:
             structure = structures_of(x.shape[1:])[-1]
         else:
             structure = detected_structure(rng, x, u)
         # A few numbers in order are most likely distinct statistics, the more so from a summary.
-        few = x[0].size <= (settings.MAX_PLAIN // 2 if self._problem.is_raw else FEW)
+        few = x[0].size <= (MAX_PLAIN // 2 if self._problem.is_raw else FEW)
         return Structure("flat", structure.shape) if few and structure.kind != "set" else structure
 
     def _network(self, structure: Structure) -> Network | None:
-        small = (
-            self._budget < settings.NETWORK_BUDGET
-            or math.prod(structure.shape) <= settings.MAX_PLAIN
-        )
+        small = self.budget < NETWORK_BUDGET or math.prod(structure.shape) <= MAX_PLAIN
         if small or not structure.axes:
             return None
         if structure.kind == "set":  # the quantiles of one channel leave little to learn
-            needed = structure.shape[-1] > 1 or self._budget > settings.SMALL_BUDGET
-            return DeepSet(bumps=settings.BUMPS) if needed else None
+            needed = structure.shape[-1] > 1 or self.budget > settings.SMALL_BUDGET
+            return DeepSet(bumps=BUMPS) if needed else None
         return Recurrent() if structure.kind == "series" else Conv(dims=len(structure.axes))
 
-    def training(
-        self, architecture: Architecture, steps: float, devices: tuple[jax.Device, ...]
-    ) -> Training:
+    def training(self, architecture: Architecture, steps: float) -> Training:
         """For the summary networks. The user's own keeps its settings."""
         if self.options:
             steps = min(steps, self.options.num_steps)
-            return Training(int(steps), rate=self.options.learning_rate, devices=devices)
+            return Training(int(steps), rate=self.options.learning_rate)
         costs = (
-            structure.shape[0] / settings.NETWORK_ROWS.get(structure.kind, math.inf)
+            structure.shape[0] / NETWORK_ROWS.get(structure.kind, math.inf)
             for structure, network in zip(architecture.structures, architecture.networks)
             if network
         )
         # Up to twice the size the time stays the same, and beyond that it grows as the root.
         cost = max(sum(costs), 1)
         steps /= min(cost, math.sqrt(2 * cost))
-        return Training(int(steps), settings.NETWORK_BATCH, settings.NETWORK_RATE, devices)
-
-
-def sample_features(pool: Pool, most: int) -> np.ndarray:
-    """On the host: those of up to `most` rows, and not too many numbers."""
-    most = min(most, max(2 * settings.TESTED[1] // pool.features.shape[1], 1))
-    count = min(len(pool.u), most)
-    return fetch(pool.features, spread_out(len(pool.u), count), most)
+        return NETWORK._replace(steps=int(steps))

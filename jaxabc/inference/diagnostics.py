@@ -6,14 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import binom
 
-from jaxabc.inference import settings
-from jaxabc.inference.settings import LEVEL
 from jaxabc.model.layout import columns_of
 from jaxabc.numerics.weights import effective_size, mean_and_sd, quantile
 from jaxabc.result.records import Generation
 from jaxabc.result.result import Result
 
-MORE = "raise max_simulations, which a checkpoint lets you do without starting again"
+LEVEL = 0.9
+MISCALIBRATED = (0.8, 0.002)  # a coverage below the first, with a p-value below the second
+IMPROVING = (1.1, 1.35)  # a narrowing that is mentioned, and one that is warned of
+MIN_KEPT = 0.5  # of the posterior, within the round before's intervals
+MAX_MISSED = 0.02
+MIN_ESS_SHARE = 0.05
+MAX_DISCORD = 1.0  # in SDs; the mean of two networks so far apart is likely off by half of that
 
 
 class Ranks(NamedTuple):
@@ -27,10 +31,9 @@ class Ranks(NamedTuple):
         rng: np.random.Generator,
         points: np.ndarray,
         weights: np.ndarray,
-        shares: np.ndarray | None = None,
+        shares: np.ndarray,
     ) -> "Ranks":
         """Of the first of each row's points (rows, count, d), which have `shares` (rows, count)."""
-        shares = np.full(points.shape[:2], 1 / points.shape[1]) if shares is None else shares
         below = (shares[:, :, None] * (points < points[:, :1])).sum(axis=1)
         return Ranks(below + shares[:, :1] * rng.random(below.shape), weights)
 
@@ -40,6 +43,15 @@ class Ranks(NamedTuple):
         worst = float(np.average(inside, axis=0, weights=self.weights).min())
         p_value = min(1.0, float(binom.cdf(round(worst * size), size, LEVEL)) * inside.shape[1])
         return {"coverage": worst, "p_value": p_value, "num_held_out": len(inside)}
+
+
+def discord_of(u: np.ndarray, weights: np.ndarray) -> float:
+    """The most by which the means under the columns of `weights` differ, in pooled SDs."""
+    weights = np.nan_to_num(weights) + 1e-300
+    weights /= weights.sum(axis=0)
+    return float(
+        (np.ptp(weights.T @ u, axis=0) / (mean_and_sd(u, weights.mean(1))[1] + 1e-300)).max()
+    )
 
 
 def change(before: Result | None, now: Generation) -> dict[str, float]:
@@ -63,7 +75,7 @@ def change(before: Result | None, now: Generation) -> dict[str, float]:
 
 def outlook(check: Mapping[str, float]) -> str | None:
     """What a larger budget would buy, if the posterior is still narrowing."""
-    if (narrowing := check.get("narrowing", 1)) < settings.IMPROVING[0]:
+    if (narrowing := check.get("narrowing", 1)) < IMPROVING[0]:
         return None
     return (
         f"the posterior is still improving: the last round narrowed an interval by "
@@ -72,7 +84,7 @@ def outlook(check: Mapping[str, float]) -> str | None:
 
 
 def miscalibration(check: Mapping[str, float]) -> list[str]:
-    least, p_value = settings.MISCALIBRATED
+    least, p_value = MISCALIBRATED
     if check["coverage"] >= least or check["p_value"] >= p_value:
         return []
     return [
@@ -80,14 +92,35 @@ def miscalibration(check: Mapping[str, float]) -> list[str]:
     ]
 
 
-def doubts(check: Mapping[str, float], weights: np.ndarray, capped: float) -> list[str]:
+def doubts(check: Mapping[str, float], weights: np.ndarray, missed: float) -> list[str]:
     found = miscalibration(check)
-    if check.get("kept", 1) < settings.MIN_KEPT:
+    if check.get("kept", 1) < MIN_KEPT:
         found.append("the posterior still changed greatly in the last round")
-    elif check.get("narrowing", 1) > settings.IMPROVING[1]:
+    elif check.get("narrowing", 1) > IMPROVING[1]:
         found.append(str(outlook(check)))
-    if capped > settings.MAX_CAPPED or effective_size(weights) < settings.MIN_ESS_SHARE * len(
-        weights
-    ):
+    if missed > MAX_MISSED or effective_size(weights) < MIN_ESS_SHARE * len(weights):
         found.append("the last rounds missed part of the posterior")
+    return found + discordance(check)
+
+
+def discordance(check: Mapping[str, float]) -> list[str]:
+    """Doubts from comparing answers on the observed data themselves."""
+    found = []
+    if (discord := check.get("discord", 0)) > MAX_DISCORD:
+        found.append(f"networks that were trained apart differ by {discord:.1f} SDs on these data")
+    if shift := check.get("disagreement"):
+        found.append(
+            f"a learned likelihood and a learned posterior differ by {shift:.1f} SDs on these "
+            "data, which is more than on simulated ones"
+        )
     return found
+
+
+def remedy(check: Mapping[str, float], spent: int) -> str:
+    """A posterior that is still on the move needs rounds to find it, and more to fit it."""
+    lost = check.get("kept", 1) < MIN_KEPT or check.get("narrowing", 1) > IMPROVING[1] ** 2
+    budget = float(f"{(5 if lost else 2) * spent:.1g}")
+    return (
+        f"raise max_simulations to roughly {budget:,.0f}, which a checkpoint lets you do without "
+        "starting again"
+    )

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import zlib
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 
 import cloudpickle
 import jax
@@ -13,32 +13,38 @@ import numpy as np
 from jaxabc.distances import flatten
 from jaxabc.engine.problem import Problem, problem_of
 from jaxabc.errors import SamplingError, as_count, warn
-from jaxabc.inference.diagnostics import miscalibration
+from jaxabc.inference import diagnostics
+from jaxabc.inference.answers import posterior
 from jaxabc.inference.functions import Functions, Given
 from jaxabc.inference.inputs import Inputs
-from jaxabc.inference.posteriors import npe
 from jaxabc.inference.trained import Trained
-from jaxabc.learning.summary import summarise
 from jaxabc.model import Model
 from jaxabc.model.description import Description
 from jaxabc.model.observed import for_summary
 from jaxabc.model.output import simulated_shapes
-from jaxabc.model.space import Unbounded
+from jaxabc.model.space import OwnUnits, Unbounded
 from jaxabc.model.subjects import Columns
+from jaxabc.model.targets import narrowed
 from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.blocks import in_blocks
+from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.keys import Purpose, as_seed
 from jaxabc.numerics.memory import check_fits
+from jaxabc.numerics.surprise import surprise_of
 from jaxabc.reasons import Stop
 from jaxabc.result import Generation, Result, archive
 from jaxabc.result.result import result_of
 from jaxabc.result.smoothing import inside_support, particles_at
+from jaxabc.samplers import smc
 from jaxabc.samplers.posing import standing_in
 from jaxabc.text import printable
 from jaxabc.types import Array, Data, Key, Observed, PathLike, Points, Theta
 
 MAX_TRIES = 20  # rounds of draws, when a constraint refuses some
 BLOCK = 16  # data sets that are summarised at a time
+PARTICLES = 512  # that find the posterior under a learned likelihood
+# They start from the learned posterior, with wide tails in case it is off for these data.
+START = ((0.7, 1.15), (0.3, 2.5))
 MAX_NAMED = 20  # data sets in a warning
 
 
@@ -52,7 +58,8 @@ def problem_for(model: Model, described: Description | None) -> Problem:
 class Estimator:
     """A posterior for any data set, as `train` returns it.
 
-    Call it to get a `Result`. `log_prob`, `log_likelihood`, `sample` and `summary` are pure JAX
+    Call it to get a `Result`, which is sampled from a learned likelihood if that did best on
+    held-out simulations. `log_prob`, `log_likelihood`, `sample` and `summary` are pure JAX
     functions of one data set, for use under `jit`, `vmap` and `grad`. They cannot raise an error
     about data that are being traced, and give NaN instead; `stack` checks a batch beforehand.
 
@@ -74,6 +81,7 @@ class Estimator:
         self._inputs = Inputs(learned, self._problem)
         self._functions = Functions(learned, self._prior)
         self._space = Unbounded(learned.layout, jnp.result_type(float))
+        self._with_prior = OwnUnits(self._prior, self._space.dtype) if self._prior else None
 
     def __call__(
         self,
@@ -106,8 +114,9 @@ class Estimator:
         rows = self._inputs.rows(batch, single=single)
         # Each data set's draws follow from its own values, so the order of a batch changes none.
         streams = (seed.generator(zlib.crc32(np.nan_to_num(row).tobytes())) for row in rows)
-        found = zip(streams, *self._inspect(rows, None if single else list(batch)))
+        found = zip(streams, rows, *self._inspect(rows, None if single else list(batch)))
         results = [self._result(count, *each) for each in found]
+        _warn_of_doubts(results, None if single else list(batch))
         if single:
             return results[0]
         return results if by is None else dict(zip(batch, results))
@@ -132,7 +141,7 @@ class Estimator:
         return jax.tree.map(lambda *x: np.stack(x), *data)
 
     def log_prob(self, theta: Theta, data: Data) -> jax.Array:
-        """The posterior's log density, normalised over the prior's support.
+        """The learned posterior's log density, normalised over the prior's support.
 
         Args:
             theta: One parameter set, in the prior's structure.
@@ -144,11 +153,11 @@ class Estimator:
         return self._functions.log_prob(self._checked(theta), self._given(data))
 
     def log_likelihood(self, theta: Theta, data: Data) -> jax.Array:
-        """The log of the posterior over the prior: the likelihood, up to a term in the data.
+        """The log likelihood, up to a term in the data.
 
-        It is known only where the prior put simulations. In the prior's far tails it falls off with
-        the posterior, and outside its support it is -inf. `checks.pooling` tells over how many data
-        sets it may be summed.
+        It is the one learned by rows if that won, and otherwise the posterior over the prior. It is
+        known only where the prior put simulations: beyond them it falls off, and outside the
+        support it is -inf. `checks.pooling` tells over how many data sets it may be summed.
 
         Args:
             theta: One parameter set, in the prior's structure.
@@ -168,7 +177,7 @@ class Estimator:
         return self._functions.log_likelihood(self._checked(theta), self._given(data))
 
     def sample(self, key: Key, data: Data, n: int) -> Theta:
-        """Draws from the posterior, on the device.
+        """Draws from the learned posterior, on the device.
 
         Their gradient with respect to the data is unbiased for that of a posterior mean, unless the
         prior is discrete or has a constraint.
@@ -209,7 +218,8 @@ class Estimator:
         if row.size != (size := self._inputs.compared.size):
             raise ValueError(f"the summary was learned on {size} numbers, not {row.size}")
         self._watch(row)
-        return self._trained.posterior.moments(self._read(jnp.asarray(row)[None])[0][0])
+        learned = self._trained.posterior
+        return learned.density.moments(learned.read(jnp.asarray(row)[None])[0][0])
 
     def save(self, path: PathLike) -> None:
         """Write one file, atomically, for `jaxabc.load`.
@@ -218,6 +228,11 @@ class Estimator:
             path: The file. One that exists is replaced.
         """
         archive.write(path, {"estimator": self._trained.pack(self._problem)})
+
+    def _for(self, model: Model) -> Model:
+        """The user's model, as this estimator knows it."""
+        names = [site.name for site in self._trained.layout.sites]
+        return narrowed(model, names if self._trained.narrowed else None)
 
     def _given(self, data: Data) -> Given:
         # Data that are constants of a program, as in a NumPyro model, pass the network only once.
@@ -243,38 +258,44 @@ class Estimator:
             )
         return named
 
-    def _read(self, rows: jax.Array) -> tuple[jax.Array, ...]:
-        data, features = self._trained.feature_map(rows)
-        return summarise(self._trained.summary, data, features), features
-
     def _inspect(
         self, rows: np.ndarray, names: list[Hashable] | None
     ) -> tuple[np.ndarray, np.ndarray, list[str | None]]:
         """Their summaries and features, and a doubt for each that is unlike the training set."""
-        summaries, features = in_blocks(self._read, BLOCK, rows)
-        scaled = self._trained.summary.features(features)
+        summaries, features = in_blocks(self._trained.posterior.read, BLOCK, rows)
+        scaled = self._trained.posterior.summary.features(features)
         strange, columns = self._trained.novelty.strange(rows, scaled, self._inputs.compared)
+        for i in np.flatnonzero(strange)[:MAX_NAMED]:
+            columns[i] = columns[i] or self._worst(scaled[i])
 
         def where(labels: Iterable[str]) -> str:
             found = list(dict.fromkeys(labels))[:MAX_NAMED]
             return f" in {found}" * (found not in ([], ["the data"]))
 
         if strange.any():
-            named = [name for name, odd in zip(names or (), strange) if odd]
-            more = f" and {len(named) - MAX_NAMED:,} more" * (len(named) > MAX_NAMED)
-            whose = f"data sets {named[:MAX_NAMED]}{more}" if names else "these data"
             warn(
-                f"{whose} are unlike those that the estimator was trained on"
+                f"{_whose(names, list(strange))} are unlike those that the estimator was trained on"
                 f"{where(itertools.chain(*columns))}, so the posterior is an extrapolation; check "
                 "the units, and that the model and its prior can produce them"
             )
         doubts = (f"the data are unlike the training set{where(own)}" for own in columns)
         return summaries, features, [doubt if odd else None for doubt, odd in zip(doubts, strange)]
 
+    def _worst(self, features: np.ndarray) -> list[str]:
+        """The labels of the entries that stand out most, if the features are the entries."""
+        cloud, labels = self._trained.novelty.cloud, self._inputs.compared.labels
+        assert cloud is not None
+        if self._trained.posterior.feature_map.order is not None or self._trained.masking:
+            return []
+        found = surprise_of(cloud.summaries[:, : len(labels)], features[: len(labels)])
+        return [labels[i] for i in found.outliers if len(labels) > 1]
+
     def _draw(self, rng: np.random.Generator, summary: np.ndarray, count: int) -> Points:
         layout, parts = self._trained.layout, []
         for _ in range(MAX_TRIES):
-            z = self._space.to_z(npe.draws(rng, self._trained.posterior, summary[None], count)[0])
+            z = self._space.to_z(
+                posterior.draws(rng, self._trained.posterior.density, summary[None], count)[0]
+            )
             parts.append(z if layout.complete else z[inside_support(layout, self._model, z)])
             if sum(map(len, parts)) >= count:
                 return np.concatenate(parts)[:count]
@@ -283,15 +304,31 @@ class Estimator:
             "model can produce these data, or train on more simulations"
         )
 
+    def _corrected(
+        self, rng: np.random.Generator, row: Observed, summary: np.ndarray, count: int
+    ) -> tuple[Points, list[str]] | None:
+        """Draws under the learned likelihood, and any doubts of them. None if there is none."""
+        likelihood, space = self._trained.likelihood, self._with_prior
+        if likelihood is None or space is None:
+            return None
+        rough = posterior.draws(rng, self._trained.posterior.density, summary[None], 1024)[0]
+        start = fit_mixture(rng, rough, np.ones(len(rough)), smc.MAX_MODES).widened(*START)
+        if (u := likelihood.sample(rng, space, row, start, (PARTICLES, count))) is None:
+            return None
+        check = {"discord": likelihood.discord(space, u[-PARTICLES:], row)}
+        return space.to_z(u), diagnostics.discordance(check)
+
     def _result(
         self,
         count: int,
         rng: np.random.Generator,
+        row: Observed,
         summary: np.ndarray,
         features: Observed,
         strange: str | None,
     ) -> Result:
-        trained, z = self._trained, self._draw(rng, summary, count)
+        trained, corrected = self._trained, self._corrected(rng, row, summary, count)
+        z, doubts = corrected or (self._draw(rng, summary, count), [])
         generation = Generation(
             particles=particles_at(trained.layout, self._model, z),
             weights=np.full(count, 1 / count),
@@ -315,9 +352,17 @@ class Estimator:
             ),
             num_invalid=trained.num_invalid,
         )
-        doubts = miscalibration(trained.check)
-        doubts += [strange] if strange else []
-        choices = f"{trained.feature_map}; a learned posterior"
+        if judge := trained.likelihood or trained.detector:
+            marked = judge.outliers(self._space.as_inputs(z[-PARTICLES:]), row)
+            outliers = np.array(self._inputs.compared.labels)[marked].tolist()
+            if judge.rows.robust:
+                result.info["outliers"] = outliers
+            elif outliers:
+                doubts.append(f"the model can hardly have made {outliers[:MAX_NAMED]}; see robust=")
+        result.info["own doubts"] = [] if strange else list(doubts)  # those have their warning
+        doubts += diagnostics.miscalibration(trained.check) + ([strange] if strange else [])
+        source = trained.likelihood if corrected else "a learned posterior"
+        choices = f"{trained.posterior.feature_map}; {source}"
         result.info.update(choices=choices, check=trained.check, doubts=doubts)
         return result
 
@@ -331,10 +376,25 @@ class Estimator:
         names = ", ".join(site.name for site in trained.layout.sites)
         return printable(
             f"Estimator of {names} from {trained.num_simulations:,} simulations; "
-            f"{trained.feature_map}; "
+            f"{trained.posterior.feature_map}; "
+            f"{trained.likelihood or 'a learned posterior'}; "
             f"90% intervals held the truth in {check['coverage']:.0%} of {check['num_held_out']} "
             "held-out simulations, for the worst parameter"
         )
+
+
+def _whose(names: Sequence[Hashable] | None, odd: Sequence[object]) -> str:
+    named = [name for name, chosen in zip(names or (), odd) if chosen]
+    more = f" and {len(named) - MAX_NAMED:,} more" * (len(named) > MAX_NAMED)
+    return f"data sets {named[:MAX_NAMED]}{more}" if names else "these data"
+
+
+def _warn_of_doubts(results: list[Result], names: list[Hashable] | None) -> None:
+    """Those that only a data set's own posterior shows."""
+    if any(doubts := [result.info.pop("own doubts") for result in results]):
+        first = "; and ".join(next(filter(None, doubts)))
+        each = ". Printing a result shows its own cause" * (sum(map(bool, doubts)) > 1)
+        warn(f"the posterior for {_whose(names, doubts)} is unreliable: {first}{each}")
 
 
 def _unpickle(payload: bytes) -> Estimator:

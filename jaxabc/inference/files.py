@@ -13,6 +13,7 @@ from jaxabc.learning.packing import Code, CodeError
 from jaxabc.model import Model
 from jaxabc.model.description import Description, check_fields, stored_fields
 from jaxabc.model.priors import prior_of
+from jaxabc.model.targets import narrowed
 from jaxabc.numerics.keys import is_x64
 from jaxabc.result import archive, storage
 from jaxabc.summaries import learned
@@ -69,6 +70,9 @@ def load(
             "hold; load it with jaxabc.load(path, model=model)"
         )
     if model is not None:
+        model = narrowed(
+            model, [site.name for site in layout.sites] if packed["narrowed"] else None
+        )
         storage.check_same_parameters(layout, model, str(path))
         problem = problem_for(model, described)
         if problem.is_raw:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.stats import qmc
 
-from jaxabc.inference import settings
 from jaxabc.inference.trained import Trained
 from jaxabc.learning.conditional import Conditioned
 from jaxabc.model.priors import ROWS, Prior
@@ -22,6 +21,8 @@ from jaxabc.types import A, Theta
 T = TypeVar("T")
 CELL_POINTS = 32  # over which the density is averaged to give the probability of a whole number
 MASS_DRAWS = 4096  # give the mass that meets a constraint to 1.6%, if that is a half
+EDGE_SIMULATIONS = 50  # where the prior is so thin that fewer lie beyond, no likelihood is learned
+SLIVER_SIMULATIONS = 400  # next to a bound; their density must give a slope too
 CHORD = 1.5  # in widths of the sliver at a flat prior's bound
 MAX_TRIES = 200  # for a draw that meets it; enough where a twentieth of the mass does
 
@@ -30,6 +31,7 @@ class Given(NamedTuple):
     """All that the parameters' density needs of one data set."""
 
     posterior: Conditioned
+    row: jax.Array
     valid: jax.Array  # whether the estimator was trained for data with such gaps
 
 
@@ -76,8 +78,8 @@ class Functions:
     def _find_edges(self, prior: Prior) -> _Edges:
         layout, rng = self._layout, np.random.default_rng(0)
         z = layout.to_z(prior.particles(prior.draw(rng, ROWS)[0]))
-        share = max(settings.EDGE_SIMULATIONS / self._trained.num_simulations, 2 / ROWS)
-        sliver = np.clip(settings.SLIVER_SIMULATIONS / self._trained.num_simulations, share, 0.1)
+        share = max(EDGE_SIMULATIONS / self._trained.num_simulations, 2 / ROWS)
+        sliver = np.clip(SLIVER_SIMULATIONS / self._trained.num_simulations, share, 0.1)
         lower, middle, upper = np.quantile(z, [sliver, 0.5, 1 - sliver], axis=0)
 
         def log_priors(z: np.ndarray) -> np.ndarray:
@@ -109,8 +111,8 @@ class Functions:
         valid = jnp.isfinite(row).all()
         if trained.masking:
             valid = trained.masking.admits(row[None])[0] & ~jnp.isinf(row).any()
-        summary = trained.summary(*trained.feature_map(row[None]))[0]
-        return Given(trained.posterior.given(summary), valid)
+        summary = trained.posterior.read(row[None])[0][0]
+        return Given(trained.posterior.density.given(summary), row, valid)
 
     def _located(self, theta: Theta) -> tuple[jax.Array, jax.Array]:
         """Its coordinates z, and the prior's log density; without the prior, 0 in its support."""
@@ -155,8 +157,12 @@ class Functions:
         return _finished(value, log_prior, given)
 
     def _log_likelihood(self, theta: Theta, given: Given) -> jax.Array:
-        """The posterior over the prior, where there were simulations to learn it from."""
+        """The learned one, or else the posterior over the prior where that was learned."""
         (z, log_prior), edges = self._located(theta), self._edges
+        if likelihood := self._trained.likelihood:
+            inputs = self._space.as_inputs(z[None])
+            logs = jax.device_put(likelihood.rows).by_member(inputs, given.row[None])
+            return _finished(likelihood.power * logs.mean(), log_prior, given)
         assert edges is not None
 
         def prior_at(z: jax.Array) -> jax.Array:

@@ -39,7 +39,10 @@ class Inputs:
 
     @functools.cached_property
     def _rows(self) -> subjects.Rows:
-        architecture, names = self._trained.feature_map.architecture, observed.names_of(self.like)
+        architecture, names = (
+            self._trained.posterior.feature_map.architecture,
+            observed.names_of(self.like),
+        )
         kinds = {structure.kind for structure in architecture.structures}
         is_set = "set" in kinds and not kinds & {"series", "grid"}
         is_set |= isinstance(architecture.given and architecture.given.network, DeepSet)

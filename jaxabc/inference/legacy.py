@@ -1,7 +1,7 @@
-"""What files of format 2 need beyond `result/migrations.py`, which cannot run a model."""
+"""What older files need beyond `result/migrations.py`, which cannot run a model."""
 
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,18 @@ import numpy as np
 
 from jaxabc.distances import Unbound
 from jaxabc.engine.problem import Problem
-from jaxabc.inference.posteriors import npe
+from jaxabc.inference.answers import posterior
+from jaxabc.inference.architecture import FeatureMap, Selector
 from jaxabc.inference.trained import Trained
-from jaxabc.learning.embedding import Embedding, Options
+from jaxabc.learning.embedding import Embedding
+from jaxabc.learning.summary import summarise
 from jaxabc.model import Model
 from jaxabc.model.priors import prior_of
 from jaxabc.model.space import Unbounded
+from jaxabc.numerics.blocks import in_blocks
 from jaxabc.result.importing import unlike_prior
 from jaxabc.result.smoothing import particles_at
+from jaxabc.types import Array
 
 NETWORK_ERROR = 0.1  # what a small budget may add to a KS distance from the prior
 
@@ -25,21 +29,49 @@ def may_have_prior(trained: Trained, model: Model) -> bool:
     """Without a record of it: the posteriors of the training data average to the prior."""
     cloud, layout, dtype = trained.novelty.cloud, trained.layout, jnp.result_type(float)
     assert cloud is not None
-    points = (
-        cloud.points if cloud.whitener is None else cloud.points @ np.linalg.inv(cloud.whitener)
-    )
-    summaries = (cloud.centre + cloud.unit * points).astype(dtype)
-    u = npe.draws(np.random.default_rng(0), trained.posterior, summaries, 1)[:, 0]
+    summaries = cloud.summaries.astype(dtype)
+    u = posterior.draws(np.random.default_rng(0), trained.posterior.density, summaries, 1)[:, 0]
     particles = particles_at(layout, model, Unbounded(layout, dtype).to_z(u))
     valid = max(1 - trained.num_invalid / trained.num_simulations - NETWORK_ERROR, 0.01)
     return not unlike_prior(prior_of(model), particles, round(len(u) / valid))
 
 
-def encoder(
-    problem: Problem, options: Options | None, leaves: list[np.ndarray]
-) -> Callable[[np.ndarray], np.ndarray]:
-    """A checkpoint kept only its network's outputs, so further simulations must pass through it."""
-    embedding = cast(Embedding, cast(Unbound, options).bind(problem.restore))
+def with_order(problem: Problem, feature_map: FeatureMap) -> FeatureMap:
+    """Format 2 read the arrays one after another, with their gaps filled."""
+    if feature_map.order is None and any(s.axes for s in feature_map.architecture.structures):
+        return feature_map._replace(
+            order=problem.filled(np.arange(problem.num_summaries, dtype="i"))
+        )
+    return feature_map
+
+
+def reader(
+    problem: Problem, selector: Selector, inherited: list[Any] | None
+) -> Callable[[Array], jax.Array]:
+    """From simulations to rows of the store.
+
+    An older checkpoint of `infer` may have kept only the fixed features of its simulations, or only
+    its network's outputs. Further simulations must then be reduced in the same way.
+    """
+    if inherited is None:
+        return jax.device_put
+    kind, packed = inherited
+    if kind == "features":
+        feature_map = with_order(problem, FeatureMap.unpack(packed, selector.code))
+        return lambda rows: feature_map(jnp.asarray(rows))[1]
+    embedding = cast(Embedding, cast(Unbound, selector.options).bind(problem.restore))
     like = embedding.init(problem.num_summaries, problem.layout.width)
-    params = jax.tree.unflatten(jax.tree.structure(like), leaves)
-    return lambda rows: embedding.outputs(params, rows)
+    params = jax.tree.unflatten(jax.tree.structure(like), packed)
+    return lambda rows: jnp.asarray(embedding.outputs(params, np.asarray(rows)))
+
+
+def summarised_stage(state: dict[str, Any], trained: Trained | None) -> dict[str, Any]:
+    """An older checkpoint of `train` that kept only fixed features goes on from their summaries."""
+    if not state.pop("features", False):
+        return state
+    assert trained is not None
+    *columns, features = state["store"]
+    summaries = in_blocks(
+        lambda x: summarise(trained.posterior.summary, x[:, :0], x), 1024, features
+    )
+    return {**state, "store": [*columns, summaries], "reduced": True}

@@ -11,9 +11,11 @@ import numpy as np
 
 from jaxabc.engine.problem import Problem
 from jaxabc.errors import as_count, as_number
+from jaxabc.learning.rows.likelihood import STRAY_CHANCES, STRAY_SHARES
 from jaxabc.numerics.arrays import namespace
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import key_of, random_words
+from jaxabc.numerics.options import quick_jit
 from jaxabc.types import A, Data
 
 # Lengths and shares are drawn this far beyond their range and then clipped, so that its ends are
@@ -139,10 +141,24 @@ class Masking:
         return jnp.where(self.admits(gappy[None]), gappy, short)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(quick_jit, static_argnums=0)
 def hide(masking: Masking, words: jax.Array, rows: jax.Array) -> jax.Array:
     """Flattened data sets, each cut to a random length and given random gaps."""
     return jax.vmap(masking._hide_one)(words, rows)
+
+
+@quick_jit
+def spoil(words: jax.Array, rows: jax.Array) -> jax.Array:
+    """Flattened data sets, of which a few values are another's, perhaps off by a factor of ten."""
+
+    def one(words: jax.Array, row: jax.Array, other: jax.Array) -> jax.Array:
+        first, second, third = jax.random.split(key_of(words), 3)
+        share = jax.random.choice(first, STRAY_SHARES, p=STRAY_CHANCES)
+        factors = jax.random.choice(second, np.array([1, 1, 0.1, 10]), row.shape)
+        stray = jax.random.bernoulli(third, share, row.shape) & jnp.isfinite(row + factors * other)
+        return jnp.where(stray, factors * other, row)
+
+    return jax.vmap(one)(words, rows, jnp.roll(rows, 1, axis=0))
 
 
 def with_gaps(

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxabc.inference.pool import Pool
-from jaxabc.learning.scaling import extremes, sample_of
+from jaxabc.inference.simulations import Store
+from jaxabc.learning.scaling import extremes
 from jaxabc.model.description import Description
 from jaxabc.numerics.outliers import Cloud
 from jaxabc.numerics.rounding import lost_spread
+from jaxabc.numerics.rows import gather
 
 CLOUD = (1500, 2**21)  # at most so many training sets, and numbers, are kept
 STRANGE = (0.999, 1.1)  # data are strange beyond this quantile of isolation, times this margin
@@ -59,6 +60,11 @@ class Ranges(NamedTuple):
         return beyond | (rare & crowded) | (self.whole & ~_is_whole(rows, description))
 
 
+def _extremes(store: Store) -> tuple[np.ndarray, np.ndarray]:
+    valid = np.resize(np.flatnonzero(store.valid), len(store.data)).astype(np.int32)
+    return jax.device_get(extremes(gather(store.data, valid), np.int32(len(valid))))
+
+
 class Novelty(NamedTuple):
     constants: np.ndarray  # by number of a data set, its value if it never varied, and else NaN
     rounding: str | None  # a warning for float32, if the training data needed more
@@ -67,17 +73,17 @@ class Novelty(NamedTuple):
     ranges: Sequence[np.ndarray] | None = None  # the fields of `Ranges`; older files have none
 
     @staticmethod
-    def of_raw(pool: Pool) -> "Novelty":
-        low, high = jax.device_get(extremes(pool.data, np.int32(len(pool.u))))
-        sample = np.asarray(sample_of(pool.data, len(pool.u)))
+    def of_raw(store: Store, sample: np.ndarray) -> "Novelty":
+        """`sample` holds some of the store's valid rows."""
+        low, high = _extremes(store)
         rounding = lost_spread("the data that this estimator was trained on", sample, np.dtype("f"))
         return Novelty(np.where(low == high, low, np.nan), rounding)
 
-    def with_raw(self, pool: Pool) -> "Novelty":
+    def with_raw(self, store: Store) -> "Novelty":
         """Having seen these further simulations."""
-        if not len(pool.u):
+        if not store.valid.any():
             return self
-        low, high = jax.device_get(extremes(pool.data, np.int32(len(pool.u))))
+        low, high = _extremes(store)
         same = (low == self.constants) & (high == self.constants)
         return self._replace(constants=np.where(same, self.constants, np.nan))
 

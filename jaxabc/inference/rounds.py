@@ -1,41 +1,40 @@
-"""The bookkeeping around the rounds of `infer`: their plan, the pool, results and checkpoints."""
+"""The bookkeeping around the rounds of `infer`: their plan, the store, results and checkpoints."""
 
-import functools
-import math
-from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxabc.errors import warn
-from jaxabc.inference import diagnostics, legacy, settings
-from jaxabc.inference.architecture import FeatureMap, sample_features
-from jaxabc.inference.learner import Learner
-from jaxabc.inference.pool import Pool, closest, piece_size, simulate
-from jaxabc.inference.posteriors.abc import PosteriorDistance
-from jaxabc.inference.posteriors.choice import Choice
-from jaxabc.inference.posteriors.protocol import RoundFit
-from jaxabc.inference.proposal import TruncatedPrior
+from jaxabc.inference import diagnostics, legacy, sequential, settings, simulations
+from jaxabc.inference.answers.protocol import Task
+from jaxabc.inference.architecture import FeatureMap, Selector
+from jaxabc.inference.proposal import Proposals, TruncatedPrior
+from jaxabc.inference.sequential import Outcome
+from jaxabc.inference.simulations import Store, closest
 from jaxabc.inference.state import RoundsState
-from jaxabc.inference.weights import RoundWeights
 from jaxabc.learning.packing import CodeError
 from jaxabc.learning.summary import summarise
 from jaxabc.model.priors import ROWS
 from jaxabc.model.space import Space
-from jaxabc.numerics.keys import Purpose, Seed
+from jaxabc.numerics.em import fit_mixture
+from jaxabc.numerics.keys import Seed
 from jaxabc.numerics.outliers import is_outside
-from jaxabc.numerics.rows import fetch, map_rows, padded, power_of_two
-from jaxabc.reasons import RUNNING, Reason, all_invalid, budget_spent, table_used
+from jaxabc.numerics.rounding import untied
+from jaxabc.numerics.rows import map_rows, one_row, power_of_two
+from jaxabc.numerics.surprise import surprise_of
+from jaxabc.reasons import RUNNING, Reason, budget_spent, table_used
 from jaxabc.result import Result, Table
 from jaxabc.result.records import Generation
 from jaxabc.result.result import result_of
 from jaxabc.runtime.checkpoint import Checkpoint
-from jaxabc.runtime.driver import ALL_INVALID
+from jaxabc.runtime.driver import Driver
 from jaxabc.runtime.run import Run
 from jaxabc.types import Observed
 
+TIE_ROWS = 512  # simulations that show which entries are continuous
 TABLE_STREAM, CHOICE_STREAM = 2**20, 2**20 + 1  # of the host's generators; a round has its index
 
 
@@ -44,39 +43,43 @@ class Rounds(Run):
         self,
         seed: Seed,
         observed: Observed,
-        learner: Learner,
+        driver: Driver,
+        selector: Selector,
         saved: Checkpoint,
         table: Table | None,
     ) -> None:
-        super().__init__(seed, observed, learner.driver, saved)
-        problem, self.learner = self.problem, learner
+        super().__init__(seed, observed, driver, saved)
+        problem, self.selector = self.problem, selector
         self.space = problem.model._cached(
             ("space", problem.prior), lambda: Space(problem.prior, problem.dtype)
         )
         self.given = 0 if table is None else table.num_simulations
-        self.limit = max(settings.pool_limit(len(observed)), self.given)
-        self._capacity = power_of_two(min(self.limit, learner.budget))
+        self.limit = max(settings.store_limit(len(observed)), self.given)
+        self._capacity = power_of_two(min(self.limit, selector.budget))
+        self._read = legacy.reader(problem, selector, None)
         u, data = np.zeros((0, problem.layout.width)), np.zeros((0, len(observed)))
-        self.state = RoundsState(
-            piece_size(self.driver, self.limit), Pool.of(u, data, self._capacity)
-        )
+        piece = simulations.piece_size(driver, self.limit)
+        self.state = RoundsState(piece, Store.of(u, data, self._capacity))
         if table is not None and saved.state is None:
             rng = seed.generator(TABLE_STREAM)
             u = self.space.to_u(rng, problem.prior.points(table.particles, rng))
-            pool = Pool.of(u, table.summaries.astype(problem.dtype, copy=False), self._capacity)
-            pool = pool._replace(weights=table._row_weights)
+            store = Store.of_table(table, u, np.arange(len(u)), self._capacity)
             tries = self.given * self.space.draw(rng, ROWS)[1] / ROWS
             self.state = replace(
-                self.state, ends=(self.given,), pool=pool, done=self.given, tries=(tries,)
+                self.state, ends=(self.given,), store=store, done=self.given, tries=(tries,)
             )
 
-    @abstractmethod
-    def round(self, index: int) -> None: ...
-
     def sample(self) -> Reason:
-        self._plan()
-        for index in range(self._finished, len(self.state.ends)):
-            self.round(index)
+        while (index := self._finished) < len(self.state.ends) or self._plan():
+            while self.state.done < self.state.ends[index]:
+                self._simulate_piece(index)
+                self._prolong_first_round()
+                self.save()
+            rng, task = self.seed.generator(index), self._task(index)
+            outcome = sequential.answer(
+                rng, task, self.state.summary, self._tries_likelihood(task), self.state.course.leads
+            )
+            self._conclude(rng, task, outcome)
             self.save()
         budget = self.driver.ledger.budget
         return budget_spent(budget) if budget else table_used(self.given)
@@ -86,183 +89,212 @@ class Rounds(Run):
         return len(self.state.result.generations) if self.state.result else 0
 
     @property
-    def near(self) -> int:
-        return min(settings.accepted(self.state.done), self.limit // 4)
+    def _row(self) -> np.ndarray:
+        """The observed data, as a row of the store."""
+        store, row = self.state.store, np.asarray(self._read(self.observed[None]))[0]
+        return untied(row, store.sample(np.flatnonzero(store.valid), TIE_ROWS, store.u).rows)
 
-    @property
-    def feature_map(self) -> FeatureMap:
-        assert self.state.feature_map is not None
-        return self.state.feature_map
+    def _left_after(self, done: int) -> int:
+        """The simulations that remain, if they are worth a round."""
+        left = self.selector.budget - done
+        left -= left % self.driver.engine.batch_size * (len(self.driver.devices) > 1)
+        return left if left >= max(done * settings.LEAST_GROWTH, 1) else 0
 
-    @functools.cached_property
-    def observed_row(self) -> tuple[np.ndarray, np.ndarray]:
-        """The observed data and their features, as a row of the pool."""
-        return self.feature_map.of_row(self._encoded(self.observed[None])[0])
+    def _plan(self) -> bool:
+        """Begin another round, if the budget allows one."""
+        state, size = self.state, self.driver.engine.batch_size
+        if not (left := self._left_after(state.done)):
+            return False
+        count, searching = state.course.next_round(
+            state.done,
+            state.done + left,
+            len(state.ends),
+            self.space.layout.width,
+            plain=not self.selector.learns_summary,
+        )
+        count = count if state.done else min(count, self.limit // 2)
+        count = left if count == left else min(max(round(count / size), 1) * size, left)
+        course = state.course._replace(searching=searching)
+        self.state = replace(state, ends=(*state.ends, state.done + count), course=course)
+        if state.result and len(state.proposals) < self._finished:  # a file of format 2 or older
+            rng = self.seed.generator(TABLE_STREAM)
+            u = self.space.to_u(rng, self.space.prior.points(state.result.particles, rng))
+            mixture = fit_mixture(rng, u, state.result.weights, settings.MAX_MODES, ROWS)
+            proposal = TruncatedPrior.fit(rng, self.space, u, state.result.weights, mixture)
+            self.state = replace(self.state, proposals=(*state.proposals, proposal))
+        return True
 
-    @functools.cached_property
-    def _encoded(self) -> Callable[[np.ndarray], np.ndarray]:
-        if (leaves := self.state.encoder) is None:
-            return lambda rows: rows
-        return legacy.encoder(self.problem, self.learner.selector.options, leaves)
-
-    def importance(self, index: int) -> RoundWeights:
-        return RoundWeights(self.space, self.state.proposals[:index], self.state.tries[: index + 1])
-
-    def reporter(self, index: int, what: str) -> Callable[[float], None]:
-        return lambda done: self._show(index, f"learning {what} {done:.0%}")
-
-    def _show(self, index: int, detail: str) -> None:
-        state = self.state
+    def _show(self, what: str = "", done: float = 0) -> None:
+        detail = f"learning {what} {done:.0%}" if what else ""
         self.driver.show(
-            f"round {index + 1} of {len(state.ends)}", state.done / state.ends[-1], detail
+            f"round {self._finished + 1}", self.state.done / self.selector.budget, detail
         )
 
-    def _plan(self) -> None:
-        """Add rounds for whatever budget is not yet planned."""
-        state, size = self.state, self.driver.engine.batch_size
-        planned, total = max(state.ends, default=0), self.learner.budget
-        if not planned or total - planned >= max(size, planned * settings.LEAST_GROWTH):
-            limit, raw = total if planned else self.limit // 2, self.learner.selector.learns_summary
-            more = settings.round_ends(planned, total, size, limit, raw=raw)
-            if more and len(self.driver.devices) == 1:  # a smaller last batch spends the remainder
-                more[-1] = total
-            self.state = replace(state, ends=(*state.ends, *more))
-        if state.result and len(state.proposals) < self._finished < len(self.state.ends):
-            rng = self.seed.generator(TABLE_STREAM)  # the run had ended without aiming again
-            u = self.space.to_u(rng, self.space.prior.points(state.result.particles, rng))
-            proposal = TruncatedPrior.fit(rng, self.space, u, state.result.weights)
-            self.state = replace(self.state, proposals=(*state.proposals, proposal))
-
-    def simulate(self, index: int) -> None:
-        """A round's simulations, a piece at a time. The first round's show how to read the data."""
-        while self.state.done < self.state.ends[index]:
-            self._simulate_piece(index)
-            self.save()
-        state, pool = self.state, self.state.pool
-        self.learner.check_enough(pool)
-        if state.feature_map is None:
-            feature_map = self.learner.selector.choose(self.seed.generator(CHOICE_STREAM), pool)
-            usable = len(self.observed) <= settings.MAX_PLAIN and not self.learner.given_density
-            usable &= not self.learner.selector.given and not _failing(state.done, len(pool.u))
-            read = feature_map.of_pool(pool._replace(numbers=pool.data) if usable else pool)
-            recent = pool if usable else None
-            self.state = replace(state, feature_map=feature_map, pool=read, recent=recent)
-
     def _simulate_piece(self, index: int) -> None:
-        state, driver, stream = self.state, self.driver, self.seed.stream(Purpose.GIVEN)
+        state, rng = self.state, simulations.generator(self.seed, self.state.done)
         count = min(state.piece, state.ends[index] - state.done)
-        rng = np.random.default_rng([*stream.ravel().tolist(), state.done])
         u, tries = (
             state.proposals[index - 1].draw(rng, self.space, count)
             if index
             else self.space.draw(rng, count)
         )
-        new = simulate(driver, stream, state.done, u, self.space.to_z(u), state.piece)
-        recent = None
-        if state.recent and not _failing(count, len(new.u)):
-            recent = state.recent.extended(new, min(settings.MAX_RECENT, self.limit))
-        pool, reach = self._admit(new)
+        new = simulations.simulate(
+            self.driver, self.seed, state.done, u, self.space.to_z(u), state.piece
+        )
+        store = self._admit(new._replace(data=self._read(new.data)))
         by_round = (*state.tries[:index], state.tries[index] + tries)
-        self.state = replace(
-            state, pool=pool, recent=recent, done=state.done + count, tries=by_round, reach=reach
+        self.state = replace(state, store=store, done=state.done + count, tries=by_round)
+        simulations.charge(self.driver, new)
+        self._show()
+
+    def _prolong_first_round(self) -> None:
+        """Under a vague prior most simulations may fail, which leaves too few to aim by."""
+        state, least = self.state, settings.FIRST_ROUND[1] // 2
+        if state.ends == (state.done,) and state.store.valid.sum() < least:
+            more = min(state.done, self._left_after(state.done))
+            self.state = replace(state, ends=(state.done + more,))
+
+    def _admit(self, new: Store) -> Store:
+        """The store with the new rows. If it is full, half of it is kept for the latest ones.
+
+        The other half is for the rows nearest the data, which only a posterior may then use.
+        """
+        store, summary = self.state.store, self.state.summary
+        older = len(store.u) + len(new.u) - self.limit // 2
+        if older <= self.limit - self.limit // 2 or summary is None:
+            return store.extended(new, self.limit)
+        feature_map = self._feature_map._replace(architecture=summary.architecture)
+
+        def read(_: object, rows: jax.Array) -> jax.Array:
+            return summarise(summary, *feature_map(rows))
+
+        older = min(older, len(store.u))
+        offsets = np.asarray(map_rows(read, (), (store.data,), older))[:older]
+        distances = np.linalg.norm(offsets - one_row(read, (), self._row), axis=1)
+        latest = np.arange(older, len(store.u) + len(new.u))[-self.limit :]
+        nearest = closest(
+            np.where(store.valid[:older], distances, np.inf), self.limit - len(latest)
         )
-        driver.ledger.charge(count, count - len(new.u))
-        self._show(index, "")
-        if driver.ledger.invalid == driver.ledger.spent >= min(ALL_INVALID, state.ends[0]):
-            raise all_invalid(f"all {driver.ledger.invalid:,} simulations")
+        store = store._replace(impartial=store.impartial & (np.arange(len(store.u)) >= older))
+        return store.join(new, np.concatenate([nearest, latest]))
 
-    def _admit(self, new: Pool) -> tuple[Pool, float]:
-        """The pool with the new rows, without those too far from the data; and how far that is."""
-        state, pool, reach = self.state, self.state.pool, self.state.reach
-        if state.encoder is not None:
-            new = new._replace(data=padded(self._encoded(np.asarray(new.data)), len(new.data)))
-        if state.feature_map:
-            new = state.feature_map.of_pool(
-                new._replace(numbers=new.data) if pool.numbers.size else new
-            )
-        if state.metric and len(new.u):
-            summaries = map_rows(summarise, state.summary, (new.data, new.features), len(new.u))
-            new = new._replace(distances=state.metric.measure(new, summaries, self.observed_row)[0])
-            if reach == math.inf:
-                reach = float(np.quantile(new.distances, settings.KEPT, method="inverted_cdf"))
-                # Enough must remain to learn from, however few of the new rows are valid.
-                reach = max(reach, pool.distances[closest(pool.distances, 2 * self.near)].max())
-        distances = np.concatenate([pool.distances, new.distances])
-        rows = np.flatnonzero(distances <= reach)
-        if len(rows) > self.limit:
-            rows = closest(distances, self.limit)
-            reach = float(distances[rows].max())
-        return pool.join(new, rows), reach
+    @property
+    def _feature_map(self) -> FeatureMap:
+        assert self.state.feature_map is not None
+        return self.state.feature_map
 
-    def conclude(self, fit: RoundFit, used: Pool, choice: Choice, proposal: TruncatedPrior) -> None:
-        """`fit` is to the whole pool, and the answer comes from its part `used`."""
+    def _proposals(self, index: int) -> Proposals:
         state = self.state
-        score = (
-            choice.score if state.done > settings.LOSS_BUDGET else choice.score._replace(losses=0)
+        latest = state.ends[index] - (state.ends[index - 1] if index else 0)
+        return Proposals(self.space, state.proposals[:index], state.tries[: index + 1], latest)
+
+    def _task(self, index: int) -> Task:
+        """The first round's simulations also show how to read the data."""
+        state, store, selector = self.state, self.state.store, self.selector
+        store.check_enough(store.valid, self.driver.ledger.spent)
+        if state.feature_map is None:
+            chosen = selector.choose(self.seed.generator(CHOICE_STREAM), store)
+            self.state = replace(state, feature_map=chosen)
+        last, feature_map = not self._left_after(state.done), self._feature_map
+        # Summary networks are costly, so they wait until nothing cheaper has done the job.
+        if state.course.leads or (state.course.searching and not last):
+            feature_map = feature_map.without_networks()
+        effort = settings.Effort(
+            selector.budget, last, state.course.searching, plain=not selector.learns_summary
         )
+        proposals, devices = self._proposals(index), simulations.own_devices(self.driver)
+        return Task(store, proposals, selector, feature_map, effort, devices, self._show, self._row)
+
+    def _tries_likelihood(self, task: Task) -> bool:
+        state, effort = self.state, task.effort
+        if not self.selector.tables(task.feature_map) or state.inherited is not None:
+            return False
+        return state.course.losses < settings.LOSSES or (effort.plain and effort.is_small)
+
+    def _conclude(self, rng: np.random.Generator, task: Task, outcome: Outcome) -> None:
+        state, (u, weights), score = self.state, outcome.allowed, outcome.likelihood_score
+        course = state.course
+        mixture = fit_mixture(rng, u, weights, settings.MAX_MODES, ROWS)
+        entropy, before = -float(weights @ mixture.log_density(u)), course.entropy
+        if before is None:
+            before = -float(np.median(self.space.log_prior(task.store.u[:ROWS])))
+        generation = self._generation(outcome)
+        check = outcome.best.score.ranks.check() | diagnostics.change(state.result, generation)
+        check |= {"discord": outcome.best.draws.discord, "disagreement": outcome.disagreement}
+        moving = before - entropy > np.dot(settings.MOVING, [1, u.shape[1]])
+        moving |= check.get("kept", 1) < diagnostics.MIN_KEPT
+        leads, losses = outcome.best.score is score, course.losses
+        if score and not course.searching:
+            lost = score.gain + 2 * score.error < outcome.best.score.gain - settings.MARGIN / 2
+            losses = (losses + 1) * bool(lost)
+        sure = (
+            leads
+            and outcome.likelihood is not None
+            and outcome.likelihood.power == 1
+            and check["discord"] < diagnostics.MAX_DISCORD / 2
+        )
+        layers = settings.WIDE if leads and not (course.searching and moving) else settings.NARROW
+        covered = settings.COVERED["likelihood" if leads else "posterior"]
+        late = course.late + (not course.searching)
         self.state = replace(
             state,
-            pool=fit.pool,
             tries=(*state.tries, 0),
-            proposals=(*state.proposals, proposal),
-            summary=fit.summary,
-            metric=PosteriorDistance(fit.posterior, fit.observed, fit.anchors),
-            reach=math.inf,
-            recent=state.recent if score.losses < settings.LOSSES else None,
-            score=score,
-            result=self._result_of(used, choice),
+            proposals=(
+                *state.proposals,
+                TruncatedPrior.fit(rng, self.space, u, weights, mixture, layers, covered),
+            ),
+            summary=outcome.learned.posterior.summary,
+            course=settings.Course(
+                course.searching, late, entropy, bool(moving), leads, bool(sure), losses
+            ),
+            result=self._result_of(task, outcome, generation, check),
         )
 
-    def _result_of(self, pool: Pool, choice: Choice) -> Result:
-        state, answer, observed, index = (
-            self.state,
-            choice.answer,
-            self.observed_row[1],
-            self._finished,
-        )
-        distances, features = (
-            np.zeros(len(answer.u)),
-            np.broadcast_to(observed, (len(answer.u), len(observed))),
-        )
-        if answer.rows is not None:
-            distances = pool.distances[answer.rows]
-            features = np.array(fetch(pool.features, answer.rows, len(pool.data)))
-        generation = Generation(
-            particles=self.space.prior.particles(self.space.to_z(answer.u)),
-            weights=answer.weights,
+    def _generation(self, outcome: Outcome) -> Generation:
+        state, draws, index = self.state, outcome.best.draws, self._finished
+        accepted = settings.accepted(state.done) if draws.distances is None else len(draws.u)
+        distances = np.zeros(len(draws.u)) if draws.distances is None else draws.distances
+        return Generation(
+            particles=self.space.prior.particles(self.space.to_z(draws.u)),
+            weights=draws.weights,
             distances=distances,
             epsilon=float(distances.max()),
-            ess=answer.ess,
+            ess=draws.ess,
             num_simulations=state.done - (state.ends[index - 1] if index else 0),
-            acceptance_rate=(self.near if answer.rows is None else len(answer.u)) / state.done,
+            acceptance_rate=accepted / state.done,
         )
-        model, layout = self.problem.model, self.space.prior.described
+
+    def _result_of(
+        self, task: Task, outcome: Outcome, generation: Generation, check: dict[str, float]
+    ) -> Result:
+        before, draws, observed = self.state.result, outcome.best.draws, outcome.learned.features
+        assert observed is not None
+        copies = np.broadcast_to(observed, (len(draws.u), len(observed)))
         result = result_of(
-            model,
-            layout,
+            self.problem.model,
+            self.space.prior.described,
             generation,
-            features,
+            copies if draws.features is None else draws.features,
             observed,
             method="infer",
             stop_reason=str(RUNNING),
             num_invalid=0,
         )
-        choices = f"{index + 1} rounds; {self.feature_map}; {answer.source}"
-        if choice.score.gain is not None:
-            choices += f"; a likelihood's held-out gain was {choice.score.gain:.2f} nats"
-        check = choice.ranks.check() | diagnostics.change(state.result, generation)
+        choices = f"{self._finished + 1} rounds; {task.feature_map}; {draws.source}"
+        if score := outcome.likelihood_score:
+            choices += f"; a likelihood's held-out gain was {score.gain:.2f} nats"
         result.info.update(
             choices=choices,
-            structure=self.learner.selector.kinds(self.feature_map),
-            adjustment=answer.adjustment,
-            capped_weights=answer.capped,
+            structure=self.selector.kinds(task.feature_map),
+            adjustment=draws.adjustment,
+            capped_weights=draws.missed,
             check=check,
             outlook=diagnostics.outlook(check),
-            doubts=diagnostics.doubts(check, answer.weights, answer.capped),
+            doubts=diagnostics.doubts(check, draws.weights, draws.missed),
         )
-        return replace(
-            result, generations=(*(state.result.generations if state.result else ()), generation)
-        )
+        if self.selector.robust:
+            result.info["outliers"] = np.array(self.problem.labels)[outcome.outliers].tolist()
+        return replace(result, generations=(*(before.generations if before else ()), generation))
 
     def result(self, reason: str) -> Result | None:
         return self.state.result and replace(
@@ -279,39 +311,48 @@ class Rounds(Run):
     def check(self, result: Result) -> None:
         super().check(result)
         if found := result.info.get("doubts"):
-            causes = "; and ".join(found)
-            warn(f"this posterior is unreliable: {causes}. To mend it, {diagnostics.MORE}")
+            remedy = diagnostics.remedy(result.info["check"], result.num_simulations)
+            warn(f"this posterior is unreliable: {'; and '.join(found)}. To mend it, {remedy}")
 
     def check_fit(self, result: Result) -> None:
-        simulated = sample_features(self.state.pool, settings.CLOUD_ROWS)
-        if is_outside(simulated, self.observed_row[1], rows=settings.CLOUD_ROWS):
-            warn(
-                "the observed summaries lie outside the cloud of simulated ones, so this posterior "
-                "is an extrapolation; check that the model can produce these data, or raise "
-                f"max_simulations{self.problem.model._advice}"
-            )
+        """An entry may stand out beside the others, or the data as a whole by their features."""
+        store, feature_map, rng = self.state.store, self._feature_map, self.seed.generator(0)
+        proposals, labels, row = self._proposals(self._finished - 1), self.problem.labels, self._row
+        if self.state.inherited is not None:
+            labels = [f"feature {i}" for i in range(len(row))]
+        simulated, known = (
+            proposals.sample(rng, store),
+            np.isin(labels, result.info.get("outliers", [])),
+        )
+        found = surprise_of(simulated[:, ~known], row[~known])
+        if not len(found.outliers):
+            features = feature_map.sample(store.data, proposals.as_latest(rng, store)[0])
+            observed = feature_map.of_row(row)[1]
+            if known.any() or not is_outside(features, observed, rows=len(features)):
+                return
+        remedy = "; robust=True allows for a few such values" * (
+            bool(len(found.outliers)) and not self.selector.robust
+        )
+        whole = "" if len(found.outliers) else " as a whole, though no one entry does"
+        warn(
+            f"the observed summaries lie outside the cloud of simulated ones{whole}, most of all "
+            f"{found.where(np.array(labels)[~known].tolist())}. So this posterior is an "
+            "extrapolation; check that the model can produce these data, or raise "
+            f"max_simulations{remedy}{self.problem.model._advice}"
+        )
 
     def pack(self) -> Mapping[str, object]:
         return self.state.pack(self.space.prior.described)
 
     def resume(self, state: dict[str, Any]) -> None:
-        if (planned := max(state["ends"], default=0)) > self.learner.budget:
+        if (planned := max(state["ends"], default=0)) > self.selector.budget:
             raise self.saved.refusal(f"its max_simulations is {planned - self.given:,} or more")
         try:
             self.state = RoundsState.unpack(
-                state, self.space.prior.described, self.learner.code, self._capacity
+                state, self.space.prior.described, self.selector.code, self._capacity
             )
+            self._read = legacy.reader(self.problem, self.selector, self.state.inherited)
         except CodeError as error:
             raise self.saved.refusal(f"its {error} differs") from None
-        found = self.state.feature_map
-        if (
-            found
-            and found.order is None
-            and any(structure.axes for structure in found.architecture.structures)
-        ):
-            order = self.problem.filled(np.arange(len(self.observed), dtype=np.int32))
-            self.state = replace(self.state, feature_map=found._replace(order=order))
-
-
-def _failing(count: int, valid: int) -> bool:
-    return count - valid > max(count * settings.MAX_FAILING, 1)
+        if found := self.state.feature_map:
+            self.state = replace(self.state, feature_map=legacy.with_order(self.problem, found))

@@ -1,125 +1,129 @@
-"""A round of `infer`."""
+"""A round of `infer`, once its simulations are in: fit the answers, choose one, and aim again."""
 
-from dataclasses import replace
+import functools
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.inference import settings
-from jaxabc.inference.pool import Pool, closest
-from jaxabc.inference.posteriors import npe
-from jaxabc.inference.posteriors.abc import PosteriorDistance
-from jaxabc.inference.posteriors.choice import choose
-from jaxabc.inference.posteriors.nle import Likelihood
-from jaxabc.inference.posteriors.protocol import RoundFit
-from jaxabc.inference.proposal import TruncatedPrior
-from jaxabc.inference.rounds import Rounds
-from jaxabc.learning.summary import LearnedSummary, summarise
-from jaxabc.learning.training import Examples
-from jaxabc.numerics.rows import gather, one_row
+from jaxabc.inference.answers import contest
+from jaxabc.inference.answers.abc import Accepted
+from jaxabc.inference.answers.contest import Entry
+from jaxabc.inference.answers.likelihood import Likelihood
+from jaxabc.inference.answers.posterior import Learned, Statistics, summarised
+from jaxabc.inference.answers.protocol import Draws, Score, Task
+from jaxabc.learning.summary import LearnedSummary
+from jaxabc.numerics.em import fit_mixture
+from jaxabc.numerics.rows import padded
+from jaxabc.numerics.surprise import surprise_of
 
 
-class Sequential(Rounds):
-    def round(self, index: int) -> None:
-        """Simulate from the truncated prior, fit, answer, and truncate the prior again."""
-        self.simulate(index)
-        rng, last = self.seed.generator(index), index + 1 == len(self.state.ends)
-        closer = last and self.learner.selector.learns_summary
-        whole = self.fit_posterior(rng, index, last, final=last and not closer)
-        fit = self.fit_closer(rng, index, whole) if closer else whole
-        likelihood = self.fit_likelihood(rng, index, last)
-        young = self.state.done < settings.CAUTION * self.state.ends[-1]
-        choice = choose(rng, fit, likelihood, self.state.score, last=last, young=young)
-        answers = [choice.answer, *choice.others]
-        proposal = TruncatedPrior.fit(
-            rng,
-            self.space,
-            np.vstack([answer.u for answer in answers]),
-            np.concatenate([answer.weights for answer in answers]) / len(answers),
-            self.state.proposals[-1] if index else None,
-        )
-        self.conclude(whole, fit.pool, choice, proposal)
+class Outcome(NamedTuple):
+    learned: Learned
+    best: Entry
+    allowed: tuple[np.ndarray, np.ndarray]  # weighted draws from all that a good answer allows
+    likelihood: Likelihood | None
+    likelihood_score: Score | None
+    disagreement: float  # between the two learned answers, in SDs, if it is more than chance
+    outliers: np.ndarray  # by entry of the observed data, in a robust fit
 
-    def fit_posterior(
-        self, rng: np.random.Generator, index: int, last: bool, *, final: bool
-    ) -> RoundFit:
-        """The summary, and a density over it."""
-        state, pool = self.state, self.state.pool
-        steps = len(pool.u) * settings.NETWORK_EPOCHS[last] / settings.NETWORK_BATCH
-        steps = np.clip(steps, *settings.NETWORK_STEPS[last])
-        weights, report = self.importance(index).of(pool), self.reporter(index, "the summary")
-        learned = self.learner.summary(
-            rng, self.feature_map, state.summary, pool, weights, steps, report, last=last
-        )
-        return self.fit_density(rng, index, pool, *learned, final=final)
 
-    def fit_closer(self, rng: np.random.Generator, index: int, whole: RoundFit) -> RoundFit:
-        """The final fit: to the simulations near the data alone, if that predicts them better.
+def _gradients(task: Task, likelihood: Likelihood | None, draws: Draws | None) -> Statistics | None:
+    """The likelihood's, at its posterior's centre: they make the learned posterior a sharp rival.
 
-        There the parameters are more nearly linear in the data, but the rows are fewer.
-        """
-        rows = closest(whole.pool.distances, int(settings.CLOSER * len(whole.pool.u)))
-        best, pool = whole, whole.pool.take(rows)
-        if len(rows) >= settings.MIN_CLOSER:
-            weights, report = whole.importance.of(pool), self.reporter(index, "near the data")
-            learned = self.learner.summary(
-                rng, self.feature_map, whole.summary, pool, weights, 0, report, last=True
-            )
-            near, examples = (
-                self.fit_density(rng, index, pool, *learned, final=False),
-                Examples(pool.held, weights),
-            )
-            before = gather(whole.summaries, np.resize(rows, len(pool.data)).astype(np.int32))
-            own = near.posterior.score(near.summaries, pool.theta, examples)
-            best = near if own > whole.posterior.score(before, pool.theta, examples) else whole
-        return self.fit_density(rng, index, best.pool, best.summary, best.summaries, final=True)
+    Rounds that search get zeros, and so share their programs with the others.
+    """
+    if task.effort.plain or not task.selector.tables(task.feature_map):
+        return None
+    inputs = task.proposals.space.inputs(draws.u[-1024:] if draws else task.store.u[:1])
+    if likelihood and draws and not task.effort.searching:
+        return functools.partial(likelihood.gradients, np.median(inputs, axis=0))
 
-    def fit_density(
-        self,
-        rng: np.random.Generator,
-        index: int,
-        pool: Pool,
-        summary: LearnedSummary,
-        summaries: jax.Array,
-        *,
-        final: bool,
-    ) -> RoundFit:
-        """The posterior, and how far it puts each simulation from the data."""
-        learner, importance, row = self.learner, self.importance(index), self.observed_row
-        steps = settings.density_steps(len(pool.u), learner.budget, last=final)
-        training = learner.training(steps, self.reporter(index, "the posterior"))
-        posterior = learner.posterior(
-            rng, pool, summaries, importance.of(pool), training, learner.members(last=final)
-        )
-        observed = one_row(summarise, summary, *row)
-        anchors = npe.draws(rng, posterior, observed[None], settings.ANCHORS)[0]
-        metric = PosteriorDistance(posterior, observed, anchors.astype(observed.dtype))
-        distances, log_ratios = metric.measure(pool, summaries, row)
-        return RoundFit(
-            pool=pool._replace(distances=distances),
-            observed_row=row,
-            summary=summary,
-            summaries=summaries,
-            observed=observed,
-            posterior=posterior,
-            anchors=metric.anchors,
-            log_ratios=log_ratios,
-            importance=importance,
-            near=min(self.near, len(pool.u) // 2),
-        )
+    def zeros(data: jax.Array, rows: np.ndarray) -> jax.Array:
+        return padded(inputs[:0], len(data))
 
-    def fit_likelihood(self, rng: np.random.Generator, index: int, last: bool) -> Likelihood | None:
-        state, learner = self.state, self.learner
-        if state.recent is None:
-            return None
-        latest = (state.proposals[index - 1], state.done - state.ends[index - 1]) if index else None
-        steps = settings.density_steps(len(state.recent.u), learner.budget, last=last)
-        training = (
-            replace(
-                settings.mixture_for(learner.budget, local=False),
-                components=settings.LIKELIHOOD_COMPONENTS,
-            ),
-            learner.training(steps, self.reporter(index, "the likelihood")),
-            learner.members(last=last),
-        )
-        return Likelihood.fit(rng, self.space, state.recent, latest, self.observed, training)
+    return zeros
+
+
+def _outliers(
+    rng: np.random.Generator, task: Task, likelihood: Likelihood | None, draws: Draws | None
+) -> np.ndarray:
+    """By entry: those that a likelihood takes for strays or, without one, that stand out."""
+    assert task.observed is not None
+    if likelihood and draws:
+        return likelihood.outliers(task.proposals.space.inputs(draws.u[-256:]), task.observed)
+    found = surprise_of(task.proposals.sample(rng, task.store), task.observed)
+    return np.isin(np.arange(len(task.observed)), found.outliers)
+
+
+def _without(task: Task, outliers: np.ndarray) -> Task:
+    """Those entries take one usual value in all data sets, so a learned posterior ignores them."""
+    if task.observed is None or not outliers.any():
+        return task
+    usual = np.median(task.proposals.sample(np.random.default_rng(0), task.store), axis=0)
+    store = task.store._replace(data=jnp.where(outliers, usual, task.store.data))
+    return task._replace(store=store, observed=np.where(outliers, usual, task.observed))
+
+
+def answer(
+    rng: np.random.Generator,
+    task: Task,
+    before: LearnedSummary | None,
+    with_likelihood: bool,
+    favoured: bool,
+) -> Outcome:
+    """`before` is the summary of the round before. A `favoured` likelihood won that round."""
+    likelihood = Likelihood.fit(rng, task) if with_likelihood else None
+    draws = likelihood and likelihood.draw(rng, task, task.effort.draws)
+    outliers = np.zeros(task.store.data.shape[1], bool)
+    if task.selector.robust:
+        outliers = _outliers(rng, task, likelihood if favoured else None, draws)
+    run = functools.partial(_contest, rng, outliers, before, likelihood, draws)
+    # Against a favourite the learned posterior is only a test, unless it wins.
+    if favoured and task.effort.last:
+        found = run(task._replace(effort=task.effort._replace(rival=True)))
+        if found.best.draws.adjustment != "learned posterior":
+            return found
+    return run(task)
+
+
+def _contest(
+    rng: np.random.Generator,
+    outliers: np.ndarray,
+    before: LearnedSummary | None,
+    likelihood: Likelihood | None,
+    draws: Draws | None,
+    whole: Task,
+) -> Outcome:
+    task, count = _without(whole, outliers), whole.effort.draws
+    summary, seen = summarised(rng, task, task.store.data, before)
+    learned = Learned.fit(rng, task, summary, seen, _gradients(task, likelihood, draws))
+    held = learned.held_out(rng, task, task.store.data)
+    held = held._replace(data=np.where(outliers, np.nan, held.data))
+
+    entries = [Entry(learned.score(rng, task, held), learned.draw(rng, task, count))]
+    score, apart = None, 0.0
+    if likelihood and draws:
+        likelihood, score = likelihood.calibrated(rng, task, held)
+        if likelihood.power < 1 and score.gain + 2 * score.error > 0:
+            draws = likelihood.draw(rng, whole, count) or draws
+        entries.append(Entry(score, draws))
+        apart = contest.disagreement(held, *entries)
+    if (abc := Accepted.fit(task, learned)) and (draws := abc.draw(rng, task, count)):
+        entries.append(Entry(abc.score(rng, task, held), draws))
+
+    entries = contest.ranked(entries)
+    # Real data can throw a learned posterior off, so there a losing likelihood still gets its say.
+    doubtful = bool(apart) and entries[0].score is not score
+    best = contest.widened(entries) if doubtful and task.effort.last else entries[0]
+    # Over a wide region a memory learns to read the parameters off the past, and then it fits the
+    # observed data at parameters that could not have made them.
+    doubtful |= task.effort.searching and any(
+        x.memory for x in (likelihood.rows.forms if likelihood else ())
+    )
+    # An early likelihood may miss one of several modes, which the broader answers still cover.
+    if not (doubtful or task.effort.last):
+        doubtful = fit_mixture(rng, best.draws.u, best.draws.weights).is_split
+    good = entries if doubtful else contest.contenders(entries)
+    return Outcome(learned, best, contest.pooled(good), likelihood, score, apart, outliers)

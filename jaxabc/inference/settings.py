@@ -1,138 +1,176 @@
-"""Every tuned number of `infer` and `train`, with its reason, and the plans that follow from them.
+"""The tuned numbers of `infer` and `train`, with their reasons, and the plans made of them.
 
-Those of a single network or regression stand at the top of its file in `learning/`.
+Those of a single answer, network or regression stand at the top of its own file.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from jaxabc.learning.density import MixtureDensity
+from jaxabc.learning.training import Training
 
 # --- Budgets and rounds
 DEFAULT_BUDGET = 100_000
 MIN_BUDGET = 500  # less cannot train a network and test it too
 MIN_TABLE = 100
 SMALL_BUDGET = 30_000  # up to here simulations are what limits accuracy, and beyond it training
-MIN_ROUND = 120  # simulations; fewer would not move the posterior
-FIRST_ROUND = 200  # at least, since it has the whole prior to cover
-# The most rounds, and the first one's share. A summary costs more to learn, and more simulations.
-PLAIN_ROUNDS, RAW_ROUNDS = (8, 0.1), (5, 0.15)
+FIRST_ROUND = (0.1, 200, 6000)  # its share of the budget, and its bounds: it has the prior to cover
+SEARCH_ROUND = (0.06, 120, 4000)  # the same for a round that follows a moving posterior
+SEARCH = 0.6  # of the budget, the most that such rounds may take
+MAX_ROUNDS = 24
+LATE_ROUND = 0.35  # of what is left, for a round with a costly fit that is not the last
+MAX_LATE = 4  # such rounds
+MOVING = (0.35, 0.04)  # nats by which a moving posterior's entropy falls; and more for each column
 LEAST_GROWTH = 0.02  # a budget that grew by less is not worth another round
 BATCHES = 64  # to a budget, at least, so that rounds can end near where they were planned to
 PIECE_BATCHES = 32  # between two chances to save
 PIECE_CALLS = 2048  # the same for a Python simulator, whose workers idle at the end of a piece
 
-# --- The pool
-POOL_NUMBERS = 2**26  # 256 MiB in float32; replacing it takes a second copy
+# --- The store
+STORE_NUMBERS = 2**26  # 256 MiB in float32; replacing it takes a second copy
 FEATURE_ROOM = 200  # about the fixed features of a row
-POOL_ROWS = (3000, 200_000)  # more rows than the upper bound would not be trained on even once
-HELD_OUT = 8  # one simulation in so many is never trained on
-MIN_ROWS = 5  # of either kind
-KEPT = 0.85  # of a round's simulations, the closest; the rest would spend the network elsewhere
-CLOSER, MIN_CLOSER = 0.4, 2000  # the share that a last fit tries alone, and the rows it needs
-TESTED = (1024, 2**21)  # at most so many data sets, and numbers, decide how data are read
-MIN_TESTED = 100  # fewer cannot show that order matters, so it is taken to
-
-# --- Training
-NETWORK_BUDGET = 5000  # below it, a network has about as many weights as there are simulations
-MAX_PLAIN = 32  # numbers in a data set that need no network, and whose likelihood is learned
-BUMPS = 32  # of the network for sets
-NETWORK_BATCH = 64  # a larger one leaves a CPU's cache, and learns no more for its time
-NETWORK_RATE = 8e-3  # small networks with few steps gain from a high one
-NETWORK_EPOCHS = (4, 8)  # in an earlier round, and in the last
-NETWORK_STEPS = ((400, 1500), (800, 7000))  # their bounds, which keep a run within four minutes
-NETWORK_ROWS = {"set": 200, "series": 150}  # of a data set; longer ones get fewer steps
-DENSITY_PACE = (0.05, 0.2)  # steps for each row, in an earlier round and in the last
-DENSITY_STEPS = ((800, 2000), (1500, 7000))
-TRAIN_PACE, TRAIN_STEPS = 0.3, (2000, 100_000)  # `train` must learn the whole prior's posteriors
-TRAIN_NETWORK_STEPS = (800, 16_000)
-TRAIN_FIRST = 0.1  # of a large budget, for a first estimator that an early end can return
-SUMMARY_POOLS = 8  # at most, and half the budget; the rest is for the density, which needs more
+STORE_ROWS = (3000, 200_000)  # more rows than the upper bound would not be trained on even once
+MIN_ROWS = 5  # to train on, and to hold out
 MAX_REDUCED = 2**21  # summaries that `train` holds; the latest, if there are more
-EDGE_SIMULATIONS = 50  # where the prior is so thin that fewer lie beyond, no likelihood is learned
-SLIVER_SIMULATIONS = 400  # next to a bound; their density must give a slope too
-MEMBERS = 3  # networks that are trained apart and then mixed, which evens out their errors
-LIKELIHOOD_COMPONENTS = 4  # a likelihood is usually much simpler than its posterior
 
 # --- The proposal
-COVERED = 0.98  # the share of the latest posterior under its flat top
-LAYERS = ((0.85, 1.3), (0.15, 2.6))  # shares and widths of a mixture's copies: body and tails
+# The share of the latest posterior under its flat top. A likelihood needs none, and a low top would
+# starve a narrow mode for the sake of a faint, broad one.
+COVERED = {"posterior": 0.98, "likelihood": 0.5}
+# Shares and widths of the copies of a mixture that is fitted to that posterior. A likelihood is
+# learned like a regression, whose slopes are more precise the wider its parameters lie.
+NARROW, WIDE = ((0.85, 1.3), (0.15, 2.6)), ((0.8, 2.2), (0.2, 3.5))
 MAX_MODES = 32  # components, before those copies
-MEMORY = 0.03  # the share of the proposal before, so that no one round can drop a mode
+RECENT = (0.7, 0.2, 0.1)  # shares of the latest proposals, from which a likelihood is sampled
 MIN_THINNED = 0.01  # the least share of the mixture's draws that thinning keeps
-MAX_WEIGHT = 8  # in training, against 1 under every round's flat top
-MAX_REST = 10  # what is left of a draw's weight, against its median
+THINNED = 0.1  # the quantile of the latest round's weights below which rows are thinned
+OUTERMOST = 0.005  # of some simulations, the share that is taken to lie beyond their region
+SURROUNDINGS = 1.1  # in radii of the latest round: so far out, a likelihood uses earlier ones too
+MAX_WEIGHT = 10  # of a draw, against the median
 
 # --- Answers
-DRAWS = (2000, 10_000)  # to aim the next round, and for the result
 ANCHORS = 32  # posterior draws at which two data sets' posteriors are compared
-MAX_DISTANCE = 0.7  # beyond it the weights of a nearby simulation vary too much
-MAX_LOG_RATIO = 3  # the bound on such a weight; a normal one passes it once in 50,000
-# Effective simulations that make a sample by themselves: as many as stand behind a learned
-# posterior's draws, within these bounds. Unlike those draws, they put no mass between modes.
-ENOUGH = (1000, 2000)
-RIVALS = 126  # draws against each held-out parameter, which the members share equally
-JUDGES = (40, 120, 400)  # held-out simulations: at least, and at most in an earlier or last round
+CONTRASTS = 63  # draws against each held-out simulation's own parameters
+MAX_HELD_OUT = 512
+MODE_PARTICLES = 256  # for each mode, which gives its share to about a tenth of itself
 MARGIN = 0.1  # nats by which a likelihood must beat simulations, which depend less on a network
-MIN_TRUST = 0.4  # the least weight of this round's score against those before
-LOSSES, LOSS_BUDGET = 2, 15_000  # clear losses in a row, past so many simulations, end a likelihood
-MAX_FAILING = 0.005  # a likelihood of the successes alone lacks the chance of success
-MAX_RECENT = 100_000
-MAX_LEAP = 4.0  # a likelihood is trusted to this log factor below a proposal's flat top
-# Until this share of the budget is spent, the learned posterior aims too. It errs by being wide,
-# where a young likelihood misplaces narrow modes.
-CAUTION = 0.4
-LIKELIHOOD_REGION = (0.01, 0.35)  # the most it leaves out of the latest round, and of all rounds
-
-# --- Diagnostics
-LEVEL = 0.9
-MISCALIBRATED = (0.8, 0.002)  # a coverage below the first, with a p-value below the second
-IMPROVING = (1.1, 1.35)  # a narrowing that is mentioned, and one that is warned of
-MIN_KEPT = 0.5  # of the posterior, within the round before's intervals
-MAX_CAPPED = 0.02
-MIN_ESS_SHARE = 0.05
-CLOUD_ROWS = 6000  # among which the observed data should not stand out
+CHEAP_ROWS = 64  # a likelihood of fewer rows costs hardly more than the sampler's own bookkeeping
+LOSSES = 2  # clear losses in a row that end a likelihood
 
 
-def pool_limit(width: int) -> int:
+def store_limit(width: int) -> int:
     """The most simulations of `width` numbers that are held at once."""
-    return int(np.clip(POOL_NUMBERS // (width + FEATURE_ROOM), *POOL_ROWS))
+    return int(np.clip(STORE_NUMBERS // (width + FEATURE_ROOM), *STORE_ROWS))
 
 
-def round_ends(done: int, budget: int, batch_size: int, limit: int, *, raw: bool) -> list[int]:
-    """The simulations after each further round. They grow geometrically, from at most `limit`."""
-    left, (most, share) = budget - done, RAW_ROUNDS if raw else PLAIN_ROUNDS
-    count = most if not done else int(np.clip(round(2 * math.log2(budget / done)), 1, most))
-    count = max(min(count, left // MIN_ROUND), 1)
-    share *= 2 if raw and not done and budget < SMALL_BUDGET else 1
-    first = min(max(share * left, share * most * left / count, min(FIRST_ROUND, left / 2)), limit)
-    first, ends = min(first, left / 2), np.zeros(0)
-    if count > 1:
-        ratio = brentq(lambda r: first * sum(r**i for i in range(count)) - left, 0.01, left)
-        ends = np.cumsum(first * ratio ** np.arange(count - 1))
-    batches = {max(round(end / batch_size), 1) for end in ends} | {left // batch_size}
-    return [done + n * batch_size for n in sorted(batches) if 0 < n * batch_size <= left]
+def accepted(count: int) -> int:
+    """Of so many simulations, those that count as near the data: a twentieth, or more of few."""
+    return int(min(max(count / 20, min(count / 4, 1000)), 20_000))
 
 
-def accepted(done: int) -> int:
-    """The simulations that count as near the data: a twentieth, or more of a small budget."""
-    return int(min(max(done / 20, min(done / 4, 1000)), 20_000))
+class Effort(NamedTuple):
+    """How much a fit may cost. Earlier rounds only aim the next one, so they get less."""
+
+    budget: int
+    last: bool
+    searching: bool = False  # the posterior is still being sought
+    amortised: bool = False  # for the whole prior, which takes longer to learn
+    plain: bool = False  # the data are a few numbers, on which networks are cheap
+    rival: bool = False  # a learned posterior is only to test a likelihood
+
+    @property
+    def is_small(self) -> bool:
+        return self.budget <= SMALL_BUDGET
+
+    @property
+    def members(self) -> int:
+        """Networks that are trained apart and then combined, which evens out their errors."""
+        cheap = self.plain and self.is_small and not self.rival
+        return 4 if self.last and cheap else 2
+
+    @property
+    def depth(self) -> int:
+        """Of the layers that read the parameters."""
+        return 1 if self.is_small else 2
+
+    @property
+    def draws(self) -> int:
+        return 10_000 if self.last else 1024
+
+    def particles(self, modes: int) -> int:
+        least = 2048 if self.last else 1024 if self.plain else 512
+        return int(np.clip(MODE_PARTICLES * modes, least, 4096 if self.plain else 2048))
+
+    def held_out(self, width: int) -> tuple[int, int]:
+        """The least and the most data sets of `width` numbers that judge the answers."""
+        most = int(np.clip(2**16 // width, MAX_HELD_OUT // 2, MAX_HELD_OUT))
+        return 40, most if self.last else most // 4
+
+    @property
+    def mixture(self) -> MixtureDensity:
+        """Near one data set, a larger network overfits a learned summary."""
+        small = self.is_small or not (self.plain or self.amortised)
+        return MixtureDensity(8, depth=2) if small else MixtureDensity(16, depth=3)
+
+    def _steps(self, examples: float, least: int, most: int) -> int:
+        """To see each of `examples` batches 8 times in a last fit, and less before."""
+        scale = (
+            (1 + 2 * self.amortised)
+            if self.last and not self.rival
+            else 1 / (3 + 2 * self.searching)
+        )
+        return int(np.clip(8 * examples * scale, least * min(scale, 1), most * scale))
+
+    def density(self, rows: int) -> Training:
+        batch = 128 if self.is_small else 256
+        return Training(self._steps(6 * rows / batch, 1800, 7000 if self.plain else 4000), batch)
+
+    def network_steps(self, rows: int) -> int:
+        return self._replace(amortised=False)._steps(rows / 64, 800, 7000 * (1 + self.amortised))
+
+    def likelihood(self, rows: int, length: int) -> Training:
+        """For data sets of `length` rows. A step's 2,000 or so rows fit a CPU's cache."""
+        if length == 1:
+            return self.density(rows)
+        batch = int(np.clip(2048 // length, 4, 128))
+        steps = self._replace(searching=False)._steps(
+            rows / batch, 2400, 3000 if self.is_small else 12_000
+        )
+        steps = int(steps / max(batch * length / 2048, 1) ** 0.5)  # longer steps teach more
+        checked = int(np.clip(2**17 // length, 64, 2048))
+        return Training(steps, batch, 6e-3, check_rows=checked, least_gain=0.003 / length)
 
 
-def mixture_for(budget: int, *, local: bool) -> MixtureDensity:
-    """`local` is for a learned summary near one data set, where a larger network overfits."""
-    small = local or budget <= SMALL_BUDGET
-    return MixtureDensity(8, depth=2) if small else MixtureDensity(16, depth=3)
+class Course(NamedTuple):
+    """What the rounds so far have shown, which decides the next."""
 
+    searching: bool = True  # the round under way is a cheap one
+    late: int = 0  # the rounds before it that were not
+    entropy: float | None = None  # of the latest posterior
+    moving: bool = True
+    leads: bool = False  # a likelihood gave the best answer
+    sure: bool = False  # and it needed no tempering, and its networks agreed
+    losses: int = 0  # costly rounds in a row that it clearly lost
 
-def density_batch(budget: int) -> int:
-    return 128 if budget <= SMALL_BUDGET else 256
+    def next_round(
+        self, done: int, total: int, rounds: int, width: int, *, plain: bool
+    ) -> tuple[int, bool]:
+        """The size of the round after `rounds` of them, and whether it searches.
 
-
-def density_steps(rows: int, budget: int, *, last: bool) -> int:
-    """Earlier rounds only aim the next one, so they train less."""
-    return int(
-        np.clip(rows * DENSITY_PACE[last] * 256 / density_batch(budget), *DENSITY_STEPS[last])
-    )
+        `width` is the number of the parameters' columns.
+        """
+        left, least = total - done, SEARCH_ROUND[1]
+        within = done < SEARCH * total and rounds < MAX_ROUNDS
+        if searches := not self.late and self.moving and within:
+            share, least, most = SEARCH_ROUND if done else FIRST_ROUND
+            size = np.clip(max(share * total, min(2 * width**2, total / 6)), least, most)
+        else:
+            unsure = not self.sure or (plain and left > 4 * done)
+            more = (
+                self.late < MAX_LATE
+                if self.moving
+                else unsure and (not self.late or left > 2 * done)
+            )
+            size = max(LATE_ROUND * left, least) if more else left
+        return (int(size), searches) if left - size >= least else (left, False)

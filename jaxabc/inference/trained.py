@@ -7,13 +7,11 @@ import numpy as np
 
 from jaxabc.engine.fingerprint import probe_model, same_densities
 from jaxabc.engine.problem import Problem
-from jaxabc.inference.architecture import FeatureMap
+from jaxabc.inference.answers.likelihood import Likelihood
+from jaxabc.inference.answers.posterior import Posterior
 from jaxabc.inference.masking import Masking
 from jaxabc.inference.novelty import Novelty
-from jaxabc.inference.state import pack_feature_map, unpack_feature_map
 from jaxabc.learning import packing
-from jaxabc.learning.conditional import ConditionalDensity
-from jaxabc.learning.summary import LearnedSummary
 from jaxabc.model import Model, families
 from jaxabc.model.families import Family
 from jaxabc.model.layout import Layout, take
@@ -26,9 +24,8 @@ PROBE = 256  # prior draws by which a prior is recognised
 
 class Trained(NamedTuple):
     layout: Layout
-    feature_map: FeatureMap
-    summary: LearnedSummary
-    posterior: ConditionalDensity
+    posterior: Posterior
+    likelihood: Likelihood | None  # if its posteriors were the better on held-out simulations
     novelty: Novelty
     description: dict[str, Any]  # of a data set, packed
     num_simulations: int
@@ -38,6 +35,8 @@ class Trained(NamedTuple):
     prior: list[np.ndarray] | None  # some points, and the prior's log density there
     families: list[tuple[str | None, Family]] | None  # the prior, if it takes no code
     masking: Masking | None
+    narrowed: bool  # by `targets=`
+    detector: Likelihood | None  # of outliers, in a robust estimator whose likelihood lost
 
     def has_prior(self, prior: Prior) -> bool:
         assert self.prior is not None
@@ -55,23 +54,22 @@ class Trained(NamedTuple):
         return {
             **self._asdict(),
             "layout": dataclasses.asdict(self.layout),
-            "feature_map": pack_feature_map(self.feature_map),
-            "summary": packing.pack_summary(self.summary),
-            "posterior": packing.pack_density(self.posterior),
+            "posterior": self.posterior.pack(),
+            "likelihood": self.likelihood and self.likelihood.pack(),
+            "detector": self.detector and self.detector.pack(),
             "masking": self.masking and dataclasses.astuple(self.masking),
             "probe": problem and probe_model(problem),
         }
 
     @staticmethod
     def unpack(packed: dict[str, Any], code: packing.Code) -> "Trained":
-        feature_map = unpack_feature_map(packed["feature_map"], code)
         constants, rounding, cloud, limit, ranges = packed["novelty"]
         fields = {
             **{name: packed[name] for name in Trained._fields},
             "layout": storage.layout_of(packed["layout"]),
-            "feature_map": feature_map,
-            "summary": packing.unpack_summary(packed["summary"], feature_map.architecture),
-            "posterior": packing.unpack_density(packed["posterior"], code),
+            "posterior": Posterior.unpack(packed["posterior"], code),
+            "likelihood": packed["likelihood"] and Likelihood.unpack(packed["likelihood"]),
+            "detector": packed["detector"] and Likelihood.unpack(packed["detector"]),
             "novelty": Novelty(constants, rounding, Cloud(*cloud), limit, ranges),
         }
         if packed["masking"]:

@@ -20,6 +20,7 @@ from jaxabc.learning.training import WILD, Examples, Trainer, Training
 from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.gaussians import Components, differentiable_draw
 from jaxabc.numerics.keys import hash_words, key_of, random_words, resolution
+from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.rows import gather, map_rows, mean_products, spread_out
 from jaxabc.numerics.weights import effective_size
 from jaxabc.types import Array, Tree
@@ -29,7 +30,7 @@ CLIP = 12  # in SDs; a target further out is trained on as if it lay there
 MOMENT_DRAWS = 256  # for the moments of a user's density, which have no closed form
 
 
-@jax.jit
+@quick_jit
 def _standard(y: jax.Array, origin: Array, spread: Array) -> jax.Array:
     return jnp.clip((y - origin) / spread, -CLIP, CLIP)
 
@@ -42,7 +43,7 @@ def standardised(y: jax.Array, count: int) -> tuple[jax.Array, np.ndarray, np.nd
     return _standard(y, origin, spread.astype(y.dtype)), origin, spread
 
 
-@jax.jit
+@quick_jit
 def _residuals(y: jax.Array, x: jax.Array, matrix: Array, slopes: Array, shift: Array) -> jax.Array:
     return matmul(y, matrix) - matmul(x, slopes) - shift
 
@@ -97,32 +98,27 @@ class ConditionalDensity:
         y: jax.Array,
         examples: Examples,
         training: Training,
-        members: tuple[int, int] = (1, 1),
+        members: int = 1,
     ) -> "ConditionalDensity":
-        """`members`: how many to train, and how many to hold, so that fits share their programs."""
+        """The `members` are trained apart, and then mixed, which evens out their errors."""
         linear, residuals = ConditionalDensity.linear(density, contexts, y, examples)
-        (count, held), trained = members, []
-        for number in range(count):
-
-            def report(done: float, number: int = number) -> None:
-                training.report((number + done) / count)
-
-            start = density.init(key_from(rng), y.shape[1], contexts.shape[1])
-            own = training._replace(report=report)
-            objective, columns = Objective.of(density, examples), (residuals, contexts)
-            trained.append(_trainer().fit(rng, start, objective, columns, examples, own)[0])
-        stacked = jax.tree.map(lambda *x: np.stack(x), *(trained * held)[:held])
+        starts = [
+            density.init(key_from(rng), y.shape[1], contexts.shape[1]) for _ in range(members)
+        ]
+        objective, columns = Objective.of(density, examples), (residuals, contexts)
+        fits = _trainer().fit_each(rng, starts, objective, columns, examples, training)
+        stacked = jax.tree.map(lambda *x: np.stack(x), *(weights for weights, _ in fits))
         return dataclasses.replace(linear, members=stacked)
 
     @property
-    def _count(self) -> int:
+    def num_members(self) -> int:
         return len(jax.tree.leaves(self.members)[0])
 
     def _shift(self, context: jax.Array) -> jax.Array:
         return matmul(context, self.slopes) + self.intercept
 
     def log_prob(self, y: jax.Array, context: jax.Array) -> jax.Array:
-        return jax.nn.logsumexp(self.by_member(y, context)) - math.log(self._count)
+        return jax.nn.logsumexp(self.by_member(y, context)) - math.log(self.num_members)
 
     def by_member(self, y: jax.Array, context: jax.Array) -> jax.Array:
         """Each one's log density."""
@@ -136,7 +132,7 @@ class ConditionalDensity:
         each = jax.vmap(lambda w: density.components_at(w, len(self.origin), context))(self.members)
         logs, means, *rest = (jnp.concatenate(list(x), axis=-1) for x in each)
         mixture = Components(
-            logs - math.log(self._count), means + self._shift(context)[:, None], *rest
+            logs - math.log(self.num_members), means + self._shift(context)[:, None], *rest
         )
         return Conditioned(dataclasses.replace(self, members=()), context, mixture)
 
@@ -153,7 +149,7 @@ class ConditionalDensity:
             return self.density.sample(params, key, len(self.origin), context)
 
         count = len(words)
-        shares = jnp.resize(words, (-(-count // self._count), self._count, 2))
+        shares = jnp.resize(words, (-(-count // self.num_members), self.num_members, 2))
         draws = jax.vmap(jax.vmap(draw), (None, 0))(self.members, shares)
         return draws.reshape(-1, len(self.origin))[:count] + self._shift(context)
 
@@ -204,12 +200,12 @@ class Conditioned(NamedTuple):
         """From two random words."""
         if self.mixture is not None:
             return self.fitted._restored(differentiable_draw(self.mixture, words))
-        count = self.fitted._count
+        count = self.fitted.num_members
         member = hash_words(words, (np.uint32(0), np.uint32(1)), 1)[0] % count
         return self.fitted.sample(jnp.tile(words, (count, 1)), self.context)[member]
 
 
-_log_probs = jax.jit(jax.vmap(ConditionalDensity.log_prob, (None, 0, 0)))
+_log_probs = quick_jit(jax.vmap(ConditionalDensity.log_prob, (None, 0, 0)))
 
 
 def key_from(rng: np.random.Generator) -> jax.Array:

@@ -14,13 +14,21 @@ from jaxabc.learning.conditional import CLIP
 from jaxabc.learning.networks.modules import Module
 from jaxabc.learning.networks.protocol import Network, warn_if_constant
 from jaxabc.learning.scaling import Scaling, robust_scale
-from jaxabc.learning.training import BATCH, Curve, Examples, Optimiser, Trainer, Training, on_device
+from jaxabc.learning.training import (
+    BATCH,
+    HELD_OUT,
+    Curve,
+    Examples,
+    Optimiser,
+    Trainer,
+    Training,
+    on_device,
+)
 from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.types import A, Data, Summaries, Tree
 
 MIN_ROWS = 16
-HELD_OUT = 8  # one simulation in so many is never trained on
 SCALING_ROWS, UNIT_ROWS = 5000, 20_000  # that scale the network's inputs, and its outputs
 
 

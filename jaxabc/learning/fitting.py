@@ -15,6 +15,7 @@ from jaxabc.learning.regression import Projection, canonical_variates
 from jaxabc.learning.scaling import SAMPLE, Scaling, SingleScaling, sample_of, scaling_of
 from jaxabc.learning.summary import Architecture, LearnedSummary, joined
 from jaxabc.learning.training import Examples, Trainer, Training
+from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.rows import gather, map_rows, spread_out
 from jaxabc.types import Array, Data, Tree
 
@@ -24,19 +25,19 @@ VARIATES = (12, 24, 12)
 SCALING_SETS = 128  # data sets whose rows give a network's scaling
 RESCALE = 2.0  # a network starts afresh once its inputs' spread has changed by this factor
 
-_regressors = jax.jit(LearnedSummary.regressors, static_argnums=1)
-_counts = jax.jit(LearnedSummary.counts)
-_outputs = jax.jit(LearnedSummary.network_outputs)
-_fit_single = jax.jit(SingleScaling.fit)
+_regressors = quick_jit(LearnedSummary.regressors, static_argnums=1)
+_counts = quick_jit(LearnedSummary.counts)
+_outputs = quick_jit(LearnedSummary.network_outputs)
+_fit_single = quick_jit(SingleScaling.fit)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(quick_jit, static_argnums=0)
 def _fit_values(architecture: Architecture, rows: jax.Array) -> SingleScaling | None:
     values = architecture.values(rows)
     return SingleScaling.fit(values) if values.size else None
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(quick_jit, static_argnums=0)
 def _fit_channels(architecture: Architecture, rows: jax.Array) -> tuple[Scaling, ...]:
     def fit(network: Network, data: Data) -> Scaling:
         x = jax.vmap(network._rows)(values_of(data))
@@ -128,34 +129,9 @@ def _train_networks(
     return dataclasses.replace(summary, outputs=_fit_single(sample_of(outputs, count))), outputs
 
 
-@jax.jit
-def _masked(parts: Sequence[jax.Array], mask: Array) -> jax.Array:
-    return jnp.hstack(parts) * mask
-
-
-def _best_mask(
-    rng: np.random.Generator,
-    density: Density,
-    parts: Sequence[jax.Array],
-    theta: jax.Array,
-    examples: Examples,
-    trials: Training | None,
-    masks: Sequence[np.ndarray],
-) -> np.ndarray:
-    """The first of the masks, unless a density does better on held-out rows with another.
-
-    A noisy part can do harm: it mimics a curve in the exact ones, and is then hard to unlearn.
-    """
-    if trials is None or len(masks) == 1:
-        return masks[0]
-    seed, scores = rng.integers(2**32), []
-    for mask in masks:
-        contexts = _masked(parts, mask)  # with the same batches, so that chance cancels
-        fitted = ConditionalDensity.fit(
-            np.random.default_rng(seed), density, contexts, theta, examples, trials
-        )
-        scores.append(fitted.score(contexts, theta, examples))
-    return masks[int(np.argmax(scores))]
+@quick_jit
+def _side_by_side(parts: Sequence[jax.Array]) -> jax.Array:
+    return jnp.hstack(parts)
 
 
 def learn_summary(
@@ -166,12 +142,10 @@ def learn_summary(
     columns: tuple[jax.Array, jax.Array, jax.Array],
     examples: Examples,
     training: Training,
-    trials: Training | None = None,
 ) -> tuple[LearnedSummary, jax.Array]:
     """From the parameters, rows and features in `columns`. Also returns those rows' summaries.
 
-    With `trials`, densities that train so long choose which parts to keep. Without steps of
-    `training`, the networks stay as they were `before`.
+    Without steps of `training`, the networks stay as they start.
     """
     (theta, rows, features), count = columns, len(examples.held)
     y = standardised(theta, count)[0]
@@ -193,32 +167,17 @@ def learn_summary(
             for source in range(2 if values else 1)
         )
     )
-    kept: list[tuple[int, ...]] = [(1, 1), (0, 1), (1, 0)] if values else [(1,)]
     if architecture.gaps:
         parts += (map_rows(_counts, summary, (features,), count),)
-        kept = [(*each, 1) for each in kept]
-    masks = [np.repeat(each, [x.shape[1] for x in parts]).astype(y.dtype) for each in kept]
-    mask = _best_mask(rng, density, parts, theta, examples, trials, masks)
-    summary, found = dataclasses.replace(summary, first=first), _masked(parts, mask)
+    summary, found = dataclasses.replace(summary, first=first), _side_by_side(parts)
     if architecture.learners:
-        if before and not training.steps:
-            summary = dataclasses.replace(summary, weights=before.weights, channels=before.channels)
-        else:
-            summary = _starting_point(rng, summary, before, rows, count)
+        summary = _starting_point(rng, summary, before, rows, count)
         summary, outputs = _train_networks(
             rng, summary, density, (theta, found, rows), examples, training
         )
         second, last = reduced(
             functools.partial(joined, summary.outputs), (found, outputs), VARIATES[2]
         )
-        summary, parts = (
-            dataclasses.replace(summary, second=second),
-            (found, last) if second else (last,),
-        )
-        added = sum(x.shape[1] for x in parts) - len(mask)
-        masks = [np.pad(mask, (0, added), constant_values=own) for own in (1, 0)]
-        mask = _best_mask(
-            rng, density, parts, theta, examples, trials if len(mask) else None, masks
-        )
-        found = _masked(parts, mask)
-    return jax.device_get(dataclasses.replace(summary, mask=mask)), found
+        summary = dataclasses.replace(summary, second=second)
+        found = _side_by_side((found, last)) if second else last
+    return jax.device_get(summary), found

@@ -16,6 +16,7 @@ import scipy.linalg
 
 from jaxabc.numerics.arrays import matmul, namespace
 from jaxabc.numerics.keys import resolution
+from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.rows import map_rows, mean_products, padded
 from jaxabc.numerics.weights import effective_size
 from jaxabc.types import A, Array
@@ -82,7 +83,7 @@ def sparse_slopes(covariance: np.ndarray, inputs: int, rows: float) -> np.ndarra
     return slopes
 
 
-@jax.jit
+@quick_jit
 def curves(y: jax.Array) -> jax.Array:
     """`CURVES` bounded functions of each standardised column, one function after another."""
     return jnp.hstack([jnp.tanh(y / 2) ** power for power in range(1, CURVES + 1)])
@@ -111,7 +112,7 @@ def index_slopes(covariance: np.ndarray, inputs: int, rows: float) -> np.ndarray
     return slopes
 
 
-@jax.jit
+@quick_jit
 def _basis(y: jax.Array) -> jax.Array:
     """Functions of standardised parameters (n, d): themselves, products and harmonics."""
     size, y = y.shape[1], jnp.clip(y, -6, 6)
@@ -168,7 +169,7 @@ def _inverse_root(matrix: jax.Array) -> jax.Array:
     return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(quick_jit, static_argnums=(3, 4, 5))
 @jax.default_matmul_precision("highest")
 def _canonical(
     products: list[jax.Array],
@@ -196,7 +197,7 @@ def _canonical(
     return Projection(centres, slopes @ chosen[0])
 
 
-@jax.jit
+@quick_jit
 def _by_fold(maps: Projection, x: jax.Array, fold: jax.Array) -> jax.Array:
     each = jax.vmap(Projection.__call__, (0, None))(maps, x)
     return jnp.take_along_axis(each, fold[None, :, None], axis=0)[0]
@@ -239,7 +240,7 @@ def canonical_variates(
     return Projection(*(np.array(np.asarray(x)[0]) for x in maps)), variates
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(quick_jit, static_argnums=2)
 def _group(x: jax.Array, start: Array, size: int) -> jax.Array:
     return jax.lax.dynamic_slice_in_dim(x, start, size, axis=1)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxabc.numerics.arrays import namespace
 from jaxabc.numerics.keys import resolution
+from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.rows import gather, spread_out
 from jaxabc.types import A, Array
 
@@ -98,14 +99,14 @@ def sample_of(columns: jax.Array, count: int) -> jax.Array:
     return gather(columns, spread_out(count, SAMPLE))
 
 
-@jax.jit
+@quick_jit
 def extremes(x: jax.Array, count: Array) -> tuple[jax.Array, jax.Array]:
     """By column, the least and the greatest of the first `count` rows."""
     x = jnp.where((jnp.arange(len(x)) < count)[:, None], x, x[0])
     return x.min(axis=0), x.max(axis=0)
 
 
-@jax.jit
+@quick_jit
 def _fit_with(sample: jax.Array, ends: tuple[jax.Array, jax.Array]) -> Scaling:
     constant = (sample == sample[0]).all(axis=0)
     return Scaling.fit(sample.at[:2].set(jnp.where(constant, jnp.stack(ends), sample[:2])))

@@ -22,6 +22,7 @@ from jaxabc.learning.networks.protocol import Masked, Network
 from jaxabc.learning.regression import Projection
 from jaxabc.learning.scaling import Scaling, SingleScaling
 from jaxabc.learning.structure import Structure
+from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.platforms import tuning
 from jaxabc.types import Array, Data, Tree
 
@@ -104,7 +105,7 @@ class LearnedSummary:
     channels: tuple[Scaling, ...] = ()
     outputs: SingleScaling | None = None
     second: Projection | None = None
-    mask: Array | None = None  # zeros for the parts that did not pay
+    mask: Array | None = None  # in older files, zeros for the parts that were left out
 
     def __call__(self, rows: jax.Array, features: jax.Array) -> jax.Array:
         parts = [self.regressors(source, rows, features) for source in range(len(self.first))]
@@ -140,9 +141,9 @@ class LearnedSummary:
         return jnp.nan_to_num(jnp.hstack(outputs))  # still a function of the data, so still valid
 
 
-summarise = jax.jit(LearnedSummary.__call__)
+summarise = quick_jit(LearnedSummary.__call__)
 
 
-@jax.jit
+@quick_jit
 def joined(scaling: SingleScaling, variates: jax.Array, outputs: jax.Array) -> jax.Array:
     return jnp.hstack([variates, scaling(outputs)])

@@ -31,13 +31,22 @@ class _Findings(NamedTuple):
 
 def audit(model: Model, prior: Prior, *, uses_density: bool) -> None:
     """Warn of a disagreement, or raise if it leaves nothing to sample."""
-    given = model.prior.values() if isinstance(model.prior, Mapping) else [model.prior]
-    if all(map(_is_sound, given)):
-        return
-    with jax.ensure_compile_time_eval():
-        findings = model._cached((prior, "audit"), lambda: _examine(prior))
+    findings = _findings(model, prior)
     for message in findings.lost + findings.mismatched * uses_density:
         warn(message)
+
+
+def has_true_density(model: Model, prior: Prior) -> bool:
+    """Whether the prior's density is that of its draws."""
+    return not _findings(model, prior).mismatched
+
+
+def _findings(model: Model, prior: Prior) -> _Findings:
+    given = model.prior.values() if isinstance(model.prior, Mapping) else [model.prior]
+    if all(map(_is_sound, given)):
+        return _Findings([], [])
+    with jax.ensure_compile_time_eval():
+        return model._cached((prior, "audit"), lambda: _examine(prior))
 
 
 def _is_sound(fn: object) -> bool:

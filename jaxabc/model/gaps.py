@@ -26,7 +26,16 @@ class Gaps:
         if self.summary is None:
             return measured
         failed = jnp.isnan(measured).any()  # which a summary that skips NaN would hide
-        return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), self.summary(self.blank(data)))
+        summary = self.summary(self.blank(data))
+        if self.is_elementwise(summary):  # its gaps are made equal, and so add no distance
+            leaves, structure = jax.tree.flatten(summary)
+            leaves = [jnp.where(m & jnp.isnan(x), 0, x) for m, x in zip(self.masks, leaves)]
+            summary = jax.tree.unflatten(structure, leaves)
+        return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), summary)
+
+    def is_elementwise(self, summary: Data) -> bool:
+        """Whether a summary has the shapes of the data, as their square root has."""
+        return [jnp.shape(x) for x in jax.tree.leaves(summary)] == [m.shape for m in self.masks]
 
     def blank(self, data: Data) -> Data:
         leaves, structure = jax.tree.flatten(data)

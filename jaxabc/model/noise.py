@@ -1,6 +1,6 @@
 """Known measurement noise: drawn like the rest of a simulation, or used as a likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, cast
 
 import jax
@@ -107,7 +107,16 @@ class Scored:
                     "measured entries alone, and pass only those"
                 )
 
-    def __call__(self, key: jax.Array, theta: Theta, *observed: jax.Array) -> jax.Array:
+    def is_deterministic(self, theta: Theta) -> bool:
+        """Whether the simulator ignores its key. `theta` need only have shapes."""
+        assert (simulator := self.model.simulator) is not None
+        program = jax.make_jaxpr(simulator)(jax.random.key(0), theta).jaxpr
+        return not any(program.invars[0] is var for eqn in program.eqns for var in eqn.invars)
+
+    def _scorer(
+        self, key: jax.Array, theta: Theta, observed: Sequence[jax.Array]
+    ) -> tuple[Data, Callable[[Sequence[jax.Array]], jax.Array]]:
+        """The simulator's output, and the log likelihood of any data with the observed gaps."""
         simulator, noise = self.model.simulator, self.model.noise
         assert simulator is not None and noise is not None
         clean = simulator(key, theta)
@@ -119,9 +128,17 @@ class Scored:
             total = sum(map(_log_likelihood, laws, values, gaps), jnp.zeros(()))
             return jnp.maximum(total, IMPOSSIBLE)
 
+        return clean, score
+
+    def log_likelihood(self, key: jax.Array, theta: Theta, *observed: jax.Array) -> jax.Array:
+        return self._scorer(key, theta, observed)[1]([jnp.nan_to_num(x) for x in observed])
+
+    def __call__(self, key: jax.Array, theta: Theta, *observed: jax.Array) -> jax.Array:
+        clean, score = self._scorer(key, theta, observed)
         own = score([jnp.nan_to_num(x) for x in observed])
         if self.external:
             own = jnp.where(self.external.failed(clean), jnp.nan, own)
-        again = score(jax.tree.leaves(with_noise(noise, key, clean, theta)))
+        assert self.model.noise is not None
+        again = score(jax.tree.leaves(with_noise(self.model.noise, key, clean, theta)))
         coin = -jnp.log1p(-jax.random.uniform(jax.random.fold_in(key, _COIN)))
         return jnp.stack(Score(own, coin, jnp.nan_to_num(again)))

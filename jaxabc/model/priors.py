@@ -189,9 +189,9 @@ class Prior:
             stack.enter_context(_Picker(picks))
             if inspect:
                 stack.enter_context(handlers.substitute(substitute_fn=look))
-            stack.enter_context(
-                handlers.substitute(data=given) if key is None else _Seed(rng_seed=key)
-            )
+            stack.enter_context(handlers.substitute(data=given))
+            if key is not None:
+                stack.enter_context(_Seed(rng_seed=key))
             source()
         nodes = {}
         for name, site in trace.items():
@@ -226,10 +226,14 @@ class Prior:
         }
         return values["theta"] if self.described.bare else values
 
-    def _given(self, theta: Theta) -> dict[str, _Node]:
+    def nodes_at(self, theta: Theta) -> dict[str, _Node]:
         named = theta if isinstance(theta, Mapping) else {"theta": theta}
         free = [site.name for site in self.described.sites if site.kind != "derived"]
         return self._run(values={name: jnp.asarray(named[name]) for name in free})
+
+    def draw_given(self, key: jax.Array, values: Mapping[str, jax.Array]) -> Theta:
+        """A draw in which some sites, and all that those depend on, have these values."""
+        return self._theta(self._run(key=key, values=values))
 
     @cached_property
     def in_own_units(self) -> np.ndarray:
@@ -286,7 +290,7 @@ class Prior:
     @_exact_products
     def log_prob(self, theta: Theta) -> jax.Array:
         """The same in the parameters' own units. Derived values in `theta` are not read."""
-        nodes, total = self._given(theta), jnp.zeros(())
+        nodes, total = self.nodes_at(theta), jnp.zeros(())
         for site in self.described.sites:
             if site.width:
                 total += densities.log_prob(nodes[site.name].fn, nodes[site.name].value).sum()
@@ -296,7 +300,7 @@ class Prior:
     @_exact_products
     def locate(self, theta: Theta, key: jax.Array) -> jax.Array:
         """Coordinates of one parameter set."""
-        nodes, keys = self._given(theta), jax.random.split(key, len(self.charts))
+        nodes, keys = self.nodes_at(theta), jax.random.split(key, len(self.charts))
         return jnp.concatenate(
             [
                 c.locate(nodes[n].fn, nodes[n].value, k)
@@ -337,7 +341,7 @@ class Prior:
         return self._named(self.on_rows("theta", lambda z: self._listed(self.to_theta(z)), z))
 
     def with_derived(self, theta: Theta) -> dict[str, jax.Array]:
-        return self.described.named(self._theta(self._given(theta)))
+        return self.described.named(self._theta(self.nodes_at(theta)))
 
     def completed(self, particles: Particles) -> Particles:
         """With the derived values computed afresh."""
@@ -389,7 +393,7 @@ class Prior:
         return first_valid(block, count)
 
 
-def _constraint_of(model: Model) -> Constraint | None:
+def constraint_of(model: Model) -> Constraint | None:
     """A posterior that serves as a prior brings along the constraint that it was made under."""
     given, implied = model.constraint, getattr(model.prior, "implied_constraint", None)
     return (lambda theta: given(theta) & implied(theta)) if given and implied else given or implied
@@ -399,7 +403,7 @@ def prior_of(model: Model, level: Coordinates = "flat") -> Prior:
     """A model's prior in the current precision. Levels that agree share one, and its programs."""
 
     def build() -> Prior:
-        own = Prior(model.prior, _constraint_of(model), level)
+        own = Prior(model.prior, constraint_of(model), level)
         usual = own if level == "flat" else prior_of(model)
         return usual if (own.charts, own.described) == (usual.charts, usual.described) else own
 

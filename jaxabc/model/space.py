@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.compiling.programs import shared
@@ -62,18 +63,17 @@ class Unbounded:
         logistic = np.log(abs(self._span)) - xp.logaddexp(0, u) - xp.logaddexp(0, -u)
         return xp.where(self._sides == 2, logistic, self._sides * u)
 
-    def as_inputs(self, u: A) -> A:
-        """For a likelihood, which is simplest in the values that the simulator gets."""
-        xp, z = namespace(u), self.to_z(u)
-        return xp.where(self.layout.continuous, xp.where(self._sides == 2, z, u), xp.round(z))
+    def as_inputs(self, z: A) -> A:
+        """For a likelihood: the values that the simulator gets, with the logs of positive ones."""
+        return namespace(z).where(self.layout.continuous & (self._sides == 1), self.at(z), z)
 
 
 class Space(Unbounded):
     """With the prior on u."""
 
-    def __init__(self, prior: Prior, dtype: np.dtype) -> None:
-        super().__init__(prior.layout, dtype)
-        self.prior = prior
+    def __init__(self, prior: Prior, dtype: np.dtype, layout: Layout | None = None) -> None:
+        super().__init__(layout or prior.layout, dtype)
+        self.prior, self._described = prior, Unbounded(prior.described, dtype)
         self._programs: dict[object, Callable[..., object]] = {}
 
     def program(self, function: Callable[..., R]) -> Callable[..., R]:
@@ -99,4 +99,39 @@ class Space(Unbounded):
 
     def log_prior(self, u: np.ndarray) -> np.ndarray:
         """The same, for any number of rows on the host."""
-        return in_blocks(self.program(Space.log_density), ROWS, u.astype(self.dtype)).astype(float)
+        return in_blocks(self.program(type(self).log_density), ROWS, u.astype(self.dtype)).astype(
+            float
+        )
+
+    def _values(self, u: A) -> A:
+        """In the coordinates of `prior.described`."""
+        z = self.to_z(u)
+        if self.layout == self.prior.described:
+            return namespace(z).where(self.layout.integer, namespace(z).round(z), z)
+        theta = jax.vmap(self.prior.to_theta)(jnp.asarray(z))
+        return namespace(z).asarray(self.prior.described.to_z(theta))
+
+    def traced_inputs(self, u: A) -> A:
+        """Of a likelihood, at rows u."""
+        return self._described.as_inputs(self._values(u))
+
+    def inputs(self, u: np.ndarray) -> np.ndarray:
+        """The same, for any number of rows on the host."""
+        if self.layout == self.prior.described:
+            return self.traced_inputs(u)
+        return in_blocks(self.program(Space.traced_inputs), ROWS, u.astype(self.dtype)).astype(
+            float
+        )
+
+
+class OwnUnits(Space):
+    """Of the parameters as results hold them, which a saved estimator can do without its model."""
+
+    def __init__(self, prior: Prior, dtype: np.dtype) -> None:
+        super().__init__(prior, dtype, prior.described)
+
+    def log_density(self, u: jax.Array) -> jax.Array:
+        z = self.to_z(u)
+        joint = (jax.vmap(site.log_jacobian)(part) for site, part in self.layout.split(z))
+        logs = jax.vmap(lambda z: self.prior.log_prob(self.layout.to_theta(z)))(z)
+        return sum(joint, logs + self.log_slopes(u).sum(axis=1))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.keys import hash_words, key_of, to_normal, to_uniform
@@ -18,6 +19,7 @@ from jaxabc.numerics.platforms import tuning
 from jaxabc.types import Array
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+SEPARATE = 6  # SDs between two modes; neighbouring parts of a curved ridge are 3 to 4 apart
 
 
 def log_sum(x: np.ndarray) -> np.ndarray:
@@ -50,6 +52,23 @@ class Mixture(NamedTuple):
             np.concatenate([factor * self.factors for _, factor in layers]),
         )
 
+    def flattened(self) -> "Mixture":
+        """The shares of modes are learned last, so a small one keeps more than its due."""
+        roots = np.sqrt(self.shares)
+        return self._replace(shares=roots / roots.sum())
+
+    @property
+    def is_split(self) -> bool:
+        """Whether its components fall into groups that are separate modes."""
+        own, gaps = self.factors @ self.factors.swapaxes(1, 2), self.means - self.means[:, None]
+        squares = (gaps * np.linalg.solve(own + own[:, None], gaps[..., None])[..., 0]).sum(axis=2)
+        return connected_components(2 * squares < SEPARATE**2)[0] > 1
+
+    @property
+    def within(self) -> np.ndarray:
+        """The mean of the components' covariances."""
+        return np.einsum("k,kij,klj->il", self.shares, self.factors, self.factors)
+
     def padded(self, slots: int) -> "Mixture":
         """In JAX's precision, and with `slots` components, so that mixtures share programs."""
         index, dtype = np.minimum(np.arange(slots), len(self.shares) - 1), jnp.result_type(float)
@@ -70,6 +89,19 @@ class Mixture(NamedTuple):
         blocks = np.array_split(x, -(-len(x) // 20_000))
         return np.concatenate([log_sum(self.log_joint(block)) for block in blocks])
 
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        """(n, d): the gradient of the log density."""
+        logs = self.log_joint(x)
+        owned = np.exp(logs - log_sum(logs)[:, None]).T[..., None]
+        return -(owned * self.whiten(x) @ self.inverses).sum(axis=0)
+
+    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        counts = rng.multinomial(count, self.shares / self.shares.sum())
+        parts = zip(self.means, self.factors, counts)
+        return rng.permutation(
+            np.vstack([m + rng.normal(size=(n, len(m))) @ f.T for m, f, n in parts])
+        )
+
     def traced_log_density(self, x: jax.Array) -> jax.Array:
         def term(k: Array) -> jax.Array:
             share, mean, _, inverse, constant = (jnp.asarray(part)[k] for part in self)
@@ -80,14 +112,6 @@ class Mixture(NamedTuple):
             return jax.nn.logsumexp(jax.vmap(term)(jnp.arange(len(self.shares))), axis=0)
         used, none = (self.shares > 0).sum(), jnp.full(len(x), -jnp.inf, x.dtype)
         return jax.lax.fori_loop(0, used, lambda k, total: jnp.logaddexp(total, term(k)), none)
-
-    def draw(self, words: Array, count: int) -> jax.Array:
-        counter = np.uint32(0), jnp.arange(count, dtype=jnp.uint32)
-        uniforms = to_uniform(hash_words(words, counter, 1 + self.means.shape[1]))
-        # Spare slots repeat the last component, so rounding cannot pick anything else.
-        k = (jnp.cumsum(self.shares)[:-1, None] < uniforms[0]).sum(axis=0)
-        noise = to_normal(uniforms[1:]).T[:, None]
-        return jnp.asarray(self.means)[k] + (jnp.asarray(self.factors)[k] * noise).sum(axis=2)
 
 
 class Components(NamedTuple):

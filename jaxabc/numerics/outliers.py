@@ -32,6 +32,14 @@ class Cloud(NamedTuple):
         whitener = np.linalg.inv(factor).T
         return Cloud(centre, unit, whitener, points @ whitener)
 
+    @property
+    def summaries(self) -> np.ndarray:
+        """Its points in their own units."""
+        points = (
+            self.points if self.whitener is None else self.points @ np.linalg.inv(self.whitener)
+        )
+        return self.centre + self.unit * points
+
     def isolation(self, summaries: np.ndarray) -> np.ndarray:
         """Each row's mean distance to its nearest points."""
         x, k = (summaries - self.centre) / self.unit, min(NEIGHBOURS, len(self.points))

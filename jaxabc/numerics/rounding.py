@@ -13,6 +13,7 @@ STEPS_WITHIN = 2
 CONSTANT = 1e-13
 # Relative errors in a summary, in steps of a float: after a division or two, and after sums.
 ROUNDED, SUMMED = 2, 32
+REPEATS = 0.02  # of some hundred continuous values, more than chance makes equal in float32
 TIED = 2.0**-11  # of a tolerance, the most that is added to it for the sake of ties
 
 
@@ -20,6 +21,25 @@ def rounding_of(summary: A, *, summed: bool) -> A:
     """By how much an equal summary may differ. Neighbouring whole numbers stay apart."""
     xp, steps = namespace(summary), SUMMED if summed else ROUNDED
     return xp.minimum(steps * np.finfo(summary.dtype).eps * abs(summary), 0.25)
+
+
+def untied(row: np.ndarray, simulated: np.ndarray) -> np.ndarray:
+    """With equal values moved a few floats apart, where simulations (n, k) never repeat a value.
+
+    Real data are rounded when they are written down, and ties would set them apart from every
+    simulation of a continuous model.
+    """
+    ordered = np.sort(simulated, axis=0)
+    repeats = (ordered[1:] == ordered[:-1]).mean(axis=0)
+    index = np.flatnonzero(repeats < REPEATS)
+    index = index[np.argsort(row[index], kind="stable")]
+    values, row = row[index], row.copy()
+    middle = (np.searchsorted(values, values) + np.searchsorted(values, values, "right")) // 2
+    gap = np.diff(np.unique(values)).min(initial=abs(values).max(initial=0))
+    row[index] = values + (np.arange(len(values)) - middle) * np.spacing(
+        np.maximum(abs(values), gap)
+    )
+    return row
 
 
 def is_coarse(size: np.ndarray, spread: np.ndarray, steps: float = STEPS_ACROSS) -> np.ndarray:

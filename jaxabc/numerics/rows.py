@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.numerics.blocks import heartbeat
+from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.platforms import tuning
 from jaxabc.types import Array
 
@@ -22,13 +23,13 @@ BLOCK_NUMBERS = 2**19  # a block and what is made from it should stay in a CPU's
 MAX_BLOCK = 1024
 
 
-@jax.jit
+@quick_jit
 def gather(columns: T, index: Array) -> T:
     """The rows `index` of every array."""
     return jax.tree.map(lambda x: jnp.take(x, index, axis=0, mode="clip"), columns)
 
 
-@functools.partial(jax.jit, donate_argnums=0)
+@functools.partial(quick_jit, donate_argnums=0)
 def _place(whole: T, start: Array, block: T) -> T:
     return jax.tree.map(
         lambda x, part: x.at[start + jnp.arange(len(part))].set(part, mode="drop"), whole, block
@@ -42,7 +43,7 @@ def fetch(x: jax.Array, rows: np.ndarray, most: int) -> np.ndarray:
 
 def stacked(parts: Sequence[Array], capacity: int) -> jax.Array:
     """Batches of rows, one after another."""
-    whole, start = jnp.zeros((capacity, *parts[0].shape[1:]), parts[0].dtype), 0
+    whole, start = padded(np.zeros((0, *parts[0].shape[1:]), parts[0].dtype), capacity), 0
     for part in parts:
         if isinstance(part, jax.Array) and part.devices() != whole.devices():
             part = jax.device_put(part, whole.sharding)
@@ -105,7 +106,7 @@ def one_row(program: Callable[..., T], params: object, *row: Array) -> T:
     )
 
 
-@jax.jit
+@quick_jit
 def _add_products(total: jax.Array, weights: Array, parts: Sequence[jax.Array]) -> jax.Array:
     z = jnp.column_stack([jnp.ones(len(weights)), *parts]) * jnp.sqrt(weights)[:, None]
     return total + jnp.matmul(z.T, z, precision="highest")

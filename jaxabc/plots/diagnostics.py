@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from scipy.stats import binom
 
-from jaxabc.checks import Calibration, Predictive, Recovery
+from jaxabc.checks import Calibration, Misfit, Predictive, Recovery
 from jaxabc.docstrings import with_shared_arguments
 from jaxabc.plots.drawing import (
     BLUE,
@@ -22,8 +22,10 @@ from jaxabc.plots.drawing import (
     legend,
     panels,
 )
+from jaxabc.text import printable
 
 MAX_RECOVERED = 8  # parameters side by side
+MAX_NAMED = 5  # outliers
 
 
 @with_shared_arguments()
@@ -168,4 +170,32 @@ def predictive(
         panel.axvline(check.observed[name], color=RED, label="observed")
         label(panel, x=f"{name} (p = {check.p_values[name]:.2g})")
     legend(axes)
+    return axes
+
+
+@with_shared_arguments()
+def misfit(check: Misfit, *, ax: "Panels | None" = None) -> Panels:
+    """One axes: the z of each entry, in the order of the data. The worst outliers are named.
+
+    Args:
+        check: From `checks.misfit`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
+        >>> axes = jaxabc.plots.misfit(jaxabc.checks.misfit(0, model, 2.0, result))
+    """
+    z = np.array([check.by_label.get(name, np.nan) for name in check._labels])
+    (panel,) = each(axes := panels(ax, 1))
+    panel.axhspan(-check.limit, check.limit, color=GREY, alpha=0.15, linewidth=0)
+    panel.axhline(0, color=GREY, linewidth=1)
+    for shown, colour in ((abs(z) <= check.limit, BLUE), (abs(z) > check.limit, RED)):
+        panel.plot(np.flatnonzero(shown), z[shown], "o", color=colour, markersize=4)
+    for name in check.outliers[:MAX_NAMED]:
+        place = check._labels.index(name), check.by_label[name]
+        text = panel.annotate(printable(name), place, (5, 0), textcoords="offset points")
+        text.set(fontsize="small", va="center", parse_math=False, usetex=False)
+    label(panel, "entry", "SDs from what the others predict")
     return axes

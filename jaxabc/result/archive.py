@@ -20,7 +20,7 @@ from jaxabc.result import migrations
 from jaxabc.types import PathLike
 
 FORMAT = "jaxabc"
-VERSION = 4
+VERSION = 5
 
 
 def write(path: PathLike, content: Mapping[str, object]) -> None:

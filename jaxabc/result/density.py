@@ -18,7 +18,6 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import erfc, ndtr, ndtri
 from scipy.optimize import minimize
 
-from jaxabc.compiling.options import for_host
 from jaxabc.model import Model
 from jaxabc.model.layout import Layout
 from jaxabc.model.priors import prior_of
@@ -26,6 +25,7 @@ from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.gaussians import Mixture
 from jaxabc.numerics.keys import key_of, random_words
+from jaxabc.numerics.options import for_host
 from jaxabc.numerics.warps import Warp, choose_warp
 from jaxabc.numerics.weights import resample
 from jaxabc.result.records import Sample

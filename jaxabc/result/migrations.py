@@ -27,6 +27,8 @@ def upgrade(content: Content, version: int) -> Content:
         content["estimator"] = _estimator_from_2(content["estimator"])
     if version < 4:
         _from_3(content)
+    if version < 5:
+        _from_4(content)
     return content
 
 
@@ -51,6 +53,70 @@ def _from_3(content: Content) -> None:
     for name in ("pool", "recent"):  # their rows had no weights
         if pool := state.get(name):
             pool.insert(3, np.ones(len(pool[0])))
+
+
+def _from_4(content: Content) -> None:
+    """An estimator held a posterior alone, and a run held its data as it had read them."""
+    run = content.get("checkpoint") or {}
+    state, sampler = run.get("state", {}), run.get("settings", {}).get("sampler")
+    estimator = content.get("estimator") or state.get("trained")
+    feature_map = (estimator or state).get("feature_map")
+    if sampler == "train":
+        state["store"], state["features"] = _store(
+            state.pop("pool"), None if state["reduced"] else feature_map
+        )
+    if estimator:
+        parts = {name: estimator.pop(name) for name in ("feature_map", "summary")}
+        estimator["posterior"] = {**parts, "density": estimator["posterior"]}
+        estimator.update(likelihood=None, detector=None, narrowed=False)
+    if sampler in ("infer", "train"):
+        run["settings"]["robust"] = False
+    if sampler == "infer":
+        run["state"] = _rounds_from_4(state)
+
+
+def _store(pool: list[np.ndarray], feature_map: list[Any] | None) -> tuple[list[np.ndarray], bool]:
+    """The rows as they were simulated, where those can be had; and whether they are features."""
+    u, held, _, weights, data, features, numbers = pool
+    reduced = False
+    if feature_map and numbers.shape[1]:
+        data = numbers
+    elif feature_map:
+        architecture, order = feature_map[:2]
+        plain = all(kind == "flat" for kind, _, _ in architecture["structures"])
+        if data.shape[1]:
+            values, *seen = np.split(data, 1 + architecture["gaps"], axis=1)
+            data = np.where(seen[0] > 0, values, np.nan) if seen else values
+            data = data if order is None else data[:, np.unique(order, return_index=True)[1]]
+        else:
+            data, reduced = features, not plain or architecture["gaps"] or order is not None
+    every = np.ones(len(u), bool)
+    # Failed simulations had no rows, so a likelihood could not learn where the simulator fails.
+    return [u, held, every, weights, ~every, data], reduced
+
+
+def _rounds_from_4(state: Content) -> Content:
+    """Simulations, proposals and results carry over. The networks are learned afresh."""
+    feature_map, encoder = state["feature_map"], state["encoder"]
+    store, reduced = _store(state["pool"], feature_map)
+    inherited = ["features", feature_map] if reduced else None
+    if encoder is not None:
+        inherited = ["network", encoder]
+    if inherited:
+        feature_map = _feature_map([["flat", [store[-1].shape[1]], []]])
+        feature_map[0]["averages"] = True
+    finished = len(state["result"]["generations"]) if state["result"] else 0
+    begun = finished + (state["done"] > (state["ends"][finished - 1] if finished else 0))
+    return {
+        **{name: state[name] for name in ("piece", "done", "proposals", "result")},
+        "store": store,
+        "ends": state["ends"][:begun],
+        "tries": [*state["tries"], 0][: finished + 1],
+        "feature_map": feature_map,
+        "summary": None,
+        "course": [],
+        "inherited": inherited,
+    }
 
 
 def _add_tickets(state: Content, sampler: str | None) -> None:
@@ -85,7 +151,7 @@ def _checkpoint_from_1(run: Content) -> None:
         run["state"]["reading"] = [[], "", None]  # it read plain numbers
 
 
-def _feature_map(structures: list[Any]) -> list[object]:
+def _feature_map(structures: list[Any]) -> list[Any]:
     """Fixed features alone, since the raw data were not kept."""
     plain: Content = {"networks": [], "given": None, "reads_values": False, "gaps": False}
     return [{"structures": structures, **plain}, None]

@@ -89,6 +89,12 @@ def _key_words(trail: Trail) -> np.ndarray:
     return np.where(column & 1, odd, even)
 
 
+def key_at(result: Sample, index: int) -> jax.Array:
+    """The key of one particle's simulation."""
+    assert (trail := result._trail) is not None
+    return jax.random.wrap_key_data(_key_words(trail.take(np.array([index])))[0], impl=trail.impl)
+
+
 def _on_each(
     function: Callable[..., list[jax.Array]],
     impl: str,

@@ -47,6 +47,9 @@ def _parts(result: Sample) -> tuple[str, list[list[str]], list[str]]:
         )
     if (outlook := result.info.get("outlook")) and outlook not in result.info.get("doubts", ()):
         notes.append(f"Note: {outlook}")
+    if outliers := result.info.get("outliers"):
+        more = f" and {len(outliers) - MAX_ENTRIES} more" * (len(outliers) > MAX_ENTRIES)
+        notes.append(f"Taken for outliers: {', '.join(outliers[:MAX_ENTRIES])}{more}")
     if advice := result.info.get("advice"):
         notes.append(advice)
     notes += [f"Warning: {doubt}" for doubt in result.info.get("doubts", ())]

@@ -22,6 +22,7 @@ from jaxabc.engine.ties import Ties
 from jaxabc.errors import X64_HINT, warn
 from jaxabc.model.audit import audit
 from jaxabc.model.callback import original_errors
+from jaxabc.model.targets import Marginalised
 from jaxabc.numerics.keys import hash_words, key_width
 from jaxabc.reasons import Halt, Stop, all_invalid
 from jaxabc.runtime import feeding
@@ -30,7 +31,7 @@ from jaxabc.runtime.clock import Clock
 from jaxabc.runtime.ledger import Ledger
 from jaxabc.runtime.progress import Show, progress_bar, silent
 from jaxabc.runtime.sizing import Work, engine_for
-from jaxabc.types import Array, DeviceChoice, Observed, Points, Summaries, Tree
+from jaxabc.types import Array, DeviceChoice, Observed, Points, Summaries, Theta, Tree
 
 # If this many simulations all fail, the simulator is taken to be broken.
 ALL_INVALID = 10_000
@@ -230,7 +231,11 @@ class Driver:
             return []
         counter = np.array(np.divmod(start + np.arange(len(z)), 2**32), np.uint32)
         words = np.asarray(hash_words(stream[1], counter, key_width(problem.impl))).T
-        return problem.external.start(words, problem.prior.particles(z.astype(problem.dtype)))
+        theta: Theta = problem.prior.particles(z.astype(problem.dtype))
+        if isinstance(simulator := problem.model.simulator, Marginalised):
+            keys = jax.random.wrap_key_data(jax.device_put(words), impl=problem.impl)
+            theta = simulator.completed(keys, theta)
+        return problem.external.start(words, theta)
 
     def simulate_at(self, stream: Array, start: int, z: np.ndarray) -> list[Array]:
         """The summaries of valid points z, as simulations `start` and onwards of a stream.

@@ -4,20 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
 
-import numpy as np
-
-from jaxabc.distances import Robust
 from jaxabc.engine import hardware
 from jaxabc.errors import warn
-from jaxabc.model import Model
 from jaxabc.numerics.blocks import polling
 from jaxabc.numerics.keys import Seed
-from jaxabc.numerics.outliers import is_outside
 from jaxabc.reasons import INTERRUPTED, RUNNING, Halt, Reason, fail
 from jaxabc.result import Result
 from jaxabc.runtime.checkpoint import Checkpoint
 from jaxabc.runtime.driver import Driver
-from jaxabc.types import Observed, Summaries
+from jaxabc.runtime.misfit import warn_of_misfit
+from jaxabc.types import Observed
 
 T = TypeVar("T")
 
@@ -126,17 +122,4 @@ class Run(Life[Result]):
 
     def check_fit(self, result: Result) -> None:
         if result.r_hat is None or result.ess >= 60:  # a stuck chain is no cloud
-            warn_of_misfit(self.problem.model, result.summaries, self.observed)
-
-
-def warn_of_misfit(model: Model, summaries: Summaries, observed: Observed) -> None:
-    """If the model can produce the data, they are as ordinary as any accepted simulation."""
-    counted: np.ndarray | slice = slice(None)
-    if isinstance(model.distance, Robust):
-        counted = model.distance._counted(summaries, observed)
-    if is_outside(summaries[:, counted], observed[counted]):
-        warn(
-            "the observed summaries lie outside the cloud of the simulations closest to them, so "
-            "the model seems unable to produce these data, and this posterior means little; widen "
-            f"the prior or change the model, and see checks.predictive{model._advice}"
-        )
+            warn_of_misfit(self.problem, result.summaries, self.observed)

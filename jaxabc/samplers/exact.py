@@ -4,17 +4,28 @@ One is accepted with probability min(1, L / c), and weighs max(1, L / c). Any c 
 only trades simulations for even weights (Wilkinson 2013; Schälte and Hasenauer 2020).
 """
 
+import contextlib
+import functools
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.distances import flatten
+from jaxabc.engine.problem import Problem
 from jaxabc.errors import warn
-from jaxabc.model.noise import Score
+from jaxabc.model.description import Description
+from jaxabc.model.layout import take
+from jaxabc.model.noise import Score, Scored, with_noise
+from jaxabc.model.output import as_arrays
+from jaxabc.numerics.surprise import surprise_of
 from jaxabc.result import Result
+from jaxabc.result.replaying import key_at
 from jaxabc.types import Tree
+
+DRAWS = 600  # of the noise, which give each value's z to a few percent
 
 
 @dataclass(frozen=True)
@@ -39,13 +50,36 @@ class TemperedAcceptance:
         return jnp.where(pair[0] * score.log_likelihood + score.coin >= pair[1], 0, jnp.inf)
 
 
-def warn_of_residuals(result: Result) -> None:
+def extent_at(temperature: float) -> str:
+    """For the warning of a run that ends early."""
+    wide = f". Its temperature is {temperature:.3g}, not 1, so it is wider than the posterior"
+    return wide * (temperature > 1)
+
+
+def warn_of_residuals(problem: Problem, result: Result) -> None:
     """If the model fits, the data are about as likely as data that it makes itself."""
     score = Score.of(result.summaries)
     gap = score.replicate - score.log_likelihood
     mean = result.weights @ gap
-    if not result.weights @ (gap <= 0) and mean > 4 * np.sqrt(result.weights @ (gap - mean) ** 2):
-        warn(
-            "the observed data lie farther from the fitted model than its noise allows, so this "
-            "posterior is too sure of itself; widen the noise, infer its size, or change the model"
+    if result.weights @ (gap <= 0) or mean <= 4 * np.sqrt(result.weights @ (gap - mean) ** 2):
+        return
+    # One more simulation, with its noise drawn many times, shows which values are off.
+    model, best = cast(Scored, problem.model.simulator).model, np.argmax(score.log_likelihood)
+    assert model.simulator is not None and model.noise is not None
+    theta, keys = (
+        take(result.particles, np.asarray(best)),
+        jax.random.split(jax.random.key(0), DRAWS),
+    )
+    with problem.external.session() if problem.external else contextlib.nullcontext():
+        clean = as_arrays(model.simulator(key_at(result, int(best)), theta))
+        data = jax.vmap(functools.partial(with_noise, model.noise), (0, None, None))(
+            keys, clean, theta
         )
+    observed = np.concatenate([x.ravel() for x in problem.scored])
+    seen, rows = ~np.isnan(observed), np.asarray(jax.vmap(flatten)(data))
+    labels = np.array(Description.of(data, 1).labels)[seen].tolist()
+    warn(
+        "the observed data lie farther from the fitted model than its noise allows, most of all "
+        f"{surprise_of(rows[:, seen], observed[seen]).where(labels)}. So this posterior is too "
+        "sure of itself; widen the noise, infer its size, or change the model"
+    )

@@ -5,6 +5,7 @@ kept with that model, so they too are compiled once.
 """
 
 import dataclasses
+import math
 from typing import NamedTuple, cast
 
 import jax
@@ -16,6 +17,7 @@ from jaxabc.engine.problem import (
     AcceptanceRule,
     Problem,
     check_model,
+    fresh_problem,
     gaps_in,
     problem_of,
 )
@@ -27,8 +29,8 @@ from jaxabc.model.description import Description
 from jaxabc.model.frames import Frame, in_columns, is_frame
 from jaxabc.model.gaps import Gaps
 from jaxabc.model.noise import Score, Scored
-from jaxabc.model.observed import as_array
-from jaxabc.model.output import simulated_shapes
+from jaxabc.model.observed import as_array, padded
+from jaxabc.model.output import data_set, simulated_shapes
 from jaxabc.numerics.arrays import digest_of
 from jaxabc.result import Table
 from jaxabc.samplers.matching import description_for, description_of, in_model_order, shuffled
@@ -55,6 +57,25 @@ def standing_in(model: Model, like: Data) -> Model:
 
     name = "stand-in", str(like)
     return model._cached(name, lambda: dataclasses.replace(model, simulator=blank, noise=None))
+
+
+def shortened(model: Model, impl: str, observed: Data) -> Model:
+    """If the observed data are shorter than the simulator's, a model of their start alone."""
+    problem = fresh_problem(model, impl)
+    longest = max(math.prod(field.shape[:1]) for field in problem.description.fields)
+    try:
+        length = padded(observed, problem.data_shape, longest)[1] if longest > 1 else longest
+    except (ValueError, TypeError):  # `pose` will say what is wrong
+        return model
+    if not 0 < length < longest:
+        return model
+
+    def start(key: jax.Array, theta: Theta) -> Data:
+        whole = data_set(model, problem.prior, key, theta)
+        return jax.tree.map(lambda x: x[:length] if x.shape[:1] == (longest,) else x, whole)
+
+    name = "shortened", length
+    return model._cached(name, lambda: dataclasses.replace(model, simulator=start, noise=None))
 
 
 def for_table(

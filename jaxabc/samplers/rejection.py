@@ -25,7 +25,8 @@ from jaxabc.result.result import result_of
 from jaxabc.runtime.buffers import tally_of
 from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
 from jaxabc.runtime.driver import Driver, check_resolution
-from jaxabc.runtime.run import Run, warn_of_misfit
+from jaxabc.runtime.misfit import warn_of_misfit
+from jaxabc.runtime.run import Run
 from jaxabc.samplers.exact import Priority, warn_of_residuals
 from jaxabc.samplers.posing import Posed, pose, pose_exactly
 from jaxabc.samplers.tables import build_for_stream
@@ -214,7 +215,7 @@ def _from_table(
     rows, epsilon = _closest([every], _count(share, total), epsilon, posed.ties(metric))
     if not len(rows[0]):
         raise _nothing_within(epsilon, total, float(np.fmin.reduce(distances)))
-    warn_of_misfit(problem.model, rows[1], observed)
+    warn_of_misfit(problem, rows[1], observed)
     kept, counts = table._take(rows[0]), (total, total - len(summaries))
     particles, reason = problem.prior.completed(kept.particles), str(table_used(total))
     given = problem, observed, particles, rows, epsilon, counts, reason
@@ -349,4 +350,4 @@ class _Weighted(_Stream):
                 "wider than the posterior; use pmc, or more simulations"
             )
         else:
-            warn_of_residuals(result)
+            warn_of_residuals(self.problem, result)

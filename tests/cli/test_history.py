@@ -23,6 +23,7 @@ class Page(HTMLParser):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_whole_study_that_is_interrupted(tmp_path, monkeypatch, capsys):
     command = [
         "history",

@@ -11,12 +11,13 @@ import pytest
 from scipy import stats
 
 import jaxabc
-from jaxabc.inference import diagnostics, settings
+from jaxabc.inference import diagnostics, sequential, settings
+from jaxabc.inference.answers.likelihood import Likelihood
 from jaxabc.inference.proposal import TruncatedPrior
-from jaxabc.inference.sequential import Sequential
 from jaxabc.learning.conditional import ConditionalDensity
 from jaxabc.model.priors import prior_of
 from jaxabc.model.space import Space
+from jaxabc.numerics.em import fit_mixture
 from tests.helpers import (
     BETA,
     NORMAL,
@@ -119,15 +120,15 @@ def test_data_that_the_model_cannot_produce_get_a_warning():
 @pytest.mark.parametrize("stop_at", [1, 3])
 def test_an_interrupted_run_resumes_bit_for_bit(tmp_path, monkeypatch, stop_at):
     whole, path, seen = infer(3, NORMAL, 1.0, max_simulations=1000), tmp_path / "run", []
-    conclude = Sequential.fit_likelihood
+    answer = sequential.answer
 
-    def interrupt(self, rng, index, last):
-        seen.append(index)
+    def interrupt(*arguments):
+        seen.append(None)
         if len(seen) == stop_at:
             raise KeyboardInterrupt
-        return conclude(self, rng, index, last)
+        return answer(*arguments)
 
-    monkeypatch.setattr(Sequential, "fit_likelihood", interrupt)
+    monkeypatch.setattr(sequential, "answer", interrupt)
     early = (
         pytest.warns(UserWarning, match="Ctrl-C")
         if stop_at > 1
@@ -165,7 +166,8 @@ def test_a_proposal_draws_from_the_density_that_it_reports(sd):
     """Its draws, divided by that density, give back the prior's mass in a region."""
     model = jaxabc.Model(dist.Beta(2.0, 5.0), lambda key, p: coin_flips(key, p, 3))
     space, rng = Space(prior_of(model), np.dtype("float32")), np.random.default_rng(0)
-    fitted = TruncatedPrior.fit(rng, space, rng.normal(0, sd, (2000, 1)), np.full(2000, 1 / 2000))
+    draws, even = rng.normal(0, sd, (2000, 1)), np.full(2000, 1 / 2000)
+    fitted = TruncatedPrior.fit(rng, space, draws, even, fit_mixture(rng, draws, even, 4))
     assert (fitted.log_ceiling < 0) == (sd > 1)
     u, tries = fitted.draw(rng, space, 50_000)
     terms = np.exp(-fitted.log_ratio(u, space.log_prior(u))) * (abs(u[:, 0]) < 3 * sd)
@@ -174,11 +176,20 @@ def test_a_proposal_draws_from_the_density_that_it_reports(sd):
 
 
 @pytest.mark.parametrize("budget", [500, 3001, 10**5, 10**7, 10**10])
-@pytest.mark.parametrize("raw", [False, True])
-def test_rounds_fill_the_budget(budget, raw):
-    ends = settings.round_ends(0, budget, 8, 200_000, raw=raw)
-    assert len(ends) >= 2 and ends[0] <= 200_000 and budget - 8 < ends[-1] <= budget
-    assert np.all(np.diff(ends) > 0)
+@pytest.mark.parametrize("plain", [False, True])
+def test_rounds_fill_the_budget_and_follow_the_need(budget, plain):
+    def sizes(moves):
+        course, found = settings.Course(), []
+        while sum(found) < budget and len(found) < 100:
+            size, searching = course.next_round(sum(found), budget, len(found), 4, plain=plain)
+            found.append(size)
+            course = course._replace(late=course.late + (not searching), moving=len(found) < moves)
+        return found
+
+    settled, moving = sizes(1), sizes(100)
+    assert sum(settled) == sum(moving) == budget and min(settled + moving) > 0
+    assert 2 <= len(settled) <= len(moving) <= settings.MAX_ROUNDS + settings.MAX_LATE + 1
+    assert budget < 3000 or len(moving) > 10
 
 
 @pytest.mark.slow
@@ -250,6 +261,7 @@ def test_an_overconfident_posterior_is_caught(monkeypatch):
         return dataclasses.replace(fitted, **parts)
 
     monkeypatch.setattr(ConditionalDensity, "fit", too_narrow)
+    monkeypatch.setattr(Likelihood, "fit", lambda *_: None)  # which would win, and be right
     with pytest.warns(jaxabc.JaxabcWarning, match="held the truth for only.*max_simulations"):
         assert "Warning" in str(infer(0, NORMAL, 1.0, max_simulations=1000))
 
@@ -276,7 +288,7 @@ def test_a_second_call_with_other_data_compiles_nothing(compilations):
     infer(0, model, data, max_simulations=5000)
     compilations.clear()
     result = infer(1, model, data + 1, max_simulations=5000)
-    assert compilations == [] and "Recurrent" in str(result)
+    assert compilations == [] and "a series of 40" in str(result)
     assert_cdf(result, stats.norm((data[0] + 1) / 2, 0.5**0.5).cdf, slack=2 * SLACK)
 
 

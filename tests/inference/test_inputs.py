@@ -128,6 +128,7 @@ def test_the_likelihood_holds_up_to_a_flat_priors_edge():
 
 
 @slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("structure", [None, "flat"])
 def test_every_one_of_many_numbers_is_used(structure):
     """Any average of two neighbours would say nothing."""

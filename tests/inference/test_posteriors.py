@@ -8,18 +8,22 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxabc.engine.problem import problem_of
 from jaxabc.inference import diagnostics
-from jaxabc.inference.pool import Pool
-from jaxabc.inference.posteriors import abc, npe, smc
-from jaxabc.inference.posteriors.nle import Likelihood
-from jaxabc.inference.weights import RoundWeights
-from jaxabc.learning.density import MixtureDensity
-from jaxabc.learning.training import Training
+from jaxabc.inference.answers import contest, posterior
+from jaxabc.inference.answers.abc import Accepted
+from jaxabc.inference.answers.likelihood import Likelihood
+from jaxabc.inference.answers.posterior import Learned, Nearby, Posterior, Summarised
+from jaxabc.inference.answers.protocol import Draws, HeldOut, Score, Task
+from jaxabc.inference.architecture import Selector
+from jaxabc.inference.proposal import Proposals
+from jaxabc.inference.settings import Effort
+from jaxabc.inference.simulations import Store
 from jaxabc.model.priors import prior_of
 from jaxabc.model.space import Space
 from jaxabc.numerics.keys import key_of
 from jaxabc.numerics.rows import power_of_two
-from tests.helpers import KS, NORMAL, Z, assert_cdf, grid_cdf
+from tests.helpers import KS, NORMAL, Z, assert_cdf
 
 SPACE = Space(prior_of(NORMAL), np.dtype("float32"))
 OBSERVED, EXACT = np.float32([2]), stats.norm(1, 0.5**0.5)
@@ -30,6 +34,11 @@ class Exact(NamedTuple):
 
     origin: np.ndarray = np.zeros(1)
 
+    num_members = 1
+
+    def by_member(self, u, x):
+        return self.log_prob(u, x)[None]
+
     def log_prob(self, u, x):
         return jax.scipy.stats.norm.logpdf(u, x / 2, 0.5**0.5).sum()
 
@@ -37,77 +46,92 @@ class Exact(NamedTuple):
         return x / 2 + 0.5**0.5 * jax.vmap(lambda w: jax.random.normal(key_of(w), (1,)))(words)
 
 
-def prior_pool(rng, count):
+def task_of(
+    u,
+    data,
+):
+    store = Store.of(u, np.float32(data), power_of_two(len(u)))
+    selector = Selector(problem_of(NORMAL, "threefry2x32"), None, None, len(u), False)
+    feature_map = selector.choose(np.random.default_rng(0), store)
+    effort = Effort(len(u), last=False, plain=True)
+    return Task(
+        store, Proposals(SPACE), selector, feature_map, effort, (), lambda *_: None, OBSERVED
+    )
+
+
+def from_prior(rng, count):
     u = rng.normal(size=(count, 1))
-    return Pool.of(u, np.float32(rng.normal(u)), power_of_two(count))
+    return task_of(u, rng.normal(u))
+
+
+def exactly_learned(task, weights=None):
+    """With each row's own number for its summary."""
+    store, count = task.store, len(task.store.u)
+    anchors = np.float32(EXACT.ppf(np.arange(0.5, 32)[:, None] / 32))
+    found = posterior._compare((Exact(), anchors, OBSERVED), store.data[:count], store.u)
+    weights = np.ones(count) if weights is None else weights
+    seen = Summarised(np.arange(count), weights, store.data, store.data)
+    nearby = Nearby(*map(np.asarray, found))
+    return Learned(Posterior(None, None, Exact()), seen, OBSERVED, OBSERVED, nearby)
 
 
 def test_nearby_simulations_are_adjusted_to_the_exact_posterior():
     rng = np.random.default_rng(0)
-    pool, anchors = (
-        prior_pool(rng, 200_000),
-        np.float32(EXACT.ppf(np.arange(0.5, 32)[:, None] / 32)),
-    )
-    metric = abc.PosteriorDistance(Exact(), OBSERVED, anchors)
-    distances, logs = metric.measure(pool, pool.data, (OBSERVED, np.zeros(0, "f")))
-    gaps = np.asarray(pool.data)[:200_000, 0] / 2 - 1  # between the two posteriors' means
-    np.testing.assert_allclose(distances, np.sqrt(4 * anchors.var() * gaps**2 + gaps**4), atol=1e-3)
-    fit = SimpleNamespace(
-        pool=pool._replace(distances=distances),
-        log_ratios=logs,
-        importance=RoundWeights(SPACE, (), (200_000,)),
-        near=1000,
-    )
-    answer = abc.answer(rng, fit, 0)
+    learned = exactly_learned(task := from_prior(rng, 200_000))
+    gaps = np.asarray(task.store.data)[:200_000, 0] / 2 - 1  # between the two posteriors' means
+    variance = EXACT.ppf(np.arange(0.5, 32) / 32).var()
+    exact = np.sqrt(4 * variance * gaps**2 + gaps**4)
+    np.testing.assert_allclose(learned.nearby.distances, exact, atol=1e-3)
+    accepted = Accepted.fit(task, learned)
+    answer = accepted.draw(rng, task, 0)
     assert_cdf(answer, EXACT.cdf, answer.u[:, 0])
     assert stats.kstest(answer.u[:, 0], EXACT.cdf).statistic > 2 * KS / answer.ess**0.5
+    assert not diagnostics.miscalibration(accepted.score(rng, task, None).ranks.check())
 
 
-def test_accepted_simulations_are_weighed_back_to_the_prior():
+def test_accepted_simulations_keep_their_weights():
     """These were proposed from N(1, 1), and match the data exactly."""
     rng = np.random.default_rng(0)
     u = rng.normal(1.5, 0.5**0.5, (8000, 1))
-    importance = SimpleNamespace(
-        of=lambda pool: np.exp(-pool.u[:, 0]),
-        after=lambda u, weights: (weights / weights.sum(), 0.0),
-    )
-    pool = SimpleNamespace(u=u, distances=np.zeros(8000))
-    answer = abc.exact_matches(rng, SimpleNamespace(pool=pool, importance=importance, near=1000), 0)
+    task = task_of(u, np.full((8000, 1), 2))
+    answer = Accepted.fit(task, exactly_learned(task, np.exp(-u[:, 0]))).draw(rng, task, 0)
+    assert answer.adjustment == "none"
     assert_cdf(answer, EXACT.cdf, answer.u[:, 0])
 
 
 def test_draws_from_a_learned_posterior_get_the_rest_of_their_weight():
-    def tilted(u, weights):
-        return np.exp(0.5 * u[:, 0]) / np.exp(0.5 * u[:, 0]).sum(), 0.0
+    class Tilted(Proposals):
+        def log_ratio(self, u, log_prior=None):
+            return -0.5 * u[:, 0]
 
-    importance = SimpleNamespace(after=tilted)
-    fit = SimpleNamespace(posterior=Exact(), observed=OBSERVED, importance=importance, near=3000)
-    answer = npe.answer(np.random.default_rng(0), fit, 5000)
+    rng = np.random.default_rng(0)
+    task = from_prior(rng, 60_000)._replace(proposals=Tilted(SPACE))
+    answer = exactly_learned(task).draw(rng, task, 5000)
     assert answer.ess == 3000  # it knows no more than the simulations behind it
     assert_cdf(answer, stats.norm(1.25, 0.5**0.5).cdf, answer.u[:, 0])
 
 
-def test_the_sampler_of_a_likelihood_keeps_unequal_modes():
-    @jax.jit
-    def moves(blur, *arguments):
-        def target(u):
-            return -0.5 * ((u - 0.5) ** 2 + (u**2 - 1.5) ** 2 / (0.03**2 + blur**2))[:, 0]
-
-        return smc.metropolis(target, *arguments)
-
-    rng = np.random.default_rng(0)
-    start = rng.normal(0.5, 1, (smc.PARTICLES, 1))
-    u = smc.sample(rng, moves, start, -0.5 * (start[:, 0] - 0.5) ** 2, 8 * smc.PARTICLES)[:, 0]
-    exact = grid_cdf(lambda t: stats.norm.pdf(t, 0.5) * stats.norm.pdf(1.5, t**2, 0.03))
-    assert stats.kstest(u, exact).statistic < KS / (2 * smc.PARTICLES) ** 0.5  # the ESS it claims
-
-
 @pytest.mark.slow
 def test_a_learned_likelihood_is_multiplied_by_the_prior():
-    rng, training = np.random.default_rng(0), (MixtureDensity(4), Training(800, 128), (1, 3))
-    likelihood = Likelihood.fit(rng, SPACE, prior_pool(rng, 16_000), None, OBSERVED, training)
-    answer = likelihood.answer(rng, SimpleNamespace(near=1000), 4096)
+    rng = np.random.default_rng(0)
+    task = from_prior(rng, 16_000)
+    answer = Likelihood.fit(rng, task).draw(rng, task, 4096)
     assert_cdf(answer, EXACT.cdf, answer.u[:, 0])
+
+
+@pytest.mark.parametrize(("shift", "differs"), [(0.5, False), (1.5, True)])
+def test_answers_that_agree_on_simulations_and_differ_on_the_data_are_noticed(shift, differs):
+    rng = np.random.default_rng(0)
+    points, even = rng.normal(size=(200, 64, 1)), np.full((200, 64), 1 / 64)
+    held = HeldOut(None, None, np.ones(200), points, np.zeros((200, 64)))
+    draws = stats.norm.ppf(np.linspace(0.001, 0.999, 999))[:, None]
+    first, second = (
+        contest.Entry(Score(0, 0, None, shares), Draws(u, np.full(999, 1 / 999), 999, 0, 0, "", ""))
+        for shares, u in ((even, draws), (np.exp(0.2 * points[..., 0]), draws + shift))
+    )
+    assert contest.disagreement(held, first, second) == pytest.approx(shift * differs, rel=0.02)
+    both = contest.widened([first, second]).draws
+    assert both.weights @ both.u[:, 0] == pytest.approx(shift / 2)
 
 
 def test_the_self_check_reports_the_worst_parameter_under_the_weights():
@@ -115,12 +139,13 @@ def test_the_self_check_reports_the_worst_parameter_under_the_weights():
     points = rng.normal(size=(4000, 127, 2))
     points[:2000, 0, 1] *= 2  # half of the second parameter's posteriors are too narrow
     weights = np.repeat([3.0, 1.0], 2000)
-    check = diagnostics.Ranks.of(rng, points, weights).check()
+    even = np.full((4000, 127), 1 / 127)
+    check = diagnostics.Ranks.of(rng, points, weights, even).check()
     exact = 0.75 * (2 * stats.norm.cdf(stats.norm.ppf(0.95) / 2) - 1) + 0.25 * 0.9
     assert abs(check["coverage"] - exact) < Z * (exact * (1 - exact) / 3200) ** 0.5
     assert diagnostics.miscalibration(check)
     assert not diagnostics.miscalibration(
-        diagnostics.Ranks.of(rng, points[2000:], weights[2000:]).check()
+        diagnostics.Ranks.of(rng, points[2000:], weights[2000:], even[2000:]).check()
     )
 
 

@@ -43,6 +43,7 @@ def assert_exact(result):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_infer_finds_each_arrays_structure():
     result = infer(0, MODEL, DATA, max_simulations=30_000)
     assert result.info["structure"] == ["series", "set"] and "a series of 60" in str(result)
@@ -108,6 +109,7 @@ def test_an_estimator_saves_and_loads_without_its_model(estimator, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_its_summary_has_gradients_and_serves_pmc(estimator):
     slopes = jax.jit(jax.grad(lambda x: estimator.summary(x)[:2].sum()))(DATA)
     assert all(np.isfinite(x).all() and x.any() for x in slopes.values())
@@ -140,7 +142,7 @@ def test_arrays_of_one_length_are_read_row_by_row():
 @pytest.mark.slow
 @pytest.mark.exhaustive
 def test_an_integer_change_point_in_more_simulations_than_fit(monkeypatch):
-    monkeypatch.setattr(settings, "POOL_NUMBERS", 8000 * 260)
+    monkeypatch.setattr(settings, "STORE_NUMBERS", 8000 * 260)
     means, places = 1.0 * (np.arange(60) >= np.arange(60)[:, None]), np.arange(5, 55)
     model = jaxabc.Model(
         dist.DiscreteUniform(5, 54),
@@ -152,4 +154,3 @@ def test_an_integer_change_point_in_more_simulations_than_fit(monkeypatch):
     # The odds of two neighbours are learned from 8,000 / 50 rows, so their log errs by about 0.16.
     # That adds up over the posterior's width of six values, and a CDF moves by a quarter of it.
     assert_masses(result, result.particles, places, exact, 0.16 * 6**0.5 / 4)
-    assert "integers by a softmax" in str(result)

@@ -12,9 +12,8 @@ import pytest
 from scipy import stats
 
 import jaxabc
-from jaxabc.inference import settings
+from jaxabc.inference import amortised, settings
 from jaxabc.inference.amortised import Amortised
-from jaxabc.inference.learner import Learner
 from jaxabc.summaries import Neural
 from tests.helpers import NORMAL, assert_cdf, finish, infer, noisy, start_python
 
@@ -119,7 +118,7 @@ def test_a_network_that_says_nothing_is_reported():
 
 @pytest.mark.slow
 def test_more_than_fits_is_reduced_and_an_interrupt_loses_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(settings, "POOL_NUMBERS", 1)
+    monkeypatch.setattr(settings, "STORE_NUMBERS", 1)
     whole, fit, calls = train(SAMPLE, 7000), Amortised._fit, itertools.count()
     assert_cdf(whole(0, np.linspace(-0.7, 2.7, 15)), GIVEN_ONES, slack=SLACK)
 
@@ -159,16 +158,16 @@ print(shards)
 
 
 @pytest.mark.slow
-def test_a_large_budget_teaches_the_summary_one_poolful_after_another(monkeypatch):
-    monkeypatch.setattr(settings, "POOL_NUMBERS", 1)
+def test_a_large_budget_teaches_the_summary_one_storeful_after_another(monkeypatch):
+    monkeypatch.setattr(settings, "STORE_NUMBERS", 1)
     model = jaxabc.Model(dist.Normal(), lambda key, t: t + jax.random.normal(key, (35,)))
-    fit, latest = Learner.summary, []
+    fit, latest = amortised.summarised, []
 
-    def noted(self, rng, feature_map, before, pool, *rest, **options):
-        latest.append(pool.u[-1, 0])
-        return fit(self, rng, feature_map, before, pool, *rest, **options)
+    def noted(rng, task, *rest):
+        latest.append(task.store.u[-1, 0])
+        return fit(rng, task, *rest)
 
-    monkeypatch.setattr(Learner, "summary", noted)
+    monkeypatch.setattr(amortised, "summarised", noted)
     result = train(model, 13_000)(0, 1 + stats.norm.ppf((np.arange(35) + 0.5) / 35))
     assert len(set(latest)) == 2
     assert_cdf(result, stats.norm(35 / 36, 1 / 6).cdf, slack=SLACK)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxabc
-from jaxabc.numerics.rounding import lost_spread
+from jaxabc.numerics.rounding import lost_spread, untied
 from tests.helpers import assert_cdf, pmc, rejection, simulate
 
 DATE, PRIOR = 2_459_000.0, dist.Uniform(-1.0, 1.0)
@@ -73,3 +73,12 @@ def test_ordinary_data_pass_at_any_scale(power, rows, columns, offset):
     shares = np.random.default_rng(0).dirichlet(np.ones(5), rows).sum(axis=1) * 0.1
     for data in (x, np.round(x[:, :1] * 0 + 1e6) + np.arange(columns), shares):
         assert lost_spread("data", data, np.dtype("f")) is None
+
+
+def test_ties_are_broken_only_where_simulations_have_none():
+    rng = np.random.default_rng(0)
+    simulated = np.c_[rng.normal(size=(500, 5)), rng.poisson(2, (500, 2))].astype("f")
+    row = np.float32([2, 0, 2, 0, 2, 2, 2])
+    found = untied(row, simulated)
+    assert len(set(found[:5])) == 5 and found[5:].tolist() == [2, 2]
+    np.testing.assert_allclose(found, row, atol=1e-6)

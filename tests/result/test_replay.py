@@ -12,14 +12,17 @@ from scipy import stats
 
 import jaxabc
 from jaxabc.numerics import platforms
+from tests import influenza
 from tests.helpers import (
     NORMAL,
     assert_cdf,
+    finish,
     mcmc,
     noisy,
     pmc,
     rejection,
     simulate,
+    start_python,
     tempered_mcmc,
 )
 
@@ -64,6 +67,27 @@ def test_an_accelerators_programs_and_other_keys():
     with platforms.forcing(platforms.ACCELERATOR):
         assert_replays(pmc(0, NORMAL, 1.0, epsilon=[2, 0.1], batch_size=512))
     assert_replays(pmc(jax.random.key(0, impl="rbg"), NORMAL, 1.0, epsilon=[2, 1]))
+
+
+@pytest.mark.slow
+def test_on_two_devices():
+    code = """
+import jax
+jax.config.update("jax_num_cpu_devices", 2)
+from tests.result.test_replay import SAMPLERS, assert_replays
+assert_replays(SAMPLERS["pmc"]())
+print(jax.device_count())
+"""
+    assert finish(start_python("-c", code))[0].strip() == "2"
+
+
+@pytest.mark.slow
+def test_the_influenzas_eighth_day_is_that_of_a_particle_filter():
+    result = pmc(0, influenza.model(7, summary=jnp.sqrt), influenza.IN_BED[:7])
+    found = result.replay(lambda key, theta: {"day": influenza.outbreak(key, theta, 8)[7]})
+    ends = np.quantile(found.sample(0, 20_000, smooth=False)["day"], [0.025, 0.975])
+    exact = np.quantile(influenza.filtered([*influenza.IN_BED[:7], np.nan])[1], [0.025, 0.975])
+    assert abs(ends - exact).max() < 25
 
 
 def levels(key, drift, steps):

@@ -15,6 +15,7 @@ from jaxabc.runtime.checkpoint import Checkpoint, describe, stored_run
 from jaxabc.runtime.driver import Driver
 from jaxabc.runtime.shelves import File
 from jaxabc.samplers.exact import TemperedAcceptance
+from jaxabc.samplers.pmc import moving
 from jaxabc.samplers.pmc.algorithm import PMC, log_weights
 from jaxabc.samplers.pmc.plan import Plan, coordinates_for
 from jaxabc.samplers.pmc.starting import digest
@@ -68,7 +69,8 @@ def pmc(
 
     The run ends at the first stop that is met. With no tolerance and no stop given, it ends when
     the acceptance rate falls below 1%, when the tolerance stalls, or after 30 generations. If the
-    model has `noise` and no tolerance is given, it tempers down to the exact posterior.
+    model has `noise` and no tolerance is given, it tempers down to the exact posterior. With over
+    ten parameters and a deterministic simulator, it then moves the particles by MCMC.
 
     Args:
         num_particles: The size of each generation.
@@ -135,9 +137,9 @@ def build_run(
     same_model: bool,
     progress: bool,
     **limits: Unpack[_Limits],
-) -> PMC:
+) -> PMC | moving.Moved:
     """From every argument of `pmc`."""
-    seed, stored, settings = key, stored_run(checkpoint), {}
+    seed, stored, settings = key, stored_run(checkpoint), dict[str, object]()
     level = stored.get("coordinates") or coordinates_for(kernel)
     if exact := bool(getattr(model, "noise", None)) and epsilon is None and min_epsilon is None:
         if recycle:
@@ -145,6 +147,9 @@ def build_run(
         posed, settings["observed data"] = pose_exactly(
             model, seed.impl, observed, level, TemperedAcceptance()
         )
+        # A checkpoint goes on as it began, and the user's own kernel or start is used.
+        if stored.get("settings", {}).get("moves") or not stored:
+            settings["moves"] = kernel is None and start is None and moving.suits(posed.problem)
         kernel, min_epsilon = kernel or FullCovariance(), 0.0
     else:
         posed = pose(model, seed.impl, observed, level)
@@ -175,4 +180,6 @@ def build_run(
         plan.settings() | settings | {"start": digest(start)},
         same_model=same_model,
     )
+    if settings.get("moves"):
+        return moving.Moved(seed, posed, plan, driver, saved, batch_size)
     return (Tempered if exact else PMC)(seed, posed, plan, driver, saved, batch_size, start)

@@ -8,7 +8,6 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxabc.compiling.options import for_host
 from jaxabc.compiling.programs import Shared
 from jaxabc.engine import devices as parallel
 from jaxabc.engine import proposal as proposals
@@ -18,6 +17,7 @@ from jaxabc.engine.slots import over_slots
 from jaxabc.kernels import Kernel
 from jaxabc.numerics import alias
 from jaxabc.numerics.arrays import stacked
+from jaxabc.numerics.options import for_host
 from jaxabc.numerics.platforms import tuning
 from jaxabc.runtime.driver import Driver
 from jaxabc.samplers.pmc.requests import Fit, Request, Weigh

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -18,10 +19,29 @@ from jaxabc.result import Result
 from jaxabc.runtime.progress import progress_bar
 from jaxabc.runtime.shelves import Shelves
 from jaxabc.samplers.pmc.api import build_run, pmc, refuse_tracers
+from jaxabc.samplers.pmc.moving import Moved
 from jaxabc.samplers.pmc.together import Member, run_together
 from jaxabc.types import Data, Key, PathLike
 
 MAX_NAMED = 8  # data sets, in one message
+
+
+@dataclass
+class Alone:
+    """A run that moves by MCMC. It fills a device by itself, and so takes its turn."""
+
+    run: Moved
+    warnings: list[str]
+    outcome: Result | Exception | None = None
+
+    def go(self) -> None:
+        with collected_warnings(self.warnings):
+            try:
+                self.outcome = self.run.run()
+            except Exception as error:
+                self.outcome = error
+        if isinstance(self.outcome, Result) and self.outcome.stop_reason == INTERRUPTED:
+            raise KeyboardInterrupt
 
 
 @with_shared_arguments()
@@ -91,7 +111,7 @@ def sweep_members(
     checkpoint: PathLike | None,
     progress: bool,
     options: dict[str, Any],
-) -> list[Member]:
+) -> list[Member | Alone]:
     """The runs, once they have ended. After Ctrl-C, some may have no outcome."""
     refuse_tracers("sweep", seed.words, observed)
     is_array = isinstance(observed, np.ndarray | jax.Array) and observed.ndim
@@ -127,7 +147,7 @@ def sweep_members(
                 "sweep runs in one process; give each its own data sets, and "
                 "devices=jax.local_devices()"
             )
-        members.append(Member(run, warnings))
+        members.append(Alone(run, warnings) if isinstance(run, Moved) else Member(run, warnings))
     _run_all(members, shelves, progress)
     for member in members:
         if isinstance(member.outcome, Result):
@@ -135,10 +155,11 @@ def sweep_members(
     return members
 
 
-def _run_all(members: Sequence[Member], shelves: Shelves, progress: bool) -> None:
+def _run_all(members: Sequence[Member | Alone], shelves: Shelves, progress: bool) -> None:
     kinds: dict[Hashable, list[Member]] = {}
     for member in members:
-        kinds.setdefault(member.kind, []).append(member)
+        if isinstance(member, Member):
+            kinds.setdefault(member.kind, []).append(member)
     with progress_bar(progress, hardware.describe(members[0].run.driver.devices)) as show:
 
         def after_round() -> None:
@@ -151,10 +172,14 @@ def _run_all(members: Sequence[Member], shelves: Shelves, progress: bool) -> Non
         try:
             for alike in kinds.values():
                 run_together(alike, after_round)
+            for member in members:
+                if isinstance(member, Alone):
+                    member.go()
+                    after_round()
             after_round()
         except KeyboardInterrupt:
             for member in members:
-                if member.request and member.run.state.generations:
+                if isinstance(member, Member) and member.request and member.run.state.generations:
                     member.end(INTERRUPTED)
         finally:
             shelves.save(now=True)

@@ -12,7 +12,7 @@ from jaxabc.model.noise import IMPOSSIBLE, Score
 from jaxabc.numerics.weights import effective_size, next_temperature, normalise, quantile
 from jaxabc.reasons import Reason, Stop
 from jaxabc.result import Result
-from jaxabc.samplers.exact import warn_of_residuals
+from jaxabc.samplers.exact import extent_at, warn_of_residuals
 from jaxabc.samplers.pmc.algorithm import PMC
 from jaxabc.samplers.pmc.requests import Parents, Steps
 from jaxabc.samplers.pmc.state import Open
@@ -109,9 +109,7 @@ class Tempered(PMC):
         return reason.code is not Stop.TEMPERATURE
 
     def extent(self) -> str:
-        temperature = self.state.generations[-1].epsilon + 1
-        wide = f". Its temperature is {temperature:.3g}, not 1, so it is wider than the posterior"
-        return super().extent() + wide * (temperature > 1)
+        return super().extent() + extent_at(self.state.generations[-1].epsilon + 1)
 
     def result(self, reason: str) -> Result | None:
         if (result := super().result(reason)) is not None:
@@ -121,4 +119,4 @@ class Tempered(PMC):
 
     def check_fit(self, result: Result) -> None:
         if not result.epsilon:
-            warn_of_residuals(result)
+            warn_of_residuals(self.problem, result)

@@ -7,6 +7,10 @@ from typing import TypeVar, cast
 
 import jax
 import numpy as np
+from jax._src.core import trace_state_clean  # JAX has no public way to ask this
+
+from jaxabc.numerics.arrays import is_traced
+from jaxabc.numerics.platforms import default_device
 
 R = TypeVar("R")
 # Where a processor has 512-bit vectors, XLA leaves them unused unless it is asked.
@@ -38,3 +42,28 @@ def options_for(device: jax.Device, *, small: bool) -> dict[str, int] | None:
 def for_host(function: Callable[..., R]) -> Callable[..., R]:
     """Jit a small program that only the host calls, never a trace."""
     return jax.jit(function, compiler_options=options_for(jax.local_devices()[0], small=True))
+
+
+def quick_jit(
+    function: Callable[..., R],
+    static_argnums: int | tuple[int, ...] = (),
+    donate_argnums: int | tuple[int, ...] = (),
+) -> Callable[..., R]:
+    """As `for_host`, for a module's own functions: it starts no backend, and may be traced."""
+
+    @functools.cache
+    def program(device: jax.Device | None) -> Callable[..., R]:
+        return jax.jit(
+            function,
+            static_argnums=static_argnums,
+            donate_argnums=donate_argnums,
+            compiler_options=device and options_for(device, small=True),
+        )
+
+    @functools.wraps(function)
+    def call(*arguments: object) -> R:
+        # Only the outermost program may have options.
+        outermost = trace_state_clean() and not is_traced(arguments)
+        return program(default_device() if outermost else None)(*arguments)
+
+    return call

@@ -1,0 +1,117 @@
+"""Where the observed data depart from the fitted model."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxabc.compiling.programs import shared
+from jaxabc.docstrings import with_shared_arguments
+from jaxabc.errors import SamplingError, as_count
+from jaxabc.model import Model
+from jaxabc.model.description import Description
+from jaxabc.model.frames import is_frame, is_indexed
+from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.surprise import MIN_ROWS, surprise_of
+from jaxabc.result import Result
+from jaxabc.samplers.datasets import predictive_pairs
+from jaxabc.samplers.posing import pose, shortened
+from jaxabc.text import format_table
+from jaxabc.types import Data, Key
+
+SHOWN = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Misfit:
+    """The outcome of `misfit`.
+
+    Attributes:
+        z: How far each summary, or each value of raw data, lies from what the others predict, in
+            SDs. It is positive if the observed one is too high, and NaN for a gap. It has the
+            structure of the model's summary or, without one, of its data.
+        by_label: The same numbers by their labels, the worst first.
+        limit: The size of z that data from the model pass, anywhere, less than once in 100.
+
+    Example:
+        >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
+        >>> jaxabc.checks.misfit(0, model, 2.0, result).outliers
+        []
+    """
+
+    z: Data
+    by_label: dict[str, float]
+    limit: float
+    _labels: list[str]  # in the order of the data
+
+    @property
+    def outliers(self) -> list[str]:
+        """The labels of the entries beyond `limit`, the worst first."""
+        return [label for label, z in self.by_label.items() if abs(z) > self.limit]
+
+    def __repr__(self) -> str:
+        count = len(self.outliers)
+        rows = [[label, f"{z:+.1f}"] for label, z in list(self.by_label.items())[:SHOWN]]
+        return (
+            f"{count or 'None'} of {len(self.by_label):,} entries {'lies' if count < 2 else 'lie'} "
+            f"more than {self.limit:.1f} SDs from what the others predict. The worst:\n"
+            + format_table([["", "z"], *rows])
+        )
+
+
+def _labels(description: Description, observed: Data) -> list[str]:
+    """Rows and columns are named as in the user's frame or series, if that is what they gave."""
+    labels = []
+    for field in description.fields:
+        own = observed
+        if field.name and (is_frame(observed) or isinstance(observed, dict)):
+            own = observed.get(field.name)  # type: ignore[attr-defined]
+        if not is_indexed(own) or getattr(own, "shape", None) != field.shape:
+            return description.labels
+        name = field.name or str(getattr(own, "name", None) or "") * (not is_frame(own))
+        rows = own.index.astype(str)  # type: ignore[attr-defined]
+        columns = own.columns if is_frame(own) else [name]  # type: ignore[attr-defined]
+        labels += [f"{column}[{row}]" for row in rows for column in columns]
+    return labels if len(set(labels)) == len(labels) else description.labels
+
+
+@with_shared_arguments()
+def misfit(
+    key: Key, model: Model, observed: Data, result: Result, *, num_simulations: int = 4000
+) -> Misfit:
+    """Say which summaries, or which values of raw data, the fitted model cannot explain.
+
+    It simulates from the posterior, and predicts each entry from the others by a regression among
+    their normal scores. So it finds a value that is usual by itself, but not beside its neighbours.
+
+    Args:
+        result: The posterior to simulate from.
+        num_simulations: How many data sets to simulate.
+
+    Returns:
+        A `Misfit`, to print or to give to `plots.misfit`.
+
+    Example:
+        >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
+        >>> bool(abs(jaxabc.checks.misfit(0, model, 2.0, result).z) < 2)
+        True
+    """
+    seed, total = as_seed(key), as_count("num_simulations", num_simulations, 5 * MIN_ROWS)
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a jaxabc.Result, not {type(result).__name__}")
+    problem, _, summary, _ = pose(shortened(model, seed.impl, observed), seed.impl, observed)
+    data = predictive_pairs(seed, problem.model, result, total)[1]
+    rows = np.asarray(shared(lambda x: jax.lax.map(problem.summary_of, x, batch_size=256))(data))
+    if len(rows) < MIN_ROWS:
+        raise SamplingError(f"only {len(rows)} simulations were valid; raise num_simulations")
+    found, described = surprise_of(rows, summary), problem.compared
+    z = np.full(described.size, np.nan)
+    z[problem.measured] = found.z if problem.is_raw else found.z[problem.measured]
+    labels = _labels(described, observed if problem.is_raw else None)
+    order = np.argsort(-abs(z), kind="stable")[: problem.measured.sum()]
+    return Misfit(
+        z=described.unflatten(z),
+        by_label={labels[i]: float(z[i]) for i in order},
+        limit=found.limit,
+        _labels=labels,
+    )

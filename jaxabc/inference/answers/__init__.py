@@ -1,0 +1,1 @@
+"""The ways to answer from simulations, and the contest between them."""

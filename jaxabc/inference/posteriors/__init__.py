@@ -1,1 +1,0 @@
-"""The ways to get a posterior from what a round has learned."""

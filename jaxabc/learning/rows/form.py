@@ -1,0 +1,54 @@
+"""The form of a table, and the rows that come before each of its own."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxabc.numerics.arrays import namespace
+from jaxabc.types import A
+
+LAGS = 12  # earlier values that a series shows its network, so that a year of months is among them
+NEIGHBOURS = 24  # the same for a grid: the earlier half of a square of seven
+
+
+class Form(NamedTuple):
+    """All that shapes a table's network."""
+
+    space: tuple[int, ...]  # the axes along which rows lie; none for plain numbers
+    covariates: tuple[int, int]  # how many of the columns of classes, and of numbers
+    position: bool
+    memory: bool
+    linked: bool  # numbers in a row depend on each other
+    counts: bool
+    edges: bool
+    gaps: bool
+
+    @property
+    def length(self) -> int:
+        return math.prod(self.space)
+
+
+def lags_of(space: tuple[int, ...], columns: int = 1) -> list[tuple[int, ...]]:
+    """The nearest earlier rows. With more columns there are fewer."""
+    reach, count = (LAGS, LAGS) if len(space) == 1 else (3, NEIGHBOURS)
+    around = itertools.product(*(range(-min(reach, n - 1), min(reach, n - 1) + 1) for n in space))
+    earlier = sorted((k for k in around if k > (0,) * len(space)), key=lambda k: np.dot(k, k))
+    return earlier[: max(count // max(columns, 1), 2)]
+
+
+def lagged(x: A, space: tuple[int, ...], lags: list[tuple[int, ...]]) -> A:
+    """(lags × C, B, T), from x (C, B, T). There are zeros before the start."""
+    xp = namespace(x)
+    reach: list[int] = np.abs(lags).max(axis=0).tolist()
+    wide = xp.pad(x.reshape(*x.shape[:2], *space), [(0, 0)] * 2 + [(r, r) for r in reach])
+
+    def part(lag: tuple[int, ...]) -> A:
+        return wide[(..., *(slice(r - k, r - k + n) for r, k, n in zip(reach, lag, space)))]
+
+    return xp.concatenate([part(lag).reshape(x.shape) for lag in lags])
+
+
+def flat_classes(classes: A) -> A:
+    return classes.reshape(math.prod(classes.shape[:2]), *classes.shape[2:])
