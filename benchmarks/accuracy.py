@@ -1,4 +1,4 @@
-"""C2ST, time and coverage on six tasks of the sbibm benchmark, and on raw data."""
+"""C2ST, time and coverage on published models, six tasks of sbibm, and raw data."""
 
 import itertools
 import time
@@ -10,11 +10,11 @@ from sklearn.model_selection import KFold, cross_val_score
 from sklearn.neural_network import MLPClassifier
 
 import jaxabc
-from benchmarks import neural_peer, raw, tasks
+from benchmarks import neural_peer, published, raw, tasks
 
 LEVELS = np.array([0.5, 0.9, 0.99])
-MODELS = tasks.MODELS | raw.MODELS
-DRAWS = 10_000
+TASKS = [*published.MODELS, *tasks.MODELS, *raw.MODELS]
+DRAWS, QUICK_DRAWS = 10_000, 5000
 
 
 def sequential(sampler):
@@ -44,12 +44,13 @@ SAMPLERS |= {"train": amortised, "bayesflow": bayesflow}
 
 def add_arguments(parser):
     add = parser.add_argument
-    add("--data", type=Path, default=Path("../shared/data/sbibm"), help="holds TASK/NUMBER/")
-    add("--tasks", nargs="+", choices=MODELS, default=list(MODELS))
-    add("--observations", nargs="+", type=int, default=[1, 2, 3])
+    add("--data", type=Path, default=Path("../shared/data"), help="has sbibm and posteriordb")
+    add("--tasks", nargs="+", choices=TASKS, default=TASKS)
+    add("--observations", nargs="+", type=int, default=[1, 2, 3], help="each is a key too")
     add("--samplers", nargs="+", choices=SAMPLERS, default=["infer", "train"])
     add("--budgets", nargs="+", type=float, default=[1e3, 1e4, 1e5])
     add("--folds", type=int, default=5, help="of the five, how many to score")
+    add("--quick", action="store_true", help="score sbibm's tasks by the quick classifier too")
 
 
 def c2st(draws, reference, folds=5, *, quick=False):
@@ -70,23 +71,33 @@ def coverage(draws, reference):
     return ((reference >= low[:, None]) & (reference <= high[:, None])).mean(axis=1)
 
 
-def cells(options, sampler, budget, task):
-    def read(number):
-        return (
-            raw.read(task, number) if task in raw.MODELS else tasks.read(options.data, task, number)
-        )
+def read(options, task):
+    """The model, the order of its parameters if they have names, and data sets with references."""
+    if task in published.MODELS:
+        model, observed, names, reference = published.read(options.data / "posteriordb", task)
+        reference = reference[:: len(reference) // QUICK_DRAWS]
+        return model, names, [(observed, reference)] * len(options.observations)
+    if task in raw.MODELS:
+        return raw.MODELS[task], None, [raw.read(task, i) for i in options.observations]
+    found = [tasks.read(options.data / "sbibm", task, i) for i in options.observations]
+    return tasks.MODELS[task], None, found
 
-    datasets, references = zip(*map(read, options.observations))
-    started = time.process_time()
+
+def cells(options, sampler, budget, task):
+    model, names, found = read(options, task)
+    (datasets, references), samples, warned = zip(*found), [], []
+    started, given = time.process_time(), dict(zip(options.observations, datasets))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        given = dict(zip(options.observations, datasets))
-        samples = list(SAMPLERS[sampler](MODELS[task], int(budget), given))
+        for draws in SAMPLERS[sampler](model, int(budget), given):
+            samples.append(np.column_stack([draws[name] for name in names]) if names else draws)
+            warned.append("yes" if caught else "no")
+            while caught:
+                print(f"  {task}: {caught.pop().message}")
     seconds = (time.process_time() - started) / (len(samples) if sampler in ("infer", "pmc") else 1)
-    for warning in caught:
-        print(f"  {task}: {warning.message}")
     pairs = [(draws[: len(reference)], reference) for draws, reference in zip(samples, references)]
-    scores = np.array([c2st(*pair, options.folds, quick=task in raw.MODELS) for pair in pairs])
+    quick = options.quick or task not in tasks.MODELS
+    scores = np.array([c2st(*pair, options.folds, quick=quick) for pair in pairs])
     covered = np.array([coverage(*pair) for pair in pairs])
     return [
         " ".join(f"{score:.3f}" for score in scores),
@@ -94,16 +105,17 @@ def cells(options, sampler, budget, task):
         f"{seconds:.0f}",
         " ".join(f"{share:.3f}" for share in covered.mean(axis=(0, 2))),
         " ".join(f"{share:.2f}" for share in covered[:, 1].min(axis=1)),
+        " ".join(warned),
     ]
 
 
 def run(options):
-    print("sampler | budget | task | C2ST | mean | CPU s | coverage 50/90/99% | worst 90%")
+    print("sampler | budget | task | C2ST | mean | CPU s | coverage 50/90/99% | worst 90% | warned")
     for budget, sampler, task in itertools.product(
         options.budgets, options.samplers, options.tasks
     ):
-        if task in tasks.MODELS and not options.data.is_dir():
-            print(f"{task} skipped: {options.data} is missing; point --data at sbibm's files")
+        if task not in raw.MODELS and not options.data.is_dir():
+            print(f"{task} skipped: {options.data} is missing; see docs/accuracy.md")
             continue
         print(
             sampler,

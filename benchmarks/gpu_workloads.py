@@ -14,7 +14,6 @@ import numpyro.distributions as dist
 import jaxabc
 from jaxabc import popgen
 from jaxabc.engine import cost
-from jaxabc.inference import settings
 from jaxabc.inference.rounds import Rounds
 from jaxabc.kernels import GaussianMixture
 from jaxabc.learning.training import STEPS_PER_CALL, Trainer
@@ -24,7 +23,7 @@ from jaxabc.numerics import platforms
 @contextlib.contextmanager
 def as_on_a_card(memory):
     """Training is cut to one call, since further ones run the same program."""
-    fit = Trainer.fit
+    fit = Trainer.fit_each
 
     def briefly(*args):
         return fit(*args[:-1], args[-1]._replace(steps=STEPS_PER_CALL))
@@ -32,7 +31,7 @@ def as_on_a_card(memory):
     with (
         platforms.forcing(platforms.ACCELERATOR),
         mock.patch.object(cost, "device_memory", lambda device: memory),
-        mock.patch.object(Trainer, "fit", briefly),
+        mock.patch.object(Trainer, "fit_each", briefly),
     ):
         yield
 
@@ -85,18 +84,16 @@ def infer(simulator, networks=()):
     """At the default budget, which sizes every array. Only the rounds are cut short."""
 
     def two_rounds(run):
-        run.state = dataclasses.replace(run.state, ends=(2000, 4000))
+        ends, course = run.state.ends, run.state.course._replace(searching=False, leads=False)
+        run.state = dataclasses.replace(
+            run.state, ends=(2000, 4000)[: len(ends) + 1], course=course
+        )
+        return len(ends) < 2
 
     observed = simulator(jax.random.key(0), np.zeros(5))
     with mock.patch.object(Rounds, "_plan", two_rounds):
         choices = jaxabc.infer(0, box(simulator), observed, **QUIET).info["choices"]
     assert all(name in choices for name in networks), choices
-
-
-def infer_by_likelihood():
-    """It is sampled only if it wins, so here it always does."""
-    with mock.patch.object(settings, "MARGIN", -np.inf):
-        infer(noisy)
 
 
 def estimator():
@@ -149,7 +146,7 @@ WORKLOADS = {
     ),
     "coalescent": (lambda: many(popgen.divergence_model()), BATCH, {BATCH: (7, 0.2)}),
     "history": (lambda: many(history()), BATCH, {BATCH: (14, 0.45)}),
-    "infer": (infer_by_likelihood, None, {"_moves": (1, 0)}),
+    "infer": (lambda: infer(noisy), None, {}),
     "infer on raw data": (
         lambda: infer(every_network, ["Conv", "Recurrent", "DeepSet"]),
         None,

@@ -5,6 +5,7 @@ a line to METHODS.
 """
 
 import dataclasses
+import functools
 import time
 import warnings
 
@@ -26,6 +27,14 @@ METHODS = {
         network, objective=Fisher(theta), fresh=True, num_steps=FISHER_STEPS[type(network)]
     ),
 }
+GRADIENT = "likelihood"  # the gradient of an estimator's, which is no method of `summaries.learn`
+
+
+def learn(method, model, theta, network):
+    if method != GRADIENT:
+        return jaxabc.summaries.learn(0, model, METHODS[method](theta, network), progress=False)
+    estimator = jaxabc.train(0, model, max_simulations=20_000, progress=False)
+    return functools.partial(jax.grad(estimator.log_likelihood), theta)
 
 
 def in_white_noise(signal):
@@ -58,7 +67,8 @@ PROBLEMS = {
 
 def add_arguments(parser):
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    methods = [*METHODS, GRADIENT]
+    parser.add_argument("--methods", nargs="+", choices=methods, default=methods)
     parser.add_argument("--budget", type=float, default=3e5, help="of pmc")
 
 
@@ -72,15 +82,14 @@ def run(options):
         model = jaxabc.Model(raw.MODELS[name].prior, lambda k, t, f=change, s=simulator: f(s(k, t)))
         for method in options.methods:
             started = time.process_time()
-            learned = jaxabc.summaries.learn(
-                0, model, METHODS[method](theta, network), progress=False
-            )
+            learned = learn(method, model, theta, network)
             seconds = time.process_time() - started
             found = jaxabc.differentiable.fisher(1, model, theta, summary=learned).matrix
             share = max(np.linalg.det(np.linalg.solve(exact(theta), found)), 0) ** (1 / len(theta))
+            distance = jaxabc.distances.Mahalanobis() if method == GRADIENT else None
             result = jaxabc.pmc(
                 2,
-                dataclasses.replace(model, summary=learned),
+                dataclasses.replace(model, summary=learned, distance=distance),
                 change(observed),
                 max_simulations=options.budget,
                 progress=False,

@@ -1,9 +1,11 @@
 """One estimator for many subjects: any size, covariates, many draws, and hierarchies.
 
-Errors are in SDs of the true posterior, which NUTS or a grid gives from the true likelihood.
+Errors are in SDs of the true posterior, which the true likelihood gives.
 """
 
 import time
+import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,26 +13,27 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.stats import norm
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, init_to_value
+from scipy.stats import qmc
 
 import jaxabc
-from benchmarks import raw, studies
+from benchmarks import diffusion, raw, studies
 from benchmarks.timing import in_child, median_seconds
 
-PARTS = ["sizes", "covariates", "draws", "hierarchy"]
+PARTS = ["sizes", "covariates", "trials", "draws", "hierarchy"]
 LOW, HIGH, TRUTH = map(np.array, studies.PROBLEMS[studies.bandit][:3])
+CENTRE, POINTS = np.asarray(norm.ppf((TRUTH - LOW) / (HIGH - LOW)), float), 2048
 
 
 def add_arguments(parser):
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument(
-        "--budget", type=float, default=1e5, help="the hierarchy gets four times it"
-    )
+    parser.add_argument("--budget", type=float, default=2e4)
+    parser.add_argument("--trials", type=Path, default=Path("../shared/data/trials/cavanagh.csv"))
 
 
 def trained(model, budget, **options):
     started = time.process_time()
-    estimator = jaxabc.train(0, model, max_simulations=budget, progress=False, **options)
+    estimator = jaxabc.train(0, model, max_simulations=int(budget), progress=False, **options)
     print(f"{estimator}; {time.process_time() - started:.0f} CPU s", flush=True)
     return estimator
 
@@ -54,8 +57,8 @@ def report(name, errors):
 HEADER = "size | median error of the mean | worst of 20 | median error of the SD | worst of 20"
 
 
-def sizes(budget):
-    estimator = trained(raw.MODELS["iid_normal"], budget, sizes=(5, 200))
+def sizes(options):
+    estimator = trained(raw.MODELS["iid_normal"], options.budget, sizes=(5, 200))
     axes = np.linspace(-5, 5, 400), np.linspace(0.1, 5, 300)
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
     print(HEADER)
@@ -64,7 +67,7 @@ def sizes(budget):
         for x in 1 + 2 * np.random.default_rng(size).normal(size=(20, size)):
             squares = x.var() + (x.mean() - grid[:, 0]) ** 2
             logs = -size * (np.log(grid[:, 1]) + squares / (2 * grid[:, 1] ** 2))
-            errors.append(weighted_errors(estimator.sample(0, x, 20_000), grid, logs))
+            errors.append(weighted_errors(estimator(0, x).particles, grid, logs))
         report(size, errors)
 
 
@@ -72,9 +75,19 @@ def columns(key, theta):
     return dict(zip(("x1", "x2", "x3", "y"), studies.logistic(key, theta).T))
 
 
-def covariates(budget):
+def errors_of(estimator, data, log_likelihood):
+    """Of a subject's `Result`, by importance sampling from a wider normal, in a prior's box."""
+    draws, prior = estimator(0, data).particles, estimator._model.prior
+    wide = dist.MultivariateNormal(draws.mean(axis=0), 2.5 * np.cov(draws.T))
+    points = wide.sample(jax.random.key(0), (40_000,))
+    logs = log_likelihood(points) - wide.log_prob(points)
+    inside = prior.support(points).all(axis=1)
+    return weighted_errors(draws, points, jnp.where(inside, logs, -jnp.inf))
+
+
+def covariates(options):
     model = jaxabc.Model(raw.MODELS["logistic"].prior, columns)
-    estimator = trained(model, budget, sizes=(20, 200))
+    estimator = trained(model, options.budget, sizes=(20, 200))
     truth = jnp.array(studies.PROBLEMS[studies.logistic][2], float)
     likelihood = jax.jit(jax.vmap(studies.logistic_likelihood, (0, None)))
     print(HEADER)
@@ -82,13 +95,25 @@ def covariates(budget):
         errors = []
         for key in jax.random.split(jax.random.key(size), 20):
             data = {name: x[:size] for name, x in columns(key, truth).items()}
-            draws = np.asarray(estimator.sample(0, data, 20_000))
-            wide = dist.MultivariateNormal(draws.mean(axis=0), 2 * np.cov(draws.T))
-            points = wide.sample(key, (20_000,))
-            logs = likelihood(points, jnp.column_stack(list(data.values()))) - wide.log_prob(points)
-            logs = jnp.where((abs(points) < 3).all(axis=1), logs, -jnp.inf)
-            errors.append(weighted_errors(draws, points, logs))
+            rows = jnp.column_stack(list(data.values()))
+            errors.append(errors_of(estimator, data, lambda t, x=rows: likelihood(t, x)))
         report(size, errors)
+
+
+def trials(options):
+    if not options.trials.exists():
+        print(f"skipped: {options.trials} is missing")
+        return
+    estimator = trained(diffusion.MODEL, options.budget, sizes=(200, diffusion.TRIALS))
+    likelihood = jax.jit(jax.vmap(diffusion.log_likelihood, (0, None)))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        errors = [
+            errors_of(estimator, data, lambda t, x=data: likelihood(t, x))
+            for data in diffusion.read(options.trials)
+        ]
+    shifts, widths = np.sqrt(np.square(errors).mean(axis=0)).round(2)
+    print(f"RMS errors of the means {shifts}, and of the SDs {widths}; {len(caught)} warnings")
 
 
 def draw_seconds(count, each):
@@ -104,7 +129,7 @@ def draw_seconds(count, each):
     return median_seconds(lambda: draw(*placed).block_until_ready(), 3), loop
 
 
-def draws(budget):
+def draws(options):
     print(
         "devices | s for 100 draws of each of 10,000 data sets | times as fast as a list of results"
     )
@@ -127,58 +152,76 @@ def true_likelihood(theta, rows):
     return jnp.where(jnp.isnan(rows[:, 0]), 0, jax.nn.log_sigmoid(logits)).sum()
 
 
+def at_points(likelihood, places, data):
+    """(subjects, points). A subject's place in the prior's box is the CDF of a normal variable."""
+    theta = LOW + (HIGH - LOW) * norm.cdf(places)
+
+    def of_subject(rows):
+        return jax.lax.map(lambda t: likelihood(t, rows), theta, batch_size=32)
+
+    return jax.lax.map(of_subject, data)
+
+
+def spread_around(mean, covariance):
+    """Quasi-random points of a normal, and its log density there."""
+    places = qmc.MultivariateNormalQMC(mean, covariance, seed=0).random(POINTS)
+    return places, dist.MultivariateNormal(mean, covariance).log_prob(places)
+
+
 def population(likelihood, data):
-    """Each subject's place in the prior's box is the CDF of a normal variable."""
-    mean = numpyro.sample("mean", dist.Normal(0, 1).expand([3]))
-    sd = numpyro.sample("sd", dist.HalfNormal(0.5).expand([3]))
-    own = mean + sd * numpyro.sample("own", dist.Normal().expand([len(data), 3]))
-    numpyro.factor("data", jax.vmap(likelihood)(LOW + (HIGH - LOW) * norm.cdf(own), data).sum())
+    """Means and SDs of the posterior. Importance sampling integrates each subject out."""
+    places, drawn = spread_around(CENTRE, 0.6**2 * np.eye(3))
+    logs = at_points(likelihood, places, data) - drawn
+    odds = jnp.exp(logs - logs.max(axis=1, keepdims=True))
+
+    def level():
+        mean = numpyro.sample("mean", dist.Normal(0, 1).expand([3]))
+        sd = numpyro.sample("sd", dist.HalfNormal(0.5).expand([3]))
+        numpyro.factor("data", jnp.log(odds @ norm.pdf(places, mean, sd).prod(axis=1)).sum())
+
+    start = init_to_value(values={"mean": CENTRE, "sd": np.full(3, 0.4)})
+    sampler = MCMC(
+        NUTS(level, init_strategy=start), num_warmup=300, num_samples=2000, progress_bar=False
+    )
+    sampler.run(jax.random.key(0))
+    draws = np.hstack([sampler.get_samples()[name] for name in ("mean", "sd")])
+    return draws.mean(axis=0), draws.std(axis=0)
 
 
 def shared(likelihood, data):
-    theta = numpyro.sample("mean", dist.Uniform(LOW, HIGH))
-    numpyro.factor("data", jax.vmap(likelihood, (None, 0))(theta, data).sum())
-
-
-def nuts(level, likelihood, data):
-    sampler = MCMC(
-        NUTS(level, max_tree_depth=5), num_warmup=300, num_samples=1500, progress_bar=False
-    )
-    sampler.run(jax.random.key(0), likelihood, data)
-    found = sampler.get_samples()
-    return np.hstack([found[name] for name in ("mean", "sd") if name in found])
+    """The same for one set of parameters, at points that are aimed by the true likelihood."""
+    mean, covariance = CENTRE, np.eye(3) / len(data)
+    for each in (true_likelihood, true_likelihood, likelihood):
+        places, drawn = spread_around(mean, 4 * covariance)
+        logs = at_points(each, places, data).sum(axis=0) + norm.logpdf(places).sum(axis=1)
+        weights = np.asarray(jax.nn.softmax(logs - drawn), float)
+        mean, covariance = weights @ places, np.cov(places.T, aweights=weights)
+    return mean, np.diag(covariance) ** 0.5
 
 
 def cohort(count, spread):
     """Of subjects with 50 to 150 trials."""
     rng = np.random.default_rng(count)
-    own = norm.ppf((TRUTH - LOW) / (HIGH - LOW)) + spread * rng.normal(size=(count, 3))
+    own = CENTRE + spread * rng.normal(size=(count, 3))
     keys = jax.random.split(jax.random.key(count), count)
     data = jax.vmap(studies.bandit)(keys, LOW + (HIGH - LOW) * norm.cdf(own))
     return [x[:size] for x, size in zip(np.asarray(data), rng.integers(50, 151, count))]
 
 
-def hierarchy(budget):
+def hierarchy(options):
     model = raw.MODELS["bandit"]
-    estimator = trained(model, 4 * budget, sizes=(50, 150))
-    print("study | errors of the means, then the SDs | worst ratio of widths | s, true and learned")
+    estimator = trained(model, options.budget, sizes=(50, 150))
+    print("study | errors of the means, then the SDs | worst ratio of widths")
     for level, count in ((population, 30), (population, 300), (shared, 10), (shared, 100)):
         data = estimator.stack(cohort(count, 0.4 * (level is population)))
-        seconds, found = [], []
-        for likelihood in (true_likelihood, estimator.log_likelihood):
-            started = time.process_time()
-            found.append(nuts(level, likelihood, data))
-            seconds.append(round(time.process_time() - started))
-        true, ours = found
-        errors = (ours.mean(axis=0) - true.mean(axis=0)) / true.std(axis=0)
-        ratio = max(ours.std(axis=0) / true.std(axis=0), key=lambda x: abs(np.log(x)))
-        print(
-            f"{level.__name__} of {count} | {errors.round(2)} | {ratio:.2f} | {seconds}", flush=True
-        )
+        true, ours = (level(f, data) for f in (true_likelihood, estimator.log_likelihood))
+        errors = (ours[0] - true[0]) / true[1]
+        ratio = max(ours[1] / true[1], key=lambda x: abs(np.log(x)))
+        print(f"{level.__name__} of {count} | {errors.round(2)} | {ratio:.2f}", flush=True)
     print(jaxabc.checks.pooling(0, model, estimator, at=TRUTH))
 
 
 def run(options):
     for part in options.parts:
         print(f"\n### {part}", flush=True)
-        globals()[part](int(options.budget))
+        globals()[part](options)

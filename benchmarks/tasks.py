@@ -41,8 +41,8 @@ def slcp(key, theta):
     return jnp.stack([theta[0] + first * x, theta[1] + cross * x + second * y], axis=1).ravel()
 
 
-def solve(slope, start, interval, steps):
-    """The state at ten times, `interval` apart, by `steps` Runge-Kutta steps between each two."""
+def solve(slope, start, interval, steps, times=10):
+    """The state at `times` times, `interval` apart, with `steps` Runge-Kutta steps between."""
     h = interval / steps
 
     def step(_, y):
@@ -55,7 +55,7 @@ def solve(slope, start, interval, steps):
         y = jax.lax.fori_loop(0, steps, step, y)
         return y, y
 
-    return jnp.vstack([start, jax.lax.scan(advance, start, length=9)[1]])
+    return jnp.vstack([start, jax.lax.scan(advance, start, length=times - 1)[1]])
 
 
 def sir(key, theta):
