@@ -213,7 +213,7 @@ class Amortised(Life[Trained]):
         else:
             data = self._as_real(store)
             summary, seen = summarised(rng, task, data, before and before.posterior.summary)
-            novelty = novelty.with_cloud(summary.features(feature_map.sample(data, seen.rows)))
+            novelty = novelty.with_cloud(summary.scaled(feature_map.sample(data, seen.rows)))
             likelihood, detector = self._likelihood(rng, task) if thorough else None, None
         learned = Learned.fit(rng, task, summary, seen)
         held = learned.held_out(rng, task, data)

@@ -16,8 +16,8 @@ from jaxabc.inference import settings
 from jaxabc.inference.simulations import Store
 from jaxabc.learning import features, gaps, packing
 from jaxabc.learning.density import Density, GivenDensity
-from jaxabc.learning.embedding import Options, outputs_for
 from jaxabc.learning.fitting import FEW
+from jaxabc.learning.given import Options, architecture_of
 from jaxabc.learning.networks.convolution import Conv
 from jaxabc.learning.networks.protocol import Network
 from jaxabc.learning.networks.recurrence import Recurrent
@@ -33,7 +33,7 @@ from jaxabc.learning.structure import (
     stated_structure,
     structures_of,
 )
-from jaxabc.learning.summary import MAX_VALUES, Architecture, GivenNetwork
+from jaxabc.learning.summary import MAX_VALUES, Architecture
 from jaxabc.learning.training import Training
 from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.rows import fetch, map_rows, one_row, spread_out
@@ -120,16 +120,14 @@ class FeatureMap(NamedTuple):
         return f"the data read as {', '.join(parts[:shown] + ['more'] * (len(parts) > shown))}"
 
 
-def given_network(options: Options, like: Data, size: int) -> GivenNetwork:
+def _given(options: Options, like: Data, size: int) -> Architecture:
     """For `size` parameters."""
-    assert isinstance(options.network, Network)
     if not isinstance(options.objective, str) or options.optimizer or options.statistics:
         raise ValueError(
             "infer and train have their own objective and optimiser, and their own fixed features; "
             "give this Neural to summaries.learn, and use what that returns as the model's summary"
         )
-    outputs, by_mean = outputs_for(options, size), options.objective == "mean"
-    return GivenNetwork(options.network, jax.tree.structure(like), outputs, by_mean)
+    return architecture_of(options, like, size)
 
 
 def _averaging_loses(structure: Structure, x: np.ndarray, u: np.ndarray) -> bool:
@@ -175,7 +173,7 @@ class Selector:
         self._shapes = [leaf.shape for leaf in jax.tree.leaves(like)]
         self._stated: list[Structure] | None = None
         self.options = structure if isinstance(structure, Options) else None
-        self.given = self.options and given_network(self.options, like, problem.layout.width)
+        self.given = self.options and _given(self.options, like, problem.layout.width)
         if isinstance(structure, Unbound) and self.options:
             structure.bind(problem.restore).init(problem.num_summaries, problem.layout.width)
         elif structure is not None:
@@ -197,7 +195,7 @@ class Selector:
 
     @property
     def code(self) -> packing.Code:
-        network = self.given and self.given.network
+        network = self.given and self.given.learners[0]
         return packing.Code(self._problem.compared.shapes, network, self.density)
 
     def tables(self, feature_map: FeatureMap) -> list[tuple[Structure, np.ndarray, np.ndarray]]:
@@ -225,8 +223,7 @@ class Selector:
         """From prior simulations."""
         numbers = self._numbers
         if self.given:
-            structures = tuple(Structure("flat", shape) for shape in self._shapes)
-            return FeatureMap(Architecture(structures, given=self.given), numbers)
+            return FeatureMap(self.given, numbers)
         ends = np.cumsum([math.prod(shape) for shape in self._shapes])[:-1]
         entries = np.split(np.arange(len(numbers)), ends)
         places = [x.reshape(shape) for x, shape in zip(entries, self._shapes)]

@@ -263,7 +263,7 @@ class Estimator:
     ) -> tuple[np.ndarray, np.ndarray, list[str | None]]:
         """Their summaries and features, and a doubt for each that is unlike the training set."""
         summaries, features = in_blocks(self._trained.posterior.read, BLOCK, rows)
-        scaled = self._trained.posterior.summary.features(features)
+        scaled = self._trained.posterior.summary.scaled(features)
         strange, columns = self._trained.novelty.strange(rows, scaled, self._inputs.compared)
         for i in np.flatnonzero(strange)[:MAX_NAMED]:
             columns[i] = columns[i] or self._worst(scaled[i])

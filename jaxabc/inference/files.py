@@ -8,7 +8,7 @@ from jaxabc.inference import legacy
 from jaxabc.inference.estimator import Estimator, problem_for
 from jaxabc.inference.trained import Trained
 from jaxabc.learning.density import Density, GivenDensity
-from jaxabc.learning.embedding import Options
+from jaxabc.learning.given import Options
 from jaxabc.learning.packing import Code, CodeError
 from jaxabc.model import Model
 from jaxabc.model.description import Description, check_fields, stored_fields

@@ -12,7 +12,6 @@ from jaxabc.engine.problem import Problem
 from jaxabc.inference.answers import posterior
 from jaxabc.inference.architecture import FeatureMap, Selector
 from jaxabc.inference.trained import Trained
-from jaxabc.learning.embedding import Embedding
 from jaxabc.learning.summary import summarise
 from jaxabc.model import Model
 from jaxabc.model.priors import prior_of
@@ -20,6 +19,7 @@ from jaxabc.model.space import Unbounded
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.result.importing import unlike_prior
 from jaxabc.result.smoothing import particles_at
+from jaxabc.summaries.training import NetworkFit
 from jaxabc.types import Array
 
 NETWORK_ERROR = 0.1  # what a small budget may add to a KS distance from the prior
@@ -59,10 +59,10 @@ def reader(
     if kind == "features":
         feature_map = with_order(problem, FeatureMap.unpack(packed, selector.code))
         return lambda rows: feature_map(jnp.asarray(rows))[1]
-    embedding = cast(Embedding, cast(Unbound, selector.options).bind(problem.restore))
-    like = embedding.init(problem.num_summaries, problem.layout.width)
+    fit = cast(NetworkFit, cast(Unbound, selector.options).bind(problem.restore))
+    like = fit.init(problem.num_summaries, problem.layout.width)
     params = jax.tree.unflatten(jax.tree.structure(like), packed)
-    return lambda rows: jnp.asarray(embedding.outputs(params, np.asarray(rows)))
+    return lambda rows: jnp.asarray(fit.outputs(params, np.asarray(rows)))
 
 
 def summarised_stage(state: dict[str, Any], trained: Trained | None) -> dict[str, Any]:

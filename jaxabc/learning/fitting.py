@@ -27,8 +27,12 @@ RESCALE = 2.0  # a network starts afresh once its inputs' spread has changed by 
 
 _regressors = quick_jit(LearnedSummary.regressors, static_argnums=1)
 _counts = quick_jit(LearnedSummary.counts)
-_outputs = quick_jit(LearnedSummary.network_outputs)
 _fit_single = quick_jit(SingleScaling.fit)
+
+
+@quick_jit
+def _outputs(summary: LearnedSummary, rows: jax.Array) -> jax.Array:
+    return jnp.nan_to_num(summary.network_outputs(rows))
 
 
 @functools.partial(quick_jit, static_argnums=0)
@@ -59,9 +63,8 @@ def _loss(
     rows: jax.Array,
 ) -> jax.Array:
     summary, objective = untrained
-    outputs = dataclasses.replace(summary, weights=weights[0]).network_outputs(
-        rows, in_pieces=False
-    )
+    summary = dataclasses.replace(summary, weights=weights[0])
+    outputs = jnp.nan_to_num(summary.network_outputs(rows, in_pieces=False))
     if (given := summary.architecture.given) and given.predicts_mean:
         return jnp.square(outputs - y).sum(axis=1)
     # Near one data set the outputs differ little. Batch normalisation keeps that in view.

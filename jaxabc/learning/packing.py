@@ -1,6 +1,7 @@
 """What was learned, as plain data for a file. The user's own code must be given again."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -81,15 +82,18 @@ def pack_summary(summary: LearnedSummary) -> dict[str, object]:
 
 
 def unpack_summary(packed: dict[str, Any], architecture: Architecture) -> LearnedSummary:
-    fields: dict[str, Any] = dict(packed, features=Scaling(*packed["features"]), weights=())
-    for name in ("values", "outputs"):
-        fields[name] = fields[name] and SingleScaling(Scaling(*fields[name][0]), fields[name][1])
-    first, second = packed["first"], packed["second"]
-    fields["first"], fields["second"] = (
-        tuple(x and Projection(*x) for x in first),
-        second and Projection(*second),
-    )
-    fields["channels"] = tuple(Scaling(*x) for x in packed["channels"])
+    kinds: dict[str, Callable[..., object]] = {
+        "features": Scaling,
+        "first": lambda *parts: tuple(x and Projection(*x) for x in parts),
+        "channels": lambda *parts: tuple(Scaling(*x) for x in parts),
+        **dict.fromkeys(["values", "outputs"], lambda x, logs: SingleScaling(Scaling(*x), logs)),
+        **dict.fromkeys(["second", "last"], Projection),
+    }
+    fields: dict[str, Any] = {
+        name: kinds[name](*x) if name in kinds and x is not None else x
+        for name, x in packed.items()
+        if name != "weights"
+    }
     if architecture.learners:
         like = initial_networks(np.random.default_rng(0), architecture)
         fields["weights"] = restored("structure", like, packed["weights"])

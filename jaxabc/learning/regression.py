@@ -38,10 +38,11 @@ MAX_INPUTS = 1100  # of one regression, whose cost is their cube; more are taken
 
 class Projection(NamedTuple):
     centre: Array
-    slopes: Array
+    slopes: Array  # a matrix, or a factor for each column
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        return matmul(x - self.centre, self.slopes)
+        x = x - self.centre
+        return x * self.slopes if self.slopes.ndim == 1 else matmul(x, self.slopes)
 
 
 def covariances(products: A, inputs: int) -> tuple[A, A, A]:

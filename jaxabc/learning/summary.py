@@ -1,10 +1,13 @@
-"""A summary that is learned from raw data.
+"""A summary that is learned from simulations: fixed features, and then any networks' outputs.
 
-It has three parts, each reduced to a few canonical variates: of the fixed features, of the raw
-values, and of those two together with the summary networks' outputs. The regressions are exact and
-quick, and find whatever is linear in the data or in their features. The networks are trained under
-a density that sees the first two parts, so they learn what is left. A part of few numbers is used
-as it is.
+`summaries.learn` and the distance `summaries.Neural` use one regression, or one network beside the
+user's own statistics.
+
+That of `infer` and `train` has three parts, each reduced to a few canonical variates: of the fixed
+features, of the raw values, and of those two together with the networks' outputs. The regressions
+are exact and quick, and find whatever is linear in the data or in their features. The networks are
+trained under a density that sees the first two parts, so they learn what is left. A part of few
+numbers is used as it is.
 """
 
 import functools
@@ -24,7 +27,7 @@ from jaxabc.learning.scaling import Scaling, SingleScaling
 from jaxabc.learning.structure import Structure
 from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.platforms import tuning
-from jaxabc.types import Array, Data, Tree
+from jaxabc.types import A, Array, Data, Tree
 
 MAX_VALUES = 1024  # raw ones in the regression, unless averaging neighbours would lose information
 
@@ -98,36 +101,44 @@ class LearnedSummary:
     """A function of a block of rows and of their fixed features."""
 
     architecture: Architecture = field(metadata={"static": True})
-    features: Scaling
+    features: Scaling | None = None  # without one they are used as they are
     values: SingleScaling | None = None
     first: tuple[Projection | None, ...] = (None,)  # of the features, and of any values
     weights: tuple[Tree, ...] = ()  # by learner
     channels: tuple[Scaling, ...] = ()
     outputs: SingleScaling | None = None
     second: Projection | None = None
+    last: Projection | None = None  # of the whole, to the units of a distance
     mask: Array | None = None  # in older files, zeros for the parts that were left out
 
-    def __call__(self, rows: jax.Array, features: jax.Array) -> jax.Array:
+    def __call__(
+        self, rows: jax.Array, features: jax.Array, *, in_pieces: bool = True
+    ) -> jax.Array:
+        """With `in_pieces` the networks take a few rows at a time, which suits a CPU's cache."""
         parts = [self.regressors(source, rows, features) for source in range(len(self.first))]
         x = jnp.hstack([first(x) if first else x for first, x in zip(self.first, parts)])
         x = jnp.hstack([x, self.counts(features)]) if self.architecture.gaps else x
-        if self.outputs:
+        if self.weights:
             x = x if self.mask is None else x * self.mask[: x.shape[1]]
-            both = joined(self.outputs, x, self.network_outputs(rows))
+            both = joined(self.outputs, x, self.network_outputs(rows, in_pieces=in_pieces))
             x = jnp.hstack([x, self.second(both)]) if self.second else both
-        return x if self.mask is None else x * self.mask
+        x = x if self.mask is None else x * self.mask
+        return self.last(x) if self.last else x
+
+    def scaled(self, features: A) -> A:
+        return self.features(features) if self.features else features
 
     def regressors(self, source: int, rows: jax.Array, features: jax.Array) -> jax.Array:
         if source and self.values:
             return self.values(self.architecture.values(rows))
-        return features[:, :0] if self.architecture.given else self.features(features)
+        # In `infer` the features of a given network are the data, which only that network may read.
+        return (
+            features[:, :0] if self.architecture.given and self.features else self.scaled(features)
+        )
 
     def counts(self, features: jax.Array) -> jax.Array:
         """How much data there is. It sets a posterior's width, which no regression would keep."""
-        end = features.shape[1]
-        return self.features(features)[
-            :, end - gaps.COUNTS * len(self.architecture.structures) : end
-        ]
+        return self.scaled(features)[:, -gaps.COUNTS * len(self.architecture.structures) :]
 
     def network_outputs(self, rows: jax.Array, *, in_pieces: bool = True) -> jax.Array:
         size = tuning().network_piece if in_pieces else None
@@ -138,12 +149,13 @@ class LearnedSummary:
             else jax.vmap(network._apply, (None, None, 0))(weights, scaling, x)
             for network, weights, scaling, x in zip(learners, self.weights, self.channels, inputs)
         ]
-        return jnp.nan_to_num(jnp.hstack(outputs))  # still a function of the data, so still valid
+        return jnp.hstack(outputs)
 
 
 summarise = quick_jit(LearnedSummary.__call__)
 
 
 @quick_jit
-def joined(scaling: SingleScaling, variates: jax.Array, outputs: jax.Array) -> jax.Array:
-    return jnp.hstack([variates, scaling(outputs)])
+def joined(scaling: SingleScaling | None, variates: jax.Array, outputs: jax.Array) -> jax.Array:
+    """A scaling also replaces NaN. The result is still a function of the data, so still valid."""
+    return jnp.hstack([variates, scaling(jnp.nan_to_num(outputs)) if scaling else outputs])

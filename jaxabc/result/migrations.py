@@ -69,10 +69,26 @@ def _from_4(content: Content) -> None:
         parts = {name: estimator.pop(name) for name in ("feature_map", "summary")}
         estimator["posterior"] = {**parts, "density": estimator["posterior"]}
         estimator.update(likelihood=None, detector=None, narrowed=False)
+    if "summary" in content:
+        _summary_from_4(content["summary"])
     if sampler in ("infer", "train"):
         run["settings"]["robust"] = False
     if sampler == "infer":
         run["state"] = _rounds_from_4(state)
+
+
+def _summary_from_4(summary: Content) -> None:
+    """That of `summaries.learn` had a form of its own, unlike an estimator's."""
+    params, summary["network"] = summary.pop("params"), summary.pop("encoder")
+    summary["function"] = {"first": [params]}
+    if summary["network"]:
+        fixed = params.get("statistics")
+        summary["function"] = {
+            "first": [fixed and [fixed[0], 1 / fixed[1]]],
+            "weights": params["weights"],
+            "channels": [params["scaling"]],
+            "last": [np.zeros(()), params["unit"]],
+        }
 
 
 def _store(pool: list[np.ndarray], feature_map: list[Any] | None) -> tuple[list[np.ndarray], bool]:

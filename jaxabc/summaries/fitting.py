@@ -12,12 +12,12 @@ from jaxabc.differentiable.simulation import Source, all_valid, draw, in_turns, 
 from jaxabc.distances import Simulations
 from jaxabc.engine.problem import Problem, fresh_problem
 from jaxabc.learning import features
-from jaxabc.learning.embedding import Embedding, EmbeddingParams
 from jaxabc.learning.networks.recurrence import Recurrent
 from jaxabc.learning.networks.sets import DeepSet
 from jaxabc.learning.objectives import in_turn, whitening
 from jaxabc.learning.regression import Projection
 from jaxabc.learning.structure import richest_structure
+from jaxabc.learning.summary import LearnedSummary
 from jaxabc.learning.training import CHECK_ROWS, Curve
 from jaxabc.model import Model
 from jaxabc.model.callback import original_errors
@@ -25,8 +25,9 @@ from jaxabc.model.space import Unbounded
 from jaxabc.numerics.keys import Purpose, Seed, as_seed
 from jaxabc.numerics.memory import check_fits
 from jaxabc.samplers.tables import simulate
-from jaxabc.summaries.learned import Learned
+from jaxabc.summaries.learned import LINEAR, Learned
 from jaxabc.summaries.methods import Fisher, Linear, Neural, Score
+from jaxabc.summaries.training import FitState, NetworkFit
 from jaxabc.types import Key
 
 # Keys in a step under `Fisher`. Each is 1 + 2 d data sets, and common random numbers make the
@@ -70,26 +71,26 @@ def learn(
         raise TypeError(f"method must be summaries.Linear(), Neural() or Score(), not {method!r}")
     problem = fresh_problem(model, seed.impl)
     if isinstance(method, Score):
-        return Learned.of(problem, _score(seed, problem, method))
+        return Learned.of(problem, LearnedSummary(LINEAR, first=(_score(seed, problem, method),)))
     if isinstance(method, Linear):
         start = method.init(problem.num_summaries, problem.layout.width)
-        sample = _pilot(key, problem, method, progress)
-        return Learned.of(problem, Projection(*method.fit(start, sample)))
-    embedding = method._embedding(problem.restore)
+        line = Projection(*method.fit(start, _pilot(key, problem, method, progress)))
+        return Learned.of(problem, LearnedSummary(LINEAR, first=(line,)))
+    fit = method._fit(problem.restore)
     if method.fresh and problem.cost.has_callback:
         raise ValueError("fresh=True needs a simulator in pure JAX, and this one calls the host")
     if isinstance(method.objective, Fisher):
-        params, curve = _maximise_information(seed, problem, method, embedding, method.objective)
+        params, curve = _maximise_information(seed, problem, method, fit, method.objective)
     else:
-        params = problem.on_host(embedding.init(problem.num_summaries, problem.layout.width))
-        batch = functools.partial(_prior_batch, problem, embedding)
-        sample = _pilot(key, problem, embedding, progress)
-        trainer = embedding.trainer(batch) if method.fresh else None
-        params, curve = embedding.fit_with_curve(params, sample, trainer)
-    return Learned.of(problem, params, embedding.encoder, curve)
+        params = problem.on_host(fit.init(problem.num_summaries, problem.layout.width))
+        batch = functools.partial(_prior_batch, problem, fit)
+        sample = _pilot(key, problem, fit, progress)
+        trainer = fit.trainer(batch) if method.fresh else None
+        params, curve = fit.fit_with_curve(params, sample, trainer)
+    return Learned.of(problem, fit.summary(params), method.statistics, curve)
 
 
-def _pilot(key: Key, problem: Problem, method: Linear | Embedding, progress: bool) -> Simulations:
+def _pilot(key: Key, problem: Problem, method: Linear | NetworkFit, progress: bool) -> Simulations:
     table, seed = (
         simulate(key, problem.model, num_simulations=method.num_pilot, progress=progress),
         as_seed(key),
@@ -100,9 +101,9 @@ def _pilot(key: Key, problem: Problem, method: Linear | Embedding, progress: boo
 
 def _prior_batch(
     problem: Problem,
-    embedding: Embedding,
+    fit: NetworkFit,
     key: jax.Array,
-    params: EmbeddingParams,
+    params: FitState,
     size: int,
 ) -> tuple[jax.Array, jax.Array]:
     prior, space = problem.prior, Unbounded(problem.layout, problem.dtype)
@@ -111,10 +112,10 @@ def _prior_batch(
         first, second = jax.random.split(key)
         z, allowed = draw(prior, first)
         row = problem.simulation.summarise(jax.random.key_data(second), z)
-        if embedding.in_own_units:
+        if fit.in_own_units:
             target = prior.described.to_z(prior.to_theta(z))
         else:
-            target = embedding.targets(params, jnp.where(prior.layout.continuous, space.at(z), z))
+            target = fit.targets(params, jnp.where(prior.layout.continuous, space.at(z), z))
         return row, target, allowed & jnp.isfinite(row).all()
 
     rows, targets, valid = jax.vmap(one)(jax.random.split(key, size))
@@ -159,11 +160,11 @@ def _score(seed: Seed, problem: Problem, method: Score) -> Projection:
 
 
 def _maximise_information(
-    seed: Seed, problem: Problem, method: Neural, embedding: Embedding, objective: Fisher
-) -> tuple[EmbeddingParams, Curve]:
+    seed: Seed, problem: Problem, method: Neural, fit: NetworkFit, objective: Fisher
+) -> tuple[FitState, Curve]:
     point = Point(Source.of(problem.model), objective.theta)
     size, stream = len(point.names), seed.stream(Purpose.TABLE)[0]
-    params = problem.on_host(embedding.init(problem.num_summaries, size))
+    params = problem.on_host(fit.init(problem.num_summaries, size))
     structures = [richest_structure(x.shape) for x in jax.tree.leaves(problem.compared.shapes)]
 
     def row(key: jax.Array, x: jax.Array) -> jax.Array:
@@ -181,7 +182,7 @@ def _maximise_information(
     def rows(sides: jax.Array, key: jax.Array) -> jax.Array:
         return jax.vmap(row, (None, 0))(key, jnp.vstack([point.x, *sides]))
 
-    def batch(key: jax.Array, params: EmbeddingParams, count: int) -> tuple[jax.Array, jax.Array]:
+    def batch(key: jax.Array, params: FitState, count: int) -> tuple[jax.Array, jax.Array]:
         found = jax.vmap(functools.partial(rows, sides))(jax.random.split(key, count))
         return all_valid(found, jnp.isfinite(found).all(axis=(1, 2))), jnp.tile(gaps, (count, 1))
 
@@ -196,13 +197,13 @@ def _maximise_information(
         _require_finite(table)
     table, longest = np.asarray(table), max(math.prod(x.shape[:1]) for x in structures)
     by_row = isinstance(method.network, DeepSet | Recurrent) and longest >= MANY_ROWS
-    params, curve = embedding.train(
+    params, curve = fit.train(
         seed.generator(),
-        embedding.scaled_to(params, table[:, 0]),
+        fit.scaled_to(params, table[:, 0]),
         (table, np.tile(np.asarray(gaps), (count, 1))),
-        embedding.trainer(batch) if method.fresh else None,
+        fit.trainer(batch) if method.fresh else None,
         max(FISHER_BATCH // (1 + 2 * by_row), KEYS_AN_OUTPUT * len(params["unit"])),
         FISHER_PACE,
     )
-    outputs = embedding.checked_outputs(params, table[:, 0])
+    outputs = fit.checked_outputs(params, table[:, 0])
     return {**params, "unit": np.asarray(in_turn(jnp.asarray(outputs)))}, curve

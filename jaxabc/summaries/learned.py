@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,19 @@ from jaxabc.distances import flatten
 from jaxabc.engine.fingerprint import agree_but_for_rounding, probe_summary
 from jaxabc.engine.problem import Problem
 from jaxabc.learning import packing
-from jaxabc.learning.embedding import EmbeddingParams, Encoder, Options
+from jaxabc.learning.given import Options, reading
 from jaxabc.learning.networks.protocol import Network
-from jaxabc.learning.regression import Projection
-from jaxabc.learning.scaling import Scaling
+from jaxabc.learning.summary import Architecture, LearnedSummary
 from jaxabc.learning.training import Curve
 from jaxabc.model import Model
 from jaxabc.model.description import Description, check_fields, stored_fields
 from jaxabc.model.observed import for_summary
 from jaxabc.model.output import as_arrays, simulated_shapes
 from jaxabc.result import archive
+from jaxabc.summaries.training import statistics_of
 from jaxabc.types import Data, PathLike
 
-T = TypeVar("T")
+LINEAR = Architecture(())  # no network: the numbers of a data set are its features
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,8 +43,8 @@ class Learned:
     """
 
     curve: Curve | None
-    _params: EmbeddingParams | Projection
-    _encoder: Encoder | None
+    _function: LearnedSummary
+    _statistics: Callable[[Data], Data] | None  # the user's own, beside a network
     _summary: Callable[[Data], Data] | None  # the model's own
     _data: Description
     _read: Description  # of what the method reads
@@ -52,23 +52,21 @@ class Learned:
     @staticmethod
     def of(
         problem: Problem,
-        params: EmbeddingParams | Projection,
-        encoder: Encoder | None = None,
+        function: LearnedSummary,
+        statistics: Callable[[Data], Data] | None = None,
         curve: Curve | None = None,
     ) -> "Learned":
-        read = problem.compared
-        encoder = encoder and encoder._replace(restore=read.unflatten)
-        own = problem.model.summary
-        return Learned(curve, problem.on_host(params), encoder, own, problem.description, read)
+        own, data, read = problem.model.summary, problem.description, problem.compared
+        return Learned(curve, problem.on_host(function), statistics, own, data, read)
 
     def __call__(self, data: Data) -> jax.Array:
         data = for_summary(data, self._data, flattened=self._summary is None)
         if self._summary is not None:
             data = for_summary(as_arrays(self._summary(data)), self._read, flattened=True)
-        own = flatten(data)
-        if self._encoder is None:
-            return cast(Projection, self._params)(own)
-        return self._encoder(cast(EmbeddingParams, self._params), own)
+        row = features = flatten(data)
+        if self._function.architecture.given:
+            features = statistics_of(self._statistics, self._read.unflatten(row))
+        return self._function(row[None], features[None])[0]
 
     def save(self, path: PathLike) -> None:
         """Write one file, atomically, for `jaxabc.load`. It holds no code.
@@ -76,30 +74,22 @@ class Learned:
         Args:
             path: The file. One that exists is replaced.
         """
-        params, encoder = self._params, self._encoder
-        content: dict[str, object] = {
+        given = self._function.architecture.given
+        content = {
             "curve": self.curve,
             "shapes": [self._data.pack(), self._read.pack()],
             "has_summary": self._summary is not None,
             "probe": probe_summary(self, self._data.shapes),
-            "encoder": None,
-            "params": params,
+            "network": given and [packing.pack_network(given.network), given.outputs],
+            "function": packing.pack_summary(self._function),
         }
-        if encoder and isinstance(params, dict):
-            weights = params["weights"]["network"]
-            content["params"] = {**params, "weights": jax.tree.leaves(weights)}
-            outputs = len(params["unit"]) - len(params.get("statistics", [()])[0])
-            content["encoder"] = [packing.pack_network(encoder.network), outputs]
         archive.write(path, {"summary": content})
 
     def __repr__(self) -> str:
         # JAX prints an object that it traces, which would lead back here, so it gets the method.
         sizes = self._read.size, jax.eval_shape(self.__call__, self._data.shapes).size
-        how = (
-            type(self._encoder.network).__name__.strip("_") + " network"
-            if self._encoder
-            else "matrix"
-        )
+        given = self._function.architecture.given
+        how = type(given.network).__name__.strip("_") + " network" if given else "matrix"
         text = f"Learned summary: {sizes[0]:,} numbers to {sizes[1]}, by a {how}"
         if self.curve is None:
             return text
@@ -154,24 +144,14 @@ def _revive(packed: dict[str, Any], model: Model | None, method: Options | None)
         raise packing.CodeError("model")
     if read is None:
         read = Description(jax.eval_shape(summary, data.shapes)) if summary else data
-    curve, params = packed["curve"], packed["params"]
-    if not packed["encoder"]:
-        return Learned(curve, _in_precision(Projection(*params)), None, summary, data, read)
-    (stored, outputs), statistics = packed["encoder"], method.statistics if method else None
-    network = packing.unpack_network(stored) or (method and method.network)
-    if not isinstance(network, Network) or ("statistics" in params and not statistics):
-        raise packing.CodeError("structure")
-    floats = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, jnp.result_type(float)), read.shapes
-    )
-    like = network._init(np.random.default_rng(0), floats, outputs)
-    weights = {"network": packing.restored("structure", like, params["weights"])}
-    params = {**params, "weights": weights, "scaling": Scaling(*params["scaling"])}
-    encoder = Encoder(network, read.unflatten, statistics if "statistics" in params else None)
-    return Learned(
-        curve, cast(EmbeddingParams, _in_precision(params)), encoder, summary, data, read
-    )
-
-
-def _in_precision(params: T) -> T:
-    return jax.tree.map(lambda x: np.asarray(x, jnp.result_type(float)), params)
+    architecture, statistics = LINEAR, None
+    if packed["network"]:
+        (stored, outputs), needs_statistics = packed["network"], packed["function"]["first"][0]
+        network = packing.unpack_network(stored) or (method and method.network)
+        statistics = method.statistics if method and needs_statistics else None
+        if not isinstance(network, Network) or (needs_statistics and not statistics):
+            raise packing.CodeError("structure")
+        architecture = reading(read.shapes, network, outputs)
+    function = packing.unpack_summary(packed["function"], architecture)
+    function = jax.tree.map(lambda x: np.asarray(x, jnp.result_type(float)), function)
+    return Learned(packed["curve"], function, statistics, summary, data, read)

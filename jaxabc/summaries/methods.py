@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxabc.distances import Simulations, norm
 from jaxabc.errors import as_choice, as_count, as_positive, require
-from jaxabc.learning.embedding import MIN_ROWS, Embedding
 from jaxabc.learning.networks.mlp import MLP
 from jaxabc.learning.networks.modules import as_module
 from jaxabc.learning.networks.protocol import Apply, Given, Network
@@ -18,6 +17,7 @@ from jaxabc.learning.scaling import robust_scale
 from jaxabc.learning.training import Optimiser
 from jaxabc.model.definition import Summary
 from jaxabc.numerics.regression import regress
+from jaxabc.summaries.training import MIN_ROWS, NetworkFit
 from jaxabc.types import Data, Theta, Tree
 
 
@@ -193,15 +193,15 @@ class Neural:
                 "a function apply(params, data) with params=..."
             )
 
-    def bind(self, restore: Callable[[jax.Array], Data]) -> Embedding:
+    def bind(self, restore: Callable[[jax.Array], Data]) -> NetworkFit:
         """The fitted distance, once the shape of the data is known."""
         if self.fresh or isinstance(self.objective, Fisher):
             raise ValueError(
                 "fresh=True and Fisher make their own simulations, so give this Neural to "
                 "summaries.learn, and use what that returns as the model's summary"
             )
-        return self._embedding(restore)
+        return self._fit(restore)
 
-    def _embedding(self, restore: Callable[[jax.Array], Data]) -> Embedding:
+    def _fit(self, restore: Callable[[jax.Array], Data]) -> NetworkFit:
         assert isinstance(self.network, Network)
-        return Embedding(self, self.network, restore)
+        return NetworkFit(self, self.network, restore)
