@@ -138,7 +138,9 @@ class LearnedSummary:
 
     def counts(self, features: jax.Array) -> jax.Array:
         """How much data there is. It sets a posterior's width, which no regression would keep."""
-        return self.scaled(features)[:, -gaps.COUNTS * len(self.architecture.structures) :]
+        end = features.shape[1]  # a scaling adds columns after these
+        start = end - gaps.COUNTS * len(self.architecture.structures)
+        return self.scaled(features)[:, start:end]
 
     def network_outputs(self, rows: jax.Array, *, in_pieces: bool = True) -> jax.Array:
         size = tuning().network_piece if in_pieces else None

@@ -52,12 +52,13 @@ class Learned:
     @staticmethod
     def of(
         problem: Problem,
-        function: LearnedSummary,
-        statistics: Callable[[Data], Data] | None = None,
+        params: LearnedSummary,
+        encoder: Callable[[Data], Data] | None = None,
         curve: Curve | None = None,
     ) -> "Learned":
+        """For `learn`. The `encoder` gives the user's own statistics, beside a network's."""
         own, data, read = problem.model.summary, problem.description, problem.compared
-        return Learned(curve, problem.on_host(function), statistics, own, data, read)
+        return Learned(curve, problem.on_host(params), encoder, own, data, read)
 
     def __call__(self, data: Data) -> jax.Array:
         data = for_summary(data, self._data, flattened=self._summary is None)
