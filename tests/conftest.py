@@ -3,8 +3,11 @@ import os
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "agg")
-# Compiling is most of the suite's time, and this takes a quarter off it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Compiling is most of the suite's time, and each of these takes a quarter off it.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 --xla_backend_extra_options=xla_cpu_disable_loop_unrolling",
+)
 # The workers fill the cores already, and idle threads of NumPy's would spin against them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Otherwise each subprocess may compile the source of JAX and SciPy again.

@@ -19,6 +19,7 @@ from jaxabc.model.layout import Layout
 from jaxabc.model.priors import ROWS, prior_of
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.options import quick_jit
 from jaxabc.result.storage import check_same_parameters
 from jaxabc.samplers.datasets import data_at
 from jaxabc.text import format_table
@@ -118,7 +119,7 @@ def pooling(
     data, valid = data_at(seed, model, prior.completed(layout.to_theta(points[owners])))
     leaves, structure = jax.tree.flatten(with_gaps(trained.masking, rng, data)[0])
 
-    @jax.jit
+    @quick_jit
     @jax.vmap
     @jax.grad
     def score(z: jax.Array, *leaves: jax.Array) -> jax.Array:

@@ -22,6 +22,7 @@ from jaxabc.model.layout import columns_of
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import as_seed, key_of, random_words
 from jaxabc.numerics.memory import check_fits
+from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.regression import regress
 from jaxabc.result.storage import check_same_parameters
 from jaxabc.samplers.datasets import predictive_pairs
@@ -183,7 +184,7 @@ def recovery(
     truths = np.column_stack(list(columns.values())).astype(float)
     total = min(total, len(truths) // 2)
 
-    @jax.jit
+    @quick_jit
     @jax.vmap
     def draw(words: jax.Array, *leaves: jax.Array) -> Theta:
         own = key_of(words)

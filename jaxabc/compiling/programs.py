@@ -10,6 +10,7 @@ from typing import Generic, TypeVar, cast
 import jax
 
 from jaxabc.compiling.staging import Staged, stage
+from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.platforms import default_device, tuning
 
 R = TypeVar("R")
@@ -79,7 +80,7 @@ def shared(function: Callable[..., R]) -> Callable[..., R]:
             return cast(R, own(*arguments))
 
         run.__name__ = run.__qualname__ = getattr(function, "__name__", "run")
-        return jax.jit(run)
+        return quick_jit(run)
 
     def call(*arguments: object) -> R:
         if (key := signature(arguments)) not in traces:

@@ -19,6 +19,7 @@ from jaxabc.model.callback import original_errors
 from jaxabc.model.definition import Summary
 from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.keys import Purpose, as_seed, resolution
+from jaxabc.numerics.options import quick_jit
 from jaxabc.text import format_table
 from jaxabc.types import Key, Scale, Theta
 
@@ -195,7 +196,7 @@ def fisher(
     stream = as_seed(key).stream(Purpose.TABLE)[0]
     one = keys_of(stream, 1)[0]
 
-    program = jax.jit(functools.partial(_estimate, point, statistics, count, steps))
+    program = quick_jit(functools.partial(_estimate, point, statistics, count, steps))
     with original_errors():
         matrix, error, smooth, failed, redundant, prior_sds = jax.block_until_ready(program(stream))
     method = "autodiff or differences"

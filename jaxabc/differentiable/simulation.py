@@ -22,6 +22,7 @@ from jaxabc.model.priors import Prior, prior_of
 from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.keys import Purpose, as_seed, counted_words, key_of
 from jaxabc.numerics.memory import check_fits
+from jaxabc.numerics.options import quick_jit
 from jaxabc.types import Array, Data, Key, Theta
 
 T = TypeVar("T")
@@ -150,7 +151,8 @@ def simulate(key: Key, model: Model, *, num_simulations: int) -> Batch:
     source.check_room(total)
     audit(model, source.prior, uses_density=False)
     program = model._cached(
-        (source, total), lambda: jax.jit(lambda words: in_turns(source.pair, keys_of(words, total)))
+        (source, total),
+        lambda: quick_jit(lambda words: in_turns(source.pair, keys_of(words, total))),
     )
     with original_errors():
         theta, data, valid = program(as_seed(key).stream(Purpose.TABLE)[0])

@@ -9,6 +9,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxabc.errors import as_count
+from jaxabc.numerics.options import Options
 from jaxabc.numerics.platforms import default_device
 from jaxabc.types import DeviceChoice
 
@@ -48,7 +49,7 @@ def choose(devices: DeviceChoice, has_callback: bool) -> Devices:
 
 
 def compile_on(
-    devices: Devices, function: Callable[..., R], options: dict[str, int] | None
+    devices: Devices, function: Callable[..., R], options: Options | None
 ) -> Callable[..., R]:
     """Jit a function whose arguments and results are the same on every device."""
     if len(devices) == 1:

@@ -47,7 +47,7 @@ from jaxabc.model.subjects import unsorted_times
 from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import BATCH_KEYS, key_shape
-from jaxabc.numerics.options import for_host
+from jaxabc.numerics.options import quick_jit
 from jaxabc.result.records import Trail
 from jaxabc.types import A, Array, Data, Observed, Theta, Tree
 
@@ -226,7 +226,7 @@ class Problem:
 
     @cached_property
     def _jitted_summary(self) -> Callable[[Data], Data]:
-        return jax.jit(self._summary)
+        return quick_jit(self._summary)
 
     def summary_of(self, data: Data) -> jax.Array:
         """Flattened. Unlike that of `simulation`, it keeps the user's own derivative rules."""
@@ -302,7 +302,7 @@ class Problem:
         """Distances of any number of rows, in blocks of one shape."""
         rows = max(1, min(4096, 2**22 // self.cost.memory, 2 if len(summaries) <= 2 else 4096))
         own = dataclasses.replace(self.simulation, to_theta=None, simulator=None, summary=None)  # type: ignore[arg-type]
-        program = Shared("distances", lambda: for_host(functools.partial(Simulation.distances)))
+        program = Shared("distances", lambda: quick_jit(functools.partial(Simulation.distances)))
         return in_blocks(lambda s: program(own, params, s, observed), rows, summaries)
 
     def _row(self, tree: Data) -> np.ndarray:

@@ -38,7 +38,7 @@ from jaxabc.reasons import Reason, Stop
 from jaxabc.result import Table
 from jaxabc.runtime.checkpoint import Checkpoint
 from jaxabc.runtime.driver import Driver
-from jaxabc.runtime.run import Life
+from jaxabc.runtime.run import Resumable
 from jaxabc.samplers.matching import description_for
 
 FIRST = 0.1  # of a large budget, for a first estimator that an early end can return
@@ -58,7 +58,7 @@ class _Stage:
     reduced: bool = False  # the store holds each simulation's summary in place of its data
 
 
-class Amortised(Life[Trained]):
+class Amortised(Resumable[Trained]):
     def __init__(
         self,
         seed: Seed,

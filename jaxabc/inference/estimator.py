@@ -262,9 +262,10 @@ class Estimator:
         self, rows: np.ndarray, names: list[Hashable] | None
     ) -> tuple[np.ndarray, np.ndarray, list[str | None]]:
         """Their summaries and features, and a doubt for each that is unlike the training set."""
-        summaries, features = in_blocks(self._trained.posterior.read, BLOCK, rows)
+        novelty = self._trained.novelty
+        summaries, features = in_blocks(self._trained.posterior.read, BLOCK, novelty.untied(rows))
         scaled = self._trained.posterior.summary.scaled(features)
-        strange, columns = self._trained.novelty.strange(rows, scaled, self._inputs.compared)
+        strange, columns = novelty.strange(rows, scaled, self._inputs.compared)
         for i in np.flatnonzero(strange)[:MAX_NAMED]:
             columns[i] = columns[i] or self._worst(scaled[i])
 
@@ -352,10 +353,10 @@ class Estimator:
             ),
             num_invalid=trained.num_invalid,
         )
-        if judge := trained.likelihood or trained.detector:
-            marked = judge.outliers(self._space.as_inputs(z[-PARTICLES:]), row)
+        if likelihood := trained.likelihood or trained.detector:
+            marked = likelihood.outliers(self._space.as_inputs(z[-PARTICLES:]), row)
             outliers = np.array(self._inputs.compared.labels)[marked].tolist()
-            if judge.rows.robust:
+            if likelihood.rows.robust:
                 result.info["outliers"] = outliers
             elif outliers:
                 doubts.append(f"the model can hardly have made {outliers[:MAX_NAMED]}; see robust=")

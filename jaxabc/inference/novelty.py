@@ -10,7 +10,7 @@ from jaxabc.inference.simulations import Store
 from jaxabc.learning.scaling import extremes
 from jaxabc.model.description import Description
 from jaxabc.numerics.outliers import Cloud
-from jaxabc.numerics.rounding import lost_spread
+from jaxabc.numerics.rounding import is_continuous, lost_spread, untied
 from jaxabc.numerics.rows import gather
 
 CLOUD = (1500, 2**21)  # at most so many training sets, and numbers, are kept
@@ -71,13 +71,21 @@ class Novelty(NamedTuple):
     cloud: Cloud | None = None  # of scaled features
     limit: float = np.inf
     ranges: Sequence[np.ndarray] | None = None  # the fields of `Ranges`; older files have none
+    continuous: np.ndarray | None = None  # by number of a data set; nor have they these
 
     @staticmethod
     def of_raw(store: Store, sample: np.ndarray) -> "Novelty":
         """`sample` holds some of the store's valid rows."""
         low, high = _extremes(store)
         rounding = lost_spread("the data that this estimator was trained on", sample, np.dtype("f"))
-        return Novelty(np.where(low == high, low, np.nan), rounding)
+        constants = np.where(low == high, low, np.nan)
+        return Novelty(constants, rounding, continuous=is_continuous(sample))
+
+    def untied(self, rows: np.ndarray) -> np.ndarray:
+        """The ties of rounded measurements are no sign of strange data."""
+        if self.continuous is None:
+            return rows
+        return np.stack([untied(row, self.continuous) for row in rows])
 
     def with_raw(self, store: Store) -> "Novelty":
         """Having seen these further simulations."""

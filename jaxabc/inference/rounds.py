@@ -22,7 +22,7 @@ from jaxabc.model.space import Space
 from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.keys import Seed
 from jaxabc.numerics.outliers import is_outside
-from jaxabc.numerics.rounding import untied
+from jaxabc.numerics.rounding import is_continuous, untied
 from jaxabc.numerics.rows import map_rows, one_row, power_of_two
 from jaxabc.numerics.surprise import surprise_of
 from jaxabc.reasons import RUNNING, Reason, budget_spent, table_used
@@ -32,6 +32,7 @@ from jaxabc.result.result import result_of
 from jaxabc.runtime.checkpoint import Checkpoint
 from jaxabc.runtime.driver import Driver
 from jaxabc.runtime.run import Run
+from jaxabc.samplers.smc import MAX_MODES
 from jaxabc.types import Observed
 
 TIE_ROWS = 512  # simulations that show which entries are continuous
@@ -92,7 +93,8 @@ class Rounds(Run):
     def _row(self) -> np.ndarray:
         """The observed data, as a row of the store."""
         store, row = self.state.store, np.asarray(self._read(self.observed[None]))[0]
-        return untied(row, store.sample(np.flatnonzero(store.valid), TIE_ROWS, store.u).rows)
+        simulated = store.sample(np.flatnonzero(store.valid), TIE_ROWS, store.u).rows
+        return untied(row, is_continuous(simulated))
 
     def _left_after(self, done: int) -> int:
         """The simulations that remain, if they are worth a round."""
@@ -119,7 +121,7 @@ class Rounds(Run):
         if state.result and len(state.proposals) < self._finished:  # a file of format 2 or older
             rng = self.seed.generator(TABLE_STREAM)
             u = self.space.to_u(rng, self.space.prior.points(state.result.particles, rng))
-            mixture = fit_mixture(rng, u, state.result.weights, settings.MAX_MODES, ROWS)
+            mixture = fit_mixture(rng, u, state.result.weights, MAX_MODES, ROWS)
             proposal = TruncatedPrior.fit(rng, self.space, u, state.result.weights, mixture)
             self.state = replace(self.state, proposals=(*state.proposals, proposal))
         return True
@@ -214,7 +216,7 @@ class Rounds(Run):
     def _conclude(self, rng: np.random.Generator, task: Task, outcome: Outcome) -> None:
         state, (u, weights), score = self.state, outcome.allowed, outcome.likelihood_score
         course = state.course
-        mixture = fit_mixture(rng, u, weights, settings.MAX_MODES, ROWS)
+        mixture = fit_mixture(rng, u, weights, MAX_MODES, ROWS)
         entropy, before = -float(weights @ mixture.log_density(u)), course.entropy
         if before is None:
             before = -float(np.median(self.space.log_prior(task.store.u[:ROWS])))

@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
 
 
 def _gradients(task: Task, likelihood: Likelihood | None, draws: Draws | None) -> Statistics | None:
-    """The likelihood's, at its posterior's centre: they make the learned posterior a sharp rival.
+    """The likelihood's, at its posterior's centre: they make the learned posterior sharper.
 
     Rounds that search get zeros, and so share their programs with the others.
     """
@@ -82,7 +82,7 @@ def answer(
     run = functools.partial(_contest, rng, outliers, before, likelihood, draws)
     # Against a favourite the learned posterior is only a test, unless it wins.
     if favoured and task.effort.last:
-        found = run(task._replace(effort=task.effort._replace(rival=True)))
+        found = run(task._replace(effort=task.effort._replace(checking=True)))
         if found.best.draws.adjustment != "learned posterior":
             return found
     return run(task)

@@ -41,7 +41,6 @@ COVERED = {"posterior": 0.98, "likelihood": 0.5}
 # Shares and widths of the copies of a mixture that is fitted to that posterior. A likelihood is
 # learned like a regression, whose slopes are more precise the wider its parameters lie.
 NARROW, WIDE = ((0.85, 1.3), (0.15, 2.6)), ((0.8, 2.2), (0.2, 3.5))
-MAX_MODES = 32  # components, before those copies
 RECENT = (0.7, 0.2, 0.1)  # shares of the latest proposals, from which a likelihood is sampled
 MIN_THINNED = 0.01  # the least share of the mixture's draws that thinning keeps
 THINNED = 0.1  # the quantile of the latest round's weights below which rows are thinned
@@ -50,7 +49,7 @@ SURROUNDINGS = 1.1  # in radii of the latest round: so far out, a likelihood use
 MAX_WEIGHT = 10  # of a draw, against the median
 
 # --- Answers
-ANCHORS = 32  # posterior draws at which two data sets' posteriors are compared
+COMPARED_DRAWS = 32  # posterior draws at which two data sets' posteriors are compared
 CONTRASTS = 63  # draws against each held-out simulation's own parameters
 MAX_HELD_OUT = 512
 MODE_PARTICLES = 256  # for each mode, which gives its share to about a tenth of itself
@@ -77,7 +76,7 @@ class Effort(NamedTuple):
     searching: bool = False  # the posterior is still being sought
     amortised: bool = False  # for the whole prior, which takes longer to learn
     plain: bool = False  # the data are a few numbers, on which networks are cheap
-    rival: bool = False  # a learned posterior is only to test a likelihood
+    checking: bool = False  # a learned posterior is only to check a likelihood
 
     @property
     def is_small(self) -> bool:
@@ -86,7 +85,7 @@ class Effort(NamedTuple):
     @property
     def members(self) -> int:
         """Networks that are trained apart and then combined, which evens out their errors."""
-        cheap = self.plain and self.is_small and not self.rival
+        cheap = self.plain and self.is_small and not self.checking
         return 4 if self.last and cheap else 2
 
     @property
@@ -117,7 +116,7 @@ class Effort(NamedTuple):
         """To see each of `examples` batches 8 times in a last fit, and less before."""
         scale = (
             (1 + 2 * self.amortised)
-            if self.last and not self.rival
+            if self.last and not self.checking
             else 1 / (3 + 2 * self.searching)
         )
         return int(np.clip(8 * examples * scale, least * min(scale, 1), most * scale))

@@ -14,10 +14,11 @@ from jaxabc.learning.networks.layers import Stack, apply_stack, init_stack
 from jaxabc.learning.scaling import Scaling
 from jaxabc.learning.training import Examples, Trainer, Training, on_device
 from jaxabc.numerics.blocks import in_blocks, on_host
+from jaxabc.numerics.options import quick_jit
 from jaxabc.types import Tree
 
 FOLDS = 5
-_logits = jax.jit(apply_stack)
+_logits = quick_jit(apply_stack)
 
 
 def _loss(weights: Stack, penalty: Tree, x: jax.Array, y: jax.Array) -> jax.Array:

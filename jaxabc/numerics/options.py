@@ -13,8 +13,12 @@ from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.platforms import default_device
 
 R = TypeVar("R")
+Options = dict[str, int | str]
 # Where a processor has 512-bit vectors, XLA leaves them unused unless it is asked.
 _WIDE = ("xla_cpu_prefer_vector_width", 512)
+# In JAX 0.10.2, sums that XLA hands to YNNPACK can be silently wrong, as are the squared norms of
+# more than 2¹⁵ products with a matrix. So that library gets the products alone.
+_OWN_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
 # The older code generator compiles in two thirds of the time, and is as fast on small programs.
 _QUICK = ("xla_cpu_use_fusion_emitters", False)
 # Splitting a small program for several compiler threads adds a fifth to the work.
@@ -22,7 +26,7 @@ _WHOLE = ("xla_cpu_parallel_codegen_split_count", 1)
 
 
 @functools.cache
-def _known(*options: tuple[str, int]) -> dict[str, int]:
+def _known(*options: tuple[str, int | str]) -> Options:
     """Those that this version of XLA knows, and that the user has left alone."""
     free = {name: value for name, value in options if name not in os.getenv("XLA_FLAGS", "")}
     try:
@@ -33,15 +37,12 @@ def _known(*options: tuple[str, int]) -> dict[str, int]:
     return free
 
 
-def options_for(device: jax.Device, *, small: bool) -> dict[str, int] | None:
+def options_for(device: jax.Device, *, small: bool) -> Options | None:
     """`small` says that compiling is likely to take longer than running."""
-    known = _known(_WIDE, _QUICK, _WHOLE) if device.platform == "cpu" else {}
-    return {name: value for name, value in known.items() if small or name == _WIDE[0]} or None
-
-
-def for_host(function: Callable[..., R]) -> Callable[..., R]:
-    """Jit a small program that only the host calls, never a trace."""
-    return jax.jit(function, compiler_options=options_for(jax.local_devices()[0], small=True))
+    if device.platform != "cpu":
+        return None
+    known, always = _known(_WIDE, _OWN_SUMS, _QUICK, _WHOLE), dict([_WIDE, _OWN_SUMS])
+    return {name: value for name, value in known.items() if small or name in always} or None
 
 
 def quick_jit(
@@ -49,7 +50,7 @@ def quick_jit(
     static_argnums: int | tuple[int, ...] = (),
     donate_argnums: int | tuple[int, ...] = (),
 ) -> Callable[..., R]:
-    """As `for_host`, for a module's own functions: it starts no backend, and may be traced."""
+    """As `jax.jit`, with the options for a small program. It starts no backend until called."""
 
     @functools.cache
     def program(device: jax.Device | None) -> Callable[..., R]:

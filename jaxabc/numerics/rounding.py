@@ -23,15 +23,19 @@ def rounding_of(summary: A, *, summed: bool) -> A:
     return xp.minimum(steps * np.finfo(summary.dtype).eps * abs(summary), 0.25)
 
 
-def untied(row: np.ndarray, simulated: np.ndarray) -> np.ndarray:
-    """With equal values moved a few floats apart, where simulations (n, k) never repeat a value.
+def is_continuous(simulated: np.ndarray) -> np.ndarray:
+    """By entry of some hundred simulations (n, k): whether they all but never repeat a value."""
+    ordered = np.sort(simulated, axis=0)
+    return (ordered[1:] == ordered[:-1]).mean(axis=0) < REPEATS
+
+
+def untied(row: np.ndarray, continuous: np.ndarray) -> np.ndarray:
+    """With equal values moved a few floats apart, among the `continuous` entries.
 
     Real data are rounded when they are written down, and ties would set them apart from every
     simulation of a continuous model.
     """
-    ordered = np.sort(simulated, axis=0)
-    repeats = (ordered[1:] == ordered[:-1]).mean(axis=0)
-    index = np.flatnonzero(repeats < REPEATS)
+    index = np.flatnonzero(continuous & np.isfinite(row))
     index = index[np.argsort(row[index], kind="stable")]
     values, row = row[index], row.copy()
     middle = (np.searchsorted(values, values) + np.searchsorted(values, values, "right")) // 2

@@ -25,7 +25,7 @@ from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.gaussians import Mixture
 from jaxabc.numerics.keys import key_of, random_words
-from jaxabc.numerics.options import for_host
+from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.warps import Warp, choose_warp
 from jaxabc.numerics.weights import resample
 from jaxabc.result.records import Sample
@@ -169,7 +169,7 @@ class SmoothedDensity:
             jnp.broadcast_to(x, batch + s.shape).reshape(-1, *s.shape) for s, x in zip(free, values)
         ]
         program = vars(self).setdefault(
-            "_program", jax.jit(lambda r: jax.lax.map(one, r, batch_size=4096))
+            "_program", quick_jit(lambda r: jax.lax.map(one, r, batch_size=4096))
         )
         return program(rows).reshape(batch)
 
@@ -226,7 +226,7 @@ class SmoothedDensity:
             return z, self.log_head(z, self.layout.width)
 
         keys = random_words(np.random.default_rng(seed), count)
-        z, logs = jax.device_get(for_host(jax.vmap(one))(keys))
+        z, logs = jax.device_get(quick_jit(jax.vmap(one))(keys))
         return z, logs, inside_support(self.layout, self.model, z)
 
     def _refined(
@@ -245,7 +245,7 @@ class SmoothedDensity:
         def logs(density: SmoothedDensity, rows: Array) -> jax.Array:
             return jax.vmap(lambda row: density.log_head(row, width))(jnp.asarray(rows, float))
 
-        @for_host
+        @quick_jit
         @jax.value_and_grad
         def loss(
             flat: jax.Array, z: jax.Array, weights: jax.Array, cut: Sequence[jax.Array] | None

@@ -1,4 +1,4 @@
-"""The life of a run, the same for every sampler: resume, sample, stop, save and report."""
+"""The steps of a run, the same for every sampler: resume, sample, stop, save and report."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -16,9 +16,10 @@ from jaxabc.runtime.misfit import warn_of_misfit
 from jaxabc.types import Observed
 
 T = TypeVar("T")
+MIN_CHAIN_ESS = 60  # for a check of misfit
 
 
-class Life(ABC, Generic[T]):
+class Resumable(ABC, Generic[T]):
     """A method supplies the steps. It calls `save` whenever its state is whole."""
 
     def __init__(self, seed: Seed, driver: Driver, saved: Checkpoint) -> None:
@@ -102,7 +103,7 @@ class Life(ABC, Generic[T]):
         return result
 
 
-class Run(Life[Result]):
+class Run(Resumable[Result]):
     """Of a sampler, for some observed data."""
 
     def __init__(self, seed: Seed, observed: Observed, driver: Driver, saved: Checkpoint) -> None:
@@ -121,5 +122,6 @@ class Run(Life[Result]):
         self.check_fit(result)
 
     def check_fit(self, result: Result) -> None:
-        if result.r_hat is None or result.ess >= 60:  # a stuck chain is no cloud
+        # A chain that hardly moved has too few distinct summaries to show what is usual.
+        if result.r_hat is None or result.ess >= MIN_CHAIN_ESS:
             warn_of_misfit(self.problem, result.summaries, self.observed)

@@ -17,6 +17,7 @@ from jaxabc.model.layout import take
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import Seed, key_width
 from jaxabc.numerics.memory import check_fits
+from jaxabc.numerics.options import quick_jit
 from jaxabc.result import Result
 from jaxabc.result.storage import check_same_parameters
 from jaxabc.types import Data, Particles, Theta
@@ -64,7 +65,7 @@ def _simulate(
 
     words = rng.integers(2**32, size=(count, key_width(problem.impl)), dtype=np.uint32)
     size = min(auto_batch_size(problem.cost, problem.dtype.itemsize, device, 256), 256)
-    program = Shared("data sets", lambda: jax.jit(jax.vmap(_data_set, (None, 0, 0))))
+    program = Shared("data sets", lambda: quick_jit(jax.vmap(_data_set, (None, 0, 0))))
     leaves = [
         np.asarray(x, like.dtype)
         for x, like in zip(jax.tree.leaves(theta), jax.tree.leaves(problem.prior.theta_shape))

@@ -27,6 +27,7 @@ from jaxabc.model.definition import Summary
 from jaxabc.model.space import Unbounded
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.rows import map_rows
 from jaxabc.runtime.progress import progress_bar
 from jaxabc.samplers.datasets import predictive_pairs
@@ -91,7 +92,7 @@ class Comparison:
         return format_table(rows)
 
 
-@jax.jit
+@quick_jit
 @functools.partial(jax.vmap, in_axes=(None, 0, 0))
 def _log_densities(fitted: ConditionalDensity, u: jax.Array, context: jax.Array) -> jax.Array:
     given = fitted.given(context)
@@ -180,7 +181,7 @@ def compare(
         labels[name] = _labels(found)
         if not labels[name]:
             raise ValueError(f"the candidate {name!r} returned nothing")
-        programs[name] = jax.jit(jax.vmap(lambda data, read=read: flatten(read(data))))
+        programs[name] = quick_jit(jax.vmap(lambda data, read=read: flatten(read(data))))
 
     theta, data, failed = predictive_pairs(seed, model, None, total)
     leaves, structure = jax.tree.flatten(data)

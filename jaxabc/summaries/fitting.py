@@ -24,6 +24,7 @@ from jaxabc.model.callback import original_errors
 from jaxabc.model.space import Unbounded
 from jaxabc.numerics.keys import Purpose, Seed, as_seed
 from jaxabc.numerics.memory import check_fits
+from jaxabc.numerics.options import quick_jit
 from jaxabc.samplers.tables import simulate
 from jaxabc.summaries.learned import LINEAR, Learned
 from jaxabc.summaries.methods import Fisher, Linear, Neural, Score
@@ -140,7 +141,7 @@ def _score(seed: Seed, problem: Problem, method: Score) -> Projection:
     def statistics(key: jax.Array, x: jax.Array) -> jax.Array:
         return problem.summary_of(point.data(key, x))
 
-    @jax.jit
+    @quick_jit
     def moments(stream: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         rows = in_turns(lambda key: statistics(key, point.x), keys_of(stream, count))
         slopes = point.slopes(statistics, by_column(rows), stream, count, None)[0]
@@ -174,7 +175,7 @@ def _maximise_information(
         """The fixed features stand in for the network, to show how far a step must go."""
         return features.read(structures, problem.filled(row(key, x))[None])[0]
 
-    @jax.jit
+    @quick_jit
     def chosen_steps(keys: jax.Array) -> jax.Array:
         whiten = by_column(jax.vmap(described, (0, None))(keys, point.x))
         return point.steps(described, whiten, keys, FISHER_KEYS)
@@ -193,7 +194,9 @@ def _maximise_information(
     )
     with original_errors():
         sides, gaps = point.sides(chosen_steps(keys_of(stream, PILOT, 1)))
-        table = jax.jit(lambda: in_turns(functools.partial(rows, sides), keys_of(stream, count)))()
+        table = quick_jit(
+            lambda: in_turns(functools.partial(rows, sides), keys_of(stream, count))
+        )()
         _require_finite(table)
     table, longest = np.asarray(table), max(math.prod(x.shape[:1]) for x in structures)
     by_row = isinstance(method.network, DeepSet | Recurrent) and longest >= MANY_ROWS

@@ -19,6 +19,7 @@ from jaxabc.learning.scaling import Scaling, robust_scale
 from jaxabc.learning.summary import LearnedSummary
 from jaxabc.learning.training import BATCH, HELD_OUT, Curve, Examples, Trainer, Training, on_device
 from jaxabc.numerics.blocks import in_blocks
+from jaxabc.numerics.options import quick_jit
 from jaxabc.types import A, Data, Summaries, Tree
 
 MIN_ROWS = 16
@@ -57,9 +58,9 @@ class NetworkFit:
         if isinstance(options.objective, str) or callable(options.objective):
             given = options.objective
             self._objective = named[given] if isinstance(given, str) else objectives.own(given)
-        self._outputs = jax.jit(self._unscaled)
-        self._rows = jax.jit(jax.vmap(lambda s: network._rows(restore(s))))
-        self._fixed = jax.jit(jax.vmap(lambda s: statistics_of(options.statistics, restore(s))))
+        self._outputs = quick_jit(self._unscaled)
+        self._rows = quick_jit(jax.vmap(lambda s: network._rows(restore(s))))
+        self._fixed = quick_jit(jax.vmap(lambda s: statistics_of(options.statistics, restore(s))))
         self._trainer = self.trainer()
 
     def summary(self, state: FitState, *, in_units: bool = True) -> LearnedSummary:

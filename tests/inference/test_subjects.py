@@ -92,6 +92,15 @@ def test_a_batch_is_a_list_a_padded_array_or_a_long_frame(estimator):
 
 
 @slow
+def test_the_ties_of_rounded_data_are_not_strange(estimator):
+    data = subject(40)
+    data["y"] = np.round(2 * data["y"]) / 2
+    result = estimator(0, data)
+    assert len(set(data["y"])) < 12 and not result.info["doubts"]
+    assert_near(result.particles["mu"], exact(data))
+
+
+@slow
 def test_what_it_was_not_trained_for_is_refused(estimator):
     for size in (2, 41):
         with pytest.raises(ValueError, match=f"data set 1: .*length {size}.* 3 to 40"):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxabc
-from jaxabc.numerics.rounding import lost_spread, untied
+from jaxabc.numerics.rounding import is_continuous, lost_spread, untied
 from tests.helpers import assert_cdf, pmc, rejection, simulate
 
 DATE, PRIOR = 2_459_000.0, dist.Uniform(-1.0, 1.0)
@@ -79,6 +79,6 @@ def test_ties_are_broken_only_where_simulations_have_none():
     rng = np.random.default_rng(0)
     simulated = np.c_[rng.normal(size=(500, 5)), rng.poisson(2, (500, 2))].astype("f")
     row = np.float32([2, 0, 2, 0, 2, 2, 2])
-    found = untied(row, simulated)
+    found = untied(row, is_continuous(simulated))
     assert len(set(found[:5])) == 5 and found[5:].tolist() == [2, 2]
     np.testing.assert_allclose(found, row, atol=1e-6)

@@ -82,7 +82,7 @@ class Accepted(NamedTuple):
             self.accepted if self.exact else np.flatnonzero(nearby.distances <= 2 * MAX_DISTANCE)
         )
         others = others[~task.store.held[seen.rows[others]]]
-        apart = cdist(nearby.offsets[tested], nearby.offsets[others]) / settings.ANCHORS**0.5
+        apart = cdist(nearby.offsets[tested], nearby.offsets[others]) / settings.COMPARED_DRAWS**0.5
         u, ranks = task.store.u[seen.rows], np.zeros((len(tested), task.store.u.shape[1]))
         for i, summary in enumerate(fetch(seen.summaries, tested, settings.MAX_HELD_OUT)):
             index = others[apart[i] <= max(MAX_DISTANCE, apart[i].min())][-BLOCK:]

@@ -122,10 +122,10 @@ def _appended(summaries: jax.Array, more: jax.Array, centre: Array, spread: Arra
 def _compare(
     given: tuple[ConditionalDensity, jax.Array, jax.Array], summaries: jax.Array, u: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    density, anchors, observed = given
+    density, points, observed = given
     at = jax.vmap(density.log_prob, (0, None))
-    own = jax.vmap(lambda u, s: at(jnp.vstack([u, anchors]), s))(u, summaries)
-    return own[:, 1:] - at(anchors, observed), own[:, 0]
+    own = jax.vmap(lambda u, s: at(jnp.vstack([u, points]), s))(u, summaries)
+    return own[:, 1:] - at(points, observed), own[:, 0]
 
 
 class Nearby(NamedTuple):
@@ -183,10 +183,10 @@ class Learned(NamedTuple):
         learned = Learned(Posterior(task.feature_map, summary, density), seen, observed, features)
         if observed is None:
             return learned
-        anchors = draws(rng, density, observed[None], settings.ANCHORS)[0].astype(observed.dtype)
-        found = map_rows(
-            _compare, (density, anchors, observed), (seen.summaries, u), len(seen.rows)
+        points = draws(rng, density, observed[None], settings.COMPARED_DRAWS)[0].astype(
+            observed.dtype
         )
+        found = map_rows(_compare, (density, points, observed), (seen.summaries, u), len(seen.rows))
         return learned._replace(nearby=Nearby(*(np.asarray(x)[: len(seen.rows)] for x in found)))
 
     def held_out(self, rng: np.random.Generator, task: Task, data: jax.Array) -> HeldOut:

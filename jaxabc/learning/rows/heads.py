@@ -36,6 +36,10 @@ def _log_mass(low: jax.Array, high: jax.Array) -> jax.Array:
     return jnp.where(width < NARROW, narrow, wide)
 
 
+def _mixed(matrix: Array, x: jax.Array) -> jax.Array:
+    return jnp.tensordot(matrix, x, 1, precision="highest")
+
+
 def mixture(
     outputs: jax.Array,
     values: jax.Array,
@@ -63,17 +67,17 @@ def mixture(
         logs += has_edge[:, None] * jnp.log((up + 1 / up) / 2)
     if links is not None:
         # Indexing would make the gradient a scatter-add, which a GPU does not repeat exactly.
-        rows = jnp.split(shears, np.cumsum(np.arange(count - 1)))
-        lower = jnp.stack([jnp.pad(row, [(0, count - len(row))] + [(0, 0)] * 3) for row in rows])
-        offsets += (links[:, :, None, None, None] * lower * (offsets * known)).sum(axis=1)
+        pairs = np.tril_indices(count, -1)
+        later, earlier = (np.eye(count, dtype=offsets.dtype)[i] for i in pairs)
+        pulls = shears * _mixed(earlier, offsets * known)
+        offsets += _mixed(later.T * jnp.asarray(links, offsets.dtype)[pairs], pulls)
     terms = logs - 0.5 * jnp.square(offsets * precisions) - HALF_LOG_2PI
     if intervals is not None:
         is_count, *ends = (x[:, None] for x in intervals)
         low, high = ((offsets + end - values[:, None]) * precisions for end in ends)
         terms = jnp.where(is_count, _log_mass(low, high), terms)
     if count > 1:
-        earlier = np.tri(count, k=-1, dtype=terms.dtype)
-        shares += jnp.tensordot(earlier, terms * known, 1, precision="highest")
+        shares += _mixed(np.tri(count, k=-1, dtype=terms.dtype), terms * known)
     return jax.nn.logsumexp(shares + terms, axis=1) - jax.nn.logsumexp(shares, axis=1)
 
 

@@ -17,7 +17,7 @@ from jaxabc.engine.slots import over_slots
 from jaxabc.kernels import Kernel
 from jaxabc.numerics import alias
 from jaxabc.numerics.arrays import stacked
-from jaxabc.numerics.options import for_host
+from jaxabc.numerics.options import options_for
 from jaxabc.numerics.platforms import tuning
 from jaxabc.runtime.driver import Driver
 from jaxabc.samplers.pmc.requests import Fit, Request, Weigh
@@ -64,7 +64,8 @@ class Importance:
         def fit(population: Population[jax.Array]) -> Proposal:
             return proposals.fit(layout, kernel, name, thin(population, parents))
 
-        self._fit = Shared((name, parents), lambda: for_host(fit))
+        options = options_for(jax.local_devices()[0], small=True)
+        self._fit = Shared((name, parents), lambda: jax.jit(fit, compiler_options=options))
         program, count = driver.engine.program, len(devices)
         self._fit_many = program(
             (_together, name, parents), functools.partial(_together, count, fit)

@@ -1,0 +1,27 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+import jaxabc
+from jaxabc.numerics.options import quick_jit
+
+# Under a plain jit on a CPU, JAX 0.10.2 gets such sums wrong for more than 2¹⁵ rows.
+ROWS, MATRIX = 2**15 + 1, np.random.default_rng(0).normal(size=(3, 3)).astype("f")
+
+
+def squared_norm(x):
+    return jnp.sum((MATRIX @ x) ** 2)
+
+
+def test_our_programs_sum_many_products_rightly():
+    x = np.random.default_rng(1).normal(size=(ROWS, 3)).astype("f")
+    found = quick_jit(jax.vmap(squared_norm))(x)
+    np.testing.assert_allclose(found, np.square(x @ MATRIX.T).sum(axis=1), rtol=1e-4)
+
+
+def test_a_simulator_sums_many_products_rightly():
+    model = jaxabc.Model(dist.Normal(np.zeros(3), 1), lambda key, theta: squared_norm(theta))
+    table = jaxabc.simulate(0, model, num_simulations=ROWS, batch_size=ROWS, progress=False)
+    exact = np.square(table.particles @ MATRIX.T).sum(axis=1)
+    np.testing.assert_allclose(np.ravel(table.summaries), exact, rtol=1e-4)
