@@ -190,7 +190,7 @@ def recovery(
         own = key_of(words)
         return sample(own, jax.tree.unflatten(structure, leaves), count)
 
-    drawn = in_blocks(draw, BLOCK, random_words(rng, total), *(x[:total] for x in leaves))  # type: ignore[call-overload]
+    drawn = in_blocks(draw, BLOCK, random_words(rng, total), *(x[:total] for x in leaves))  # type: ignore[arg-type]
     found = columns_of(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), drawn))
     if lacking := [name for name in columns if len(found.get(name, ())) != total * count]:
         raise ValueError(f"the estimator must give n draws in the prior's structure; see {lacking}")

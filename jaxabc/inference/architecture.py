@@ -22,6 +22,7 @@ from jaxabc.learning.networks.convolution import Conv
 from jaxabc.learning.networks.protocol import Network
 from jaxabc.learning.networks.recurrence import Recurrent
 from jaxabc.learning.networks.sets import DeepSet
+from jaxabc.learning.rows.dependence import is_persistent
 from jaxabc.learning.structure import (
     EVIDENCE,
     KINDS,
@@ -47,6 +48,7 @@ StructureChoice: TypeAlias = (
 MAX_PLAIN = 32  # numbers in a data set that need no summary, and in one row of a likelihood
 TESTED = (1024, 2**21)  # at most so many data sets, and numbers, decide how data are read
 MIN_TESTED = 100  # fewer cannot show that order matters, so it is taken to
+MIN_STEPS = 7  # of a short process; with fewer, each can be learned on its own
 CLOUD_ROWS = 6000  # among which the observed data should not stand out
 NETWORK_BUDGET = 5000  # below it, a network has about as many weights as there are simulations
 NETWORK = Training(0, 64, 8e-3)  # a larger batch leaves a CPU's cache; few steps need a high rate
@@ -230,7 +232,11 @@ class Selector:
         most = min(TESTED[0], max(TESTED[1] // len(numbers), MIN_TESTED))
         sample, u = store.sample(np.flatnonzero(store.valid)[:most], most, store.u)
         sample = sample[:, numbers]
-        structures = self._stated or [self._detect(rng, sample[:, place], u) for place in places]
+        twins = fetch(store.data, store.twins[: most // 2].ravel(), most)[:, numbers]
+        twins = twins.reshape(-1, 2, len(numbers))
+        structures = self._stated or [
+            self._detect(rng, sample[:, place], u, twins[..., place]) for place in places
+        ]
         if all(structure.kind == "flat" for structure in structures):
             return FeatureMap(Architecture((Structure("flat", (self._problem.num_summaries,)),)))
 
@@ -286,7 +292,9 @@ class Selector:
         """For each entry of a whole data set, its place in a row, which lacks any gaps."""
         return self._problem.filled(np.arange(self._problem.num_summaries, dtype=np.int32))
 
-    def _detect(self, rng: np.random.Generator, x: np.ndarray, u: np.ndarray) -> Structure:
+    def _detect(
+        self, rng: np.random.Generator, x: np.ndarray, u: np.ndarray, twins: np.ndarray
+    ) -> Structure:
         if x.shape[1:2] == (self._longest,) and x.shape[1] > 2 and x[0, 0].size <= MAX_CHANNELS:
             tested = len(x) >= MIN_TESTED
             kind = "set" if tested and is_exchangeable(rng, arranged(x, (0,)), u) else "series"
@@ -297,6 +305,9 @@ class Selector:
             structure = detected_structure(rng, x, u)
         # A few numbers in order are most likely distinct statistics, the more so from a summary.
         few = x[0].size <= (MAX_PLAIN // 2 if self._problem.is_raw else FEW)
+        # But the steps of a short process, such as an epidemic, are learned far better together.
+        if few and self._problem.is_raw and structure.axes == (0,) and x.shape[1] >= MIN_STEPS:
+            few = not is_persistent(twins)
         return Structure("flat", structure.shape) if few and structure.kind != "set" else structure
 
     def _network(self, structure: Structure) -> Network | None:

@@ -194,11 +194,10 @@ def _maximise_information(
     )
     with original_errors():
         sides, gaps = point.sides(chosen_steps(keys_of(stream, PILOT, 1)))
-        table = quick_jit(
-            lambda: in_turns(functools.partial(rows, sides), keys_of(stream, count))
-        )()
-        _require_finite(table)
-    table, longest = np.asarray(table), max(math.prod(x.shape[:1]) for x in structures)
+        of_key = functools.partial(rows, sides)
+        simulated = quick_jit(lambda: in_turns(of_key, keys_of(stream, count)))()
+        _require_finite(simulated)
+    table, longest = np.asarray(simulated), max(math.prod(x.shape[:1]) for x in structures)
     by_row = isinstance(method.network, DeepSet | Recurrent) and longest >= MANY_ROWS
     params, curve = fit.train(
         seed.generator(),

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import jaxabc
 from jaxabc.engine.problem import problem_of
 from jaxabc.inference import diagnostics
 from jaxabc.inference.answers import contest, posterior
@@ -46,10 +47,7 @@ class Exact(NamedTuple):
         return x / 2 + 0.5**0.5 * jax.vmap(lambda w: jax.random.normal(key_of(w), (1,)))(words)
 
 
-def task_of(
-    u,
-    data,
-):
+def task_of(u, data):
     store = Store.of(u, np.float32(data), power_of_two(len(u)))
     selector = Selector(problem_of(NORMAL, "threefry2x32"), None, None, len(u), False)
     feature_map = selector.choose(np.random.default_rng(0), store)
@@ -57,6 +55,19 @@ def task_of(
     return Task(
         store, Proposals(SPACE), selector, feature_map, effort, (), lambda *_: None, OBSERVED
     )
+
+
+@pytest.mark.parametrize(("carried", "kind"), [(0, "flat"), (1, "series")])
+def test_a_few_numbers_are_a_series_if_their_noise_carries_over(carried, kind):
+    rng, model = (
+        np.random.default_rng(0),
+        jaxabc.Model(NORMAL.prior, lambda key, x: x * np.ones(12)),
+    )
+    u, noise = rng.normal(size=(1000, 1)).repeat(2, axis=0), rng.normal(size=(2000, 12))
+    data = u * np.arange(12) + (noise.cumsum(axis=1) if carried else noise)
+    store = Store.of(u, np.float32(data), 2048)._replace(held=np.arange(2000) < 250)
+    selector = Selector(problem_of(model, "threefry2x32"), None, None, len(u), False)
+    assert selector.kinds(selector.choose(rng, store)) == [kind]
 
 
 def from_prior(rng, count):

@@ -103,6 +103,15 @@ def has_memory(twins: np.ndarray, theta: np.ndarray, lags: Sequence[tuple[int, .
     return _significant(np.array(tests))
 
 
+def is_persistent(twins: np.ndarray) -> bool:
+    """Whether noise carries over from row to row, at most steps of twins (pairs, 2, rows, ...)."""
+    if len(twins) < MIN_TWINS:
+        return False
+    signs = np.sign(twins[:, 0] - twins[:, 1])
+    alike = signs[:, 1:] * signs[:, :-1]
+    return bool(np.median(alike.sum(axis=0) / np.sqrt(abs(alike).sum(axis=0) + 1)) > LIKELY)
+
+
 def links(twins: np.ndarray, theta: np.ndarray) -> np.ndarray:
     """(C, C): which columns of a row depend on each other, given the parameters."""
     count = twins.shape[1]
