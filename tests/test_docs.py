@@ -11,6 +11,7 @@ from jaxabc import cli
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LONG = {"subjects", "summaries"}  # these train for a minute or more
 
 
 def blocks(page, language):
@@ -19,7 +20,14 @@ def blocks(page, language):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::arviz")
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.exhaustive] * (page.stem in LONG), id=page.stem)
+        for page in PAGES
+        if blocks(page, "python")
+    ],
+)
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {"__name__": page.stem}

@@ -37,6 +37,7 @@ SLACK = 0.02
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_posterior_far_narrower_than_a_skewed_prior():
     def simulator(key, theta):
         signal = jnp.log(theta["rate"]) + 0.02 * jax.random.normal(key, (4,))
@@ -70,6 +71,7 @@ def test_exact_matches_of_discrete_data_are_left_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_categories_integers_and_a_constraint():
     def simulator(key, theta):
         return noisy(key, jnp.array([theta["kind"], theta["n"] / 2, theta["a"] - theta["b"]]))

@@ -69,6 +69,7 @@ def test_more_draws_than_memory_holds_are_refused_at_once(estimator):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_samples_can_be_sharded_over_any_mesh():
     code = f"""
 import jax, numpy as np, jaxabc
@@ -91,6 +92,7 @@ for function in (draw, density):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_a_column_in_other_units_is_named():
     estimator, data = train(record.STUDY, 2000, structure="set"), record.subject(40)
     for factor in (1e-3, 1e3):
@@ -117,6 +119,7 @@ def test_a_checkpoint_knows_the_whole_of_its_table(tmp_path):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_the_likelihood_holds_up_to_a_flat_priors_edge():
     model = Model(dist.Uniform(0, 1), lambda key, p: (jax.random.uniform(key, (40,)) < p).sum())
     estimator, points = train(model, 30_000), np.array([0.95, 0.99, 0.999, 0.9999])

@@ -78,12 +78,14 @@ def estimator():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_estimator_is_right_and_calibrated(estimator):
     assert_exact(estimator(0, DATA))
     assert jaxabc.checks.calibrate(1, MODEL, estimator, progress=False).p_value > 1e-4
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_estimator_takes_batches_and_notices_strange_data(estimator):
     other = {"waits": DATA["waits"] * 2, "series": DATA["series"]}
     for batch in ([DATA, other], jax.tree.map(lambda *x: np.stack(x), DATA, other)):
@@ -94,6 +96,7 @@ def test_an_estimator_takes_batches_and_notices_strange_data(estimator):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_estimator_saves_and_loads_without_its_model(estimator, tmp_path):
     estimator.save(tmp_path / "estimator")
     for model in (None, MODEL):
@@ -118,6 +121,7 @@ def test_its_summary_has_gradients_and_serves_pmc(estimator):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_estimator_goes_to_a_worker(estimator):
     for again in (pickle.loads(pickle.dumps(estimator)), copy.deepcopy(estimator)):
         np.testing.assert_array_equal(*(e(3, DATA).particles["rate"] for e in (again, estimator)))

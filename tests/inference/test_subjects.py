@@ -210,6 +210,7 @@ def test_joint_tests_fail_what_marginal_ranks_pass(gain, covariance, fails):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_log_prob_is_normalised_over_an_awkward_support():
     """A bounded parameter and a whole number under a constraint, and a simplex."""
     prior = {"a": dist.Uniform(0, 3), "n": dist.Binomial(3, 0.5), "p": dist.Dirichlet(jnp.ones(2))}
@@ -235,6 +236,7 @@ def test_log_prob_is_normalised_over_an_awkward_support():
 
 @slow
 @pytest.mark.parametrize("structure", [None, summaries.Neural(summaries.Conv(), num_steps=800)])
+@pytest.mark.exhaustive
 def test_a_series_of_any_length_with_gaps(structure):
     def decay(key, height):
         return height * 0.9 ** np.arange(36) + 0.5 * jax.random.normal(key, (36,))

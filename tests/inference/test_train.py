@@ -117,6 +117,7 @@ def test_a_network_that_says_nothing_is_reported():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_more_than_fits_is_reduced_and_an_interrupt_loses_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(settings, "STORE_NUMBERS", 1)
     whole, fit, calls = train(SAMPLE, 7000), Amortised._fit, itertools.count()
@@ -138,6 +139,7 @@ def test_more_than_fits_is_reduced_and_an_interrupt_loses_nothing(tmp_path, monk
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_devices_share_each_batch():
     code = """
 import jax

@@ -189,6 +189,7 @@ def test_a_call_that_the_executor_mislays_is_repeated_but_not_for_ever():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
+@pytest.mark.exhaustive
 def test_a_dask_cluster_that_loses_a_worker(threads):
     from dask.distributed import Client, LocalCluster
 

@@ -175,6 +175,7 @@ def test_a_table_from_another_proposal_is_reweighted(elsewhere):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_networks_learn_the_prior_from_another_proposal(elsewhere):
     estimator = jaxabc.train(0, NORMAL, table=elsewhere, progress=False)
     for result in (estimator(0, 2.0), infer(0, NORMAL, 2.0, table=elsewhere)):

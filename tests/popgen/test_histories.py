@@ -120,6 +120,7 @@ def test_loci_draw_from_a_cut_gamma():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_model_written_in_python_has_the_closed_forms_at_any_batch_size():
     data = genotypes_of(np.full((20, 4, 2), 500), [10, 10], motif=[2, 2, 4, 3])
     single = {"p": 0, "indels": 0, "rate_spread": (0, 0, 1), "states": 200}
@@ -143,6 +144,7 @@ def test_a_model_written_in_python_has_the_closed_forms_at_any_batch_size():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_x64_on_two_devices():
     code = """
 import jaxabc

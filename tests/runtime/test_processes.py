@@ -70,6 +70,7 @@ def test_two_devices_agree_with_one(start, unbroken, tmp_path, sampler):
     assert_agree(jaxabc.load(tmp_path / "out"), unbroken(sampler))
 
 
+@pytest.mark.exhaustive
 def test_two_processes_survive_the_death_of_one(start, unbroken, tmp_path):
     def pair(**second):
         with socket.socket() as free:

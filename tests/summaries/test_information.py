@@ -180,6 +180,7 @@ def test_the_best_times_to_sample_a_decay_are_found():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_gradients_through_a_batch_and_a_summary_match_differences(x64):
     def spread(times):
         return differentiable.simulate(0, decay(times), num_simulations=50).data.std()

@@ -26,6 +26,7 @@ def noise(x, theta):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_forty_group_means_and_the_evidence():
     result = pmc(0, jaxabc.Model(groups, lambda key, t: t["means"], noise=noise), GROUPS)
     mu, tau = np.meshgrid(np.linspace(-1, 3, 401), np.linspace(0.0025, 3, 600))
