@@ -31,7 +31,7 @@ from jaxabc.engine.refilling import refilling_loop
 from jaxabc.numerics.keys import jitted_threefry, key_of
 from jaxabc.numerics.platforms import tuning
 
-TESTED_JAX = (0, 12, 1)  # a later one is checked as it runs, which takes a compilation
+TESTED_JAX = (0, 12, 2)  # a later one is checked as it runs, which takes a compilation
 MAX_APART = 4  # under vmap, separate numbers vectorise across lanes, and short vectors do not
 _NESTING = ("jit", "pjit", "scan", "while", "cond")
 
@@ -176,10 +176,11 @@ def _same_bits() -> bool:
     def draws() -> tuple[jax.Array, ...]:
         key = key_of(jnp.asarray(words))
         keys = jax.random.split(key, 3), jax.random.fold_in(key, 2)
-        return jax.random.bits(key, (3,), "uint32"), *map(jax.random.key_data, keys)
+        ours = jitted_threefry(words[:1], words[1:], 0 * counter, counter)
+        return *ours, jax.random.bits(key, (3,), "uint32"), *map(jax.random.key_data, keys)
 
     words, counter = np.array([1, 2], np.uint32), np.arange(3, dtype=np.uint32)
-    a, b = jitted_threefry(words[:1], words[1:], 0 * counter, counter)
-    found = jax.jit(draws).lower().compile()()  # at once, even while a trace is under way
+    # A compiled program runs at once, even while the simulator is being traced.
+    a, b, *found = map(np.asarray, jax.jit(draws).lower().compile()())
     expected = a ^ b, np.c_[a, b], np.c_[a, b][2]
     return all(map(np.array_equal, found, expected))

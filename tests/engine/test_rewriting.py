@@ -106,6 +106,15 @@ def test_this_jax_has_the_threefry_that_is_written_out():
     assert _known_threefry() and _same_bits()
 
 
+def test_an_untested_jax_is_checked_in_the_middle_of_a_trace(monkeypatch):
+    monkeypatch.setattr("jaxabc.engine.rewriting.TESTED_JAX", (0, 0, 0))
+    _same_bits.cache_clear()
+    key = jax.random.key(0)
+    program = jax.make_jaxpr(walk)(key, 3)
+    assert "random_bits" not in str(jax.make_jaxpr(lambda key: faster(program)(key, 3))(key))
+    assert _same_bits.cache_info().misses == 1
+
+
 @pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
 def test_keys_that_draw_by_the_batch_give_each_simulation_its_own(impl):
     def tosses(key, p):
