@@ -1,13 +1,17 @@
 import gc
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "agg")
-# Compiling is most of the suite's time, and each of these takes a quarter off it.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=1 --xla_backend_extra_options=xla_cpu_disable_loop_unrolling",
-)
+# Compiling is most of the suite's time, and each of these takes a quarter or more off it.
+FLAGS = [
+    "--xla_backend_optimization_level=1",
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling",
+]
+if tuple(map(int, version("jaxlib").split(".")[:2])) <= (0, 10):  # a later XLA aborts on these
+    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 # The workers fill the cores already, and idle threads of NumPy's would spin against them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Otherwise each subprocess may compile the source of JAX and SciPy again.
