@@ -90,7 +90,7 @@ class Effort(NamedTuple):
 
     @property
     def depth(self) -> int:
-        """Of the layers that read the parameters."""
+        """The number of residual blocks in which a likelihood reads the parameters."""
         return 1 if self.is_small else 2
 
     @property
@@ -106,14 +106,17 @@ class Effort(NamedTuple):
         most = int(np.clip(2**16 // width, MAX_HELD_OUT // 2, MAX_HELD_OUT))
         return 40, most if self.last else most // 4
 
-    @property
-    def mixture(self) -> MixtureDensity:
-        """Near one data set, a larger network overfits a learned summary."""
+    def mixture(self, size: int) -> MixtureDensity:
+        """Near one data set, a larger network overfits a learned summary.
+
+        There the correlations hardly change with the data, and the density's regression has them.
+        """
         small = self.is_small or not (self.plain or self.amortised)
-        return MixtureDensity(8, depth=2) if small else MixtureDensity(16, depth=3)
+        mixture = MixtureDensity(8, depth=2) if small else MixtureDensity(16, depth=3)
+        return mixture if self.amortised else mixture.diagonal_if_large(size)
 
     def _steps(self, examples: float, least: int, most: int) -> int:
-        """To see each of `examples` batches 8 times in a last fit, and less before."""
+        """Training steps: 8 passes over `examples` batches in a last fit, and fewer before."""
         scale = (
             (1 + 2 * self.amortised)
             if self.last and not self.checking

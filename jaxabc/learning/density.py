@@ -1,5 +1,6 @@
 """Conditional densities: what one supplies, and the built-in mixture density network."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Protocol, cast
 
@@ -91,44 +92,36 @@ class GivenDensity:
         return isinstance(other, GivenDensity) and other._density is self._density
 
 
-def num_outputs(components: int, width: int) -> int:
-    return components * (1 + 2 * width + width * (width - 1) // 2)
-
-
-def _initial_outputs(rng: np.random.Generator, components: int, width: int) -> np.ndarray:
-    """Scattered components that together resemble a standard normal."""
-    outputs = np.zeros((num_outputs(1, width), components))
-    outputs[1 : 1 + width] = SCATTER[0] * rng.normal(size=(width, components))
-    outputs[1 + width : 1 + 2 * width] = SCATTER[1] * (0.5 + rng.normal(size=components))
-    return outputs.ravel()
-
-
-def components_of(outputs: jax.Array, width: int) -> Components:
-    rows = outputs.reshape(num_outputs(1, width), -1)
-    logits, means, logs, shears = jnp.split(rows, [1, 1 + width, 1 + 2 * width])
-    logs = MAX_LOG_SCALE * jnp.tanh(logs / MAX_LOG_SCALE)
-    return Components(jax.nn.log_softmax(logits[0]), means, logs, shears)
-
-
 @dataclass(frozen=True)
 class MixtureDensity:
-    """A mixture density network (Bishop 1994) with full covariances."""
+    """A mixture density network (Bishop 1994) with normal components."""
 
     components: int = 8  # at most
     depth: int = 2
     width: int = 64
+    diagonal: bool = False  # the covariances are otherwise full
+
+    def _outputs(self, size: int) -> int:
+        """The numbers that describe one component."""
+        return 1 + 2 * size + (0 if self.diagonal else size * (size - 1) // 2)
+
+    def diagonal_if_large(self, size: int) -> "MixtureDensity":
+        """With diagonal covariances, if there is no room for two full ones."""
+        return dataclasses.replace(self, diagonal=2 * self._outputs(size) > MAX_OUTPUTS)
 
     def init(self, key: jax.Array, size: int, context_size: int) -> Tree:
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         return self.init_from(rng, size, context_size)
 
     def init_from(self, rng: np.random.Generator, size: int, context_size: int) -> Tree:
-        count = max(2, min(self.components, MAX_OUTPUTS // num_outputs(1, size)))
-        first, blocks, last = init_stack(
-            rng, context_size, self.width, self.depth, num_outputs(count, size)
-        )
+        count = max(2, min(self.components, MAX_OUTPUTS // self._outputs(size)))
+        outputs = np.zeros((self._outputs(size), count))
+        first, blocks, last = init_stack(rng, context_size, self.width, self.depth, outputs.size)
         first = (FIRST_GAIN if context_size > MANY else 1) * first[0], first[1]
-        return first, blocks, (last[0], _initial_outputs(rng, count, size))
+        # The components start scattered, and together resemble a standard normal.
+        outputs[1 : 1 + size] = SCATTER[0] * rng.normal(size=(size, count))
+        outputs[1 + size : 1 + 2 * size] = SCATTER[1] * (0.5 + rng.normal(size=count))
+        return first, blocks, (last[0], outputs.ravel())
 
     def penalty(self, params: Tree) -> jax.Array:
         """A group lasso (Yuan and Lin 2006), to be divided by the root of the number of rows."""
@@ -136,7 +129,10 @@ class MixtureDensity:
         return LASSO * (len(matrix) > MANY) * jnp.sqrt(jnp.square(matrix).sum(axis=1) + 1e-8).sum()
 
     def components_at(self, params: Tree, size: int, context: jax.Array) -> Components:
-        return components_of(apply_stack(cast(Stack, params), context), size)
+        rows = apply_stack(cast(Stack, params), context).reshape(self._outputs(size), -1)
+        logits, means, logs, shears = jnp.split(rows, [1, 1 + size, 1 + 2 * size])
+        logs = MAX_LOG_SCALE * jnp.tanh(logs / MAX_LOG_SCALE)
+        return Components(jax.nn.log_softmax(logits[0]), means, logs, shears)
 
     def log_prob(self, params: Tree, theta: jax.Array, context: jax.Array) -> jax.Array:
         return self.components_at(params, len(theta), context).log_density(theta)

@@ -120,11 +120,13 @@ class Components(NamedTuple):
     log_shares: jax.Array  # (K,)
     means: jax.Array  # (d, K)
     log_diagonals: jax.Array  # (d, K)
-    shears: jax.Array  # (d (d - 1) / 2, K)
+    shears: jax.Array  # (d (d - 1) / 2, K), or (0, K) for diagonal covariances
 
     def _lower(self) -> jax.Array:
         """(d, d, K): the shears, below a diagonal of zeros."""
         size = len(self.means)
+        if not len(self.shears):
+            return jnp.zeros((size, *self.means.shape), self.means.dtype)
         # Indexing would make the gradient a scatter-add, which a GPU does not repeat exactly.
         rows = jnp.split(self.shears, np.cumsum(np.arange(size - 1)))
         return jnp.stack([jnp.pad(row, ((0, size - len(row)), (0, 0))) for row in rows])
@@ -137,14 +139,16 @@ class Components(NamedTuple):
     def _steps(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """(d, K): each coordinate given those before it, standardised; and its log density."""
         offsets = y[:, None] - self.means
-        white = jnp.exp(self.log_diagonals) * (offsets + (self._lower() * offsets).sum(axis=1))
+        if len(self.shears):
+            offsets += (self._lower() * offsets).sum(axis=1)
+        white = jnp.exp(self.log_diagonals) * offsets
         return white, self.log_diagonals - 0.5 * jnp.square(white) - HALF_LOG_2PI
 
     def log_density(self, y: jax.Array) -> jax.Array:
         return jax.nn.logsumexp(self.log_shares + self._steps(y)[1].sum(axis=0))
 
     def cdfs(self, y: jax.Array) -> jax.Array:
-        """Of each coordinate given those before it (Rosenblatt 1952)."""
+        """The CDF of each coordinate given those before it (Rosenblatt 1952)."""
         white, terms = self._steps(y)
         before = jnp.cumsum(jnp.vstack([self.log_shares, terms[:-1]]), axis=0)
         return (jax.nn.softmax(before, axis=1) * jax.scipy.special.ndtr(white)).sum(axis=1)
@@ -153,11 +157,12 @@ class Components(NamedTuple):
         size, words = len(self.means), jax.random.key_data(key)
         uniforms = to_uniform(hash_words(words, (np.uint32(0), np.uint32(0)), size + 1))
         k = (jnp.cumsum(jnp.exp(self.log_shares))[:-1] < uniforms[0]).sum()
-        sheared, lower = to_normal(uniforms[1:]) * jnp.exp(-self.log_diagonals[:, k]), self._lower()
-        # Each turn of this substitution settles one more coordinate.
-        offsets = jax.lax.fori_loop(
-            1, size, lambda _, x: sheared - (lower[..., k] * x).sum(1), sheared
-        )
+        offsets = sheared = to_normal(uniforms[1:]) * jnp.exp(-self.log_diagonals[:, k])
+        if len(self.shears):  # each turn of this substitution settles one more coordinate
+            lower = self._lower()
+            offsets = jax.lax.fori_loop(
+                1, size, lambda _, x: sheared - (lower[..., k] * x).sum(1), sheared
+            )
         return self.means[:, k] + offsets
 
 

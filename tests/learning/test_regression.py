@@ -61,8 +61,9 @@ def test_fitted_rows_are_no_more_precise_than_fresh_ones(curves):
     assert own / fresh > 1 - 4.4 * (4 / 3000) ** 0.5
 
 
-def test_a_density_is_normalised_and_draws_from_itself():
-    rng, density = np.random.default_rng(0), MixtureDensity(3, 1, 8)
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_a_density_is_normalised_and_draws_from_itself(diagonal):
+    rng, density = np.random.default_rng(0), MixtureDensity(3, 1, 8, diagonal)
     start = [density.init_from(rng, 2, 1) for _ in range(2)]
     members = jax.tree.map(lambda *w: np.stack(w) + 0.2 * rng.normal(size=(2, *w[0].shape)), *start)
     linear = np.array([3.0, -1]), np.array([[2, 1.0], [0, 0.5]]), np.ones((1, 2)), np.zeros(2)

@@ -30,8 +30,8 @@ class Task(NamedTuple):
 
     @property
     def density(self) -> Density:
-        """Of a learned posterior."""
-        return self.selector.density or self.effort.mixture
+        """The family that a learned posterior is fitted in."""
+        return self.selector.density or self.effort.mixture(self.store.u.shape[1])
 
     @property
     def ess(self) -> int:
@@ -53,7 +53,7 @@ class HeldOut(NamedTuple):
 
 
 class Score(NamedTuple):
-    """Of an answer's posteriors for held-out simulations."""
+    """How good an answer's posteriors are for held-out simulations."""
 
     gain: float  # in their mean log density at the truth, over that of the learned posterior
     error: float  # the gain's standard error
@@ -62,7 +62,7 @@ class Score(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """From the posterior for the observed data."""
+    """A weighted sample from the posterior for the observed data, and how it was made."""
 
     u: np.ndarray
     weights: Weights
