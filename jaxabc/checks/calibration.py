@@ -74,7 +74,7 @@ class Calibration:
 
     @property
     def p_value(self) -> float:
-        """For all parameters together, by Bonferroni's bound."""
+        """One p-value for all parameters together, by Bonferroni's bound."""
         tests = self._tests()
         return float(min(1, len(tests) * min(p for _, p in tests)))
 
@@ -187,7 +187,7 @@ def _in_turn(
     observed: Sequence[Data],
     progress: bool,
 ) -> Iterator[_Outcome]:
-    """Until Ctrl-C."""
+    """Run one inference after another. Ctrl-C keeps those that have finished."""
     with progress_bar(progress) as show:
         for index, data in enumerate(observed):
             outcome: Result | SamplingError

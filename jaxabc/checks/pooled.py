@@ -137,7 +137,7 @@ def pooling(
 
 
 def _squared_bias(scores: np.ndarray, count: int) -> np.ndarray:
-    """Less what the noise in the scores' mean adds to it."""
+    """The squared bias, less what the noise in the scores' mean adds to it."""
     spread = np.atleast_2d(np.cov(scores.T))
     posterior = np.linalg.inv(count * spread + np.eye(len(spread)))
     gain = count * posterior

@@ -81,7 +81,7 @@ class Recovery(Calibration):
 
     @property
     def joint_p_value(self) -> float:
-        """Of the joint tests together, by Bonferroni's bound."""
+        """One p-value for all the joint tests, by Bonferroni's bound."""
         return min(1.0, len(self.joint) * self._worst_joint()[0])
 
     def by_size(self) -> dict[tuple[int, int], "Recovery"]:
@@ -229,6 +229,6 @@ def recovery(
 
 
 def _ranks(rng: np.random.Generator, values: np.ndarray) -> np.ndarray:
-    """Of the first in each row. Ties are broken at random."""
+    """The rank of the first value in each row. Ties are broken at random."""
     below, tied = (values < values[:, :1]).mean(axis=1), (values == values[:, :1]).mean(axis=1)
     return below + tied * rng.random(len(values))

@@ -37,7 +37,7 @@ def least_needed(tally: Tally, target: float) -> float:
 
 
 def plan(sizes: list[int], tally: Tally, target: float, limit: float) -> Stretch:
-    """Toward `target` acceptances, within `limit` more simulations."""
+    """Plan batches that reach `target` acceptances, within `limit` more simulations."""
     if len(sizes) == 1:
         return Stretch(sizes[0], math.inf)
     need = min(least_needed(tally, target), limit)

@@ -123,7 +123,7 @@ class Form(NamedTuple):
 
     @property
     def row_bytes(self) -> int:
-        """Of one simulation in a run's buffers."""
+        """The memory that one simulation takes in a run's buffers."""
         return (self.width + self.num_summaries + 5) * self.dtype.itemsize + 16
 
 
@@ -177,7 +177,7 @@ class Engine:
     slots: int = 0  # if the host runs the loop, the most batches that it sends at once
 
     def empty(self, xp: ModuleType = np, rows: int | None = None) -> Buffers:
-        """By default with room for the capacity and one more batch."""
+        """Empty buffers, by default with room for the capacity and one more batch."""
         form = self.form
         rows = self.capacity + self.batch_size if rows is None else rows
 

@@ -23,7 +23,7 @@ class Order(NamedTuple):
     exact: bool = False  # a batch that passes the limit is cut short there
 
     def batches(self, size: int) -> int:
-        """As many as it can expect to need whole."""
+        """The number of whole batches that this order can expect to need."""
         need = least_needed(self.buffers.tally, self.target)
         return max(int(min(need, self.limit + (size - 1) * self.exact) // size), 1)
 

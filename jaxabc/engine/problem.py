@@ -144,7 +144,7 @@ class Problem:
         model._accept_changes()
 
     def given(self, observed: Sequence[np.ndarray]) -> "Problem":
-        """One whose simulator is `Scored`, for these data."""
+        """This problem, whose simulator is `Scored`, with these data to score against."""
         problem = copy.copy(self)
         problem.scored = observed
         simulator = self._simulator.given(*observed)
@@ -156,12 +156,12 @@ class Problem:
 
     @cached_property
     def description(self) -> Description:
-        """Of a data set."""
+        """The names, shapes and dtypes of one data set."""
         return Description(self.data_shape)
 
     @cached_property
     def compared(self) -> Description:
-        """Of the model's summary or, without one, of its data."""
+        """The description of the model's summary or, without one, of its data."""
         return self.description if self.is_raw else Description(self.summary_shape)
 
     @cached_property
@@ -173,7 +173,7 @@ class Problem:
 
     @property
     def labels(self) -> list[str]:
-        """Of the entries of a flattened summary."""
+        """A label for each entry of a flattened summary."""
         labels = self.compared.labels
         return np.array(labels)[self.measured].tolist() if self.is_raw else labels
 

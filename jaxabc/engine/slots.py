@@ -158,7 +158,7 @@ class Stepper:
         return from_prior and self._trusts_prior
 
     def _program(self, name: str, stage: Stage) -> tuple[Shared, tuple[str, ...]]:
-        """Also the fields of a stage that it reads."""
+        """The program of that name, and the fields of a stage that it reads."""
         engine, impl, count = self.engine, stage.simulation.impl, len(self.engine.devices)
         if name == "simulate":
             program = engine.program(_simulate, functools.partial(_simulate, count))

@@ -135,7 +135,7 @@ class Amortised(Resumable[Trained]):
         return power_of_two(min(self.total, settings.MAX_REDUCED) if reduced else self.limit)
 
     def _add_piece(self, end: int) -> None:
-        """The next rows of the table, or simulations."""
+        """Add the next rows of the table to the store or, after those, new simulations."""
         state, prior, layout = self.state, self.problem.prior, self.space.layout
         done, rng = state.done, simulations.generator(self.seed, state.done)
         if self.table and done < self.given:
@@ -171,7 +171,7 @@ class Amortised(Resumable[Trained]):
         return feature_map, Novelty.of_raw(store, rows)._replace(ranges=list(ranges))
 
     def _likelihood(self, rng: np.random.Generator, task: Task) -> Likelihood | None:
-        """A posterior from it needs the prior's density, which `train` otherwise does without."""
+        """Learn a likelihood, unless the prior lacks the density that a posterior from it needs."""
         problem, masking, before = self.problem, self.masking, self.state.trained
         if not self.selector.tables(task.feature_map) or not has_true_density(
             problem.model, problem.prior

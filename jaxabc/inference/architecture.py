@@ -59,14 +59,13 @@ LOST = 0.05  # the share of the signal that averaging the neighbours of a long a
 
 @functools.partial(quick_jit, static_argnums=0)
 def _prepare(
-    architecture: Architecture, order: Array | None, typical: Array | None, rows: jax.Array
+    structures: tuple[Structure, ...], order: Array | None, typical: Array | None, rows: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
+    """It is slow to compile, so rounds with and without networks share it."""
     rows = rows if order is None else rows[:, order]
     if typical is None:
-        found = features.read(architecture.structures, rows)
-    else:
-        rows, found = gaps.read(architecture.structures, rows, typical)
-    return rows if architecture.needs_data else rows[:, :0], found
+        return rows, features.read(structures, rows)
+    return gaps.read(structures, rows, typical)
 
 
 class FeatureMap(NamedTuple):
@@ -78,16 +77,17 @@ class FeatureMap(NamedTuple):
     measured: np.ndarray | None = None  # in that order; a gap in the observed data repeats another
 
     def __call__(self, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return _prepare(*self[:3], rows)
+        rows, found = _prepare(self.architecture.structures, self.order, self.typical, rows)
+        return rows if self.architecture.needs_data else rows[:, :0], found
 
     def with_gaps(self, whole: np.ndarray) -> "FeatureMap":
-        """For data like these, but with gaps."""
+        """The map for data sets like the rows of `whole`, but which may have gaps."""
         typical = np.median(whole if self.order is None else whole[:, self.order], axis=0)
         architecture = dataclasses.replace(self.architecture, gaps=True)
         return self._replace(architecture=architecture, typical=typical)
 
     def without_networks(self) -> "FeatureMap":
-        """The user's own stays."""
+        """With the fixed features alone. A network that the user gave is kept."""
         return self._replace(architecture=dataclasses.replace(self.architecture, networks=()))
 
     def sample(self, data: jax.Array, rows: np.ndarray) -> np.ndarray:
@@ -123,7 +123,7 @@ class FeatureMap(NamedTuple):
 
 
 def _given(options: Options, like: Data, size: int) -> Architecture:
-    """For `size` parameters."""
+    """The architecture that the user's `Neural` asks for, with `size` parameters."""
     if not isinstance(options.objective, str) or options.optimizer or options.statistics:
         raise ValueError(
             "infer and train have their own objective and optimiser, and their own fixed features; "
@@ -222,7 +222,7 @@ class Selector:
         return sorted(found, key=lambda table: table[1].ndim > 1)
 
     def choose(self, rng: np.random.Generator, store: Store) -> FeatureMap:
-        """From prior simulations."""
+        """Find from prior simulations how each array of the data is to be read."""
         numbers = self._numbers
         if self.given:
             return FeatureMap(self.given, numbers)
@@ -232,11 +232,11 @@ class Selector:
         most = min(TESTED[0], max(TESTED[1] // len(numbers), MIN_TESTED))
         sample, u = store.sample(np.flatnonzero(store.valid)[:most], most, store.u)
         sample = sample[:, numbers]
-        twins = fetch(store.data, store.twins[: most // 2].ravel(), most)[:, numbers]
-        twins = twins.reshape(-1, 2, len(numbers))
-        structures = self._stated or [
-            self._detect(rng, sample[:, place], u, twins[..., place]) for place in places
-        ]
+        structures = self._stated
+        if structures is None:
+            twins = fetch(store.data, store.twins[: most // 2].ravel(), most)[:, numbers]
+            twins = twins.reshape(-1, 2, len(numbers))
+            structures = [self._detect(rng, sample[:, i], u, twins[..., i]) for i in places]
         if all(structure.kind == "flat" for structure in structures):
             return FeatureMap(Architecture((Structure("flat", (self._problem.num_summaries,)),)))
 
@@ -320,7 +320,7 @@ class Selector:
         return Recurrent() if structure.kind == "series" else Conv(dims=len(structure.axes))
 
     def training(self, architecture: Architecture, steps: float) -> Training:
-        """For the summary networks. The user's own keeps its settings."""
+        """The plan for training the summary networks. The user's own keeps its settings."""
         if self.options:
             steps = min(steps, self.options.num_steps)
             return Training(int(steps), rate=self.options.learning_rate)

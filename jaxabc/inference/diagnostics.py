@@ -21,7 +21,7 @@ MAX_DISCORD = 1.0  # in SDs; the mean of two networks so far apart is likely off
 
 
 class Ranks(NamedTuple):
-    """Of true parameters in their posteriors: uniform if those are right (Talts et al. 2018)."""
+    """Ranks of true parameters in their posteriors. Right ones give uniform ranks."""
 
     values: np.ndarray  # (rows, d)
     weights: np.ndarray
@@ -33,7 +33,7 @@ class Ranks(NamedTuple):
         weights: np.ndarray,
         shares: np.ndarray,
     ) -> "Ranks":
-        """Of the first of each row's points (rows, count, d), which have `shares` (rows, count)."""
+        """Rank the first of each row's points (rows, count, d), whose weights are `shares`."""
         below = (shares[:, :, None] * (points < points[:, :1])).sum(axis=1)
         return Ranks(below + shares[:, :1] * rng.random(below.shape), weights)
 

@@ -133,12 +133,13 @@ class Estimator:
 
         Returns:
             The simulator's structure, with an extra leading axis on each array and NaN after the
-            end of a short data set. Subjects are in the order in which they first appear.
+            end of a short data set. Subjects are in the order in which they first appear. Equal
+            values of a continuous quantity are moved a few floats apart, as a call moves them.
         """
         batch = self._inputs.batch(observed, by, order) or {0: observed}
         data = self._inputs.each(batch, lambda x: self._inputs.padded(x)[0])
-        self._inspect(self._inputs.rows(batch), list(batch))
-        return jax.tree.map(lambda *x: np.stack(x), *data)
+        self._inspect(rows := self._inputs.rows(batch), list(batch))
+        return self._inputs.as_read(jax.tree.map(lambda *x: np.stack(x), *data), rows)
 
     def log_prob(self, theta: Theta, data: Data) -> jax.Array:
         """The learned posterior's log density, normalised over the prior's support.
@@ -263,7 +264,7 @@ class Estimator:
     ) -> tuple[np.ndarray, np.ndarray, list[str | None]]:
         """Their summaries and features, and a doubt for each that is unlike the training set."""
         novelty = self._trained.novelty
-        summaries, features = in_blocks(self._trained.posterior.read, BLOCK, novelty.untied(rows))
+        summaries, features = in_blocks(self._trained.posterior.read, BLOCK, rows)
         scaled = self._trained.posterior.summary.scaled(features)
         strange, columns = novelty.strange(rows, scaled, self._inputs.compared)
         for i in np.flatnonzero(strange)[:MAX_NAMED]:
@@ -391,7 +392,7 @@ def _whose(names: Sequence[Hashable] | None, odd: Sequence[object]) -> str:
 
 
 def _warn_of_doubts(results: list[Result], names: list[Hashable] | None) -> None:
-    """Those that only a data set's own posterior shows."""
+    """Warn once for a batch, of the doubts that only a data set's own posterior shows."""
     if any(doubts := [result.info.pop("own doubts") for result in results]):
         first = "; and ".join(next(filter(None, doubts)))
         each = ". Printing a result shows its own cause" * (sum(map(bool, doubts)) > 1)

@@ -16,6 +16,7 @@ from jaxabc.model.priors import ROWS, Prior
 from jaxabc.model.space import Unbounded
 from jaxabc.numerics.arrays import namespace
 from jaxabc.numerics.keys import counted_words
+from jaxabc.numerics.options import quick_jit
 from jaxabc.types import A, Theta
 
 T = TypeVar("T")
@@ -50,7 +51,7 @@ def _in_their_mesh(function: Callable[..., T]) -> Callable[..., T]:
 
 
 class _Edges(NamedTuple):
-    """Of the region that training saw enough of. By column; NaN on a side that is a tail."""
+    """The ends of the region that training saw enough of, by column; NaN for a tail."""
 
     lower: np.ndarray
     middle: np.ndarray
@@ -58,7 +59,7 @@ class _Edges(NamedTuple):
     floor: float  # the prior's log density on u, below which a point lies in its tails
 
     def inward(self, z: A) -> A:
-        """Moved to the middle from any side that is no tail."""
+        """z, with each coordinate on a flat, bounded side of the prior moved to the median."""
         flat = namespace(z).where(z < self.middle, ~np.isnan(self.lower), ~np.isnan(self.upper))
         return namespace(z).where(flat, self.middle, z)
 
@@ -70,10 +71,10 @@ class Functions:
         self._trained, self._prior, self._layout = trained, prior, trained.layout
         self._space = Unbounded(trained.layout, jnp.result_type(float))
         self._edges = None if prior is None else self._find_edges(prior)
-        self.given, self.log_prob, self.log_likelihood = (
-            _in_their_mesh(jax.jit(f)) for f in (self._given, self._log_prob, self._log_likelihood)
-        )
-        self.sample = _in_their_mesh(jax.jit(self._sample, static_argnums=2))
+        self.given = _in_their_mesh(quick_jit(self._given))
+        self.log_prob = _in_their_mesh(quick_jit(self._log_prob))
+        self.log_likelihood = _in_their_mesh(quick_jit(self._log_likelihood))
+        self.sample = _in_their_mesh(quick_jit(self._sample, static_argnums=2))
 
     def _find_edges(self, prior: Prior) -> _Edges:
         layout, rng = self._layout, np.random.default_rng(0)

@@ -18,6 +18,7 @@ from jaxabc.model import observed, subjects
 from jaxabc.model.description import Description
 from jaxabc.model.frames import in_columns, is_indexed
 from jaxabc.numerics.arrays import is_traced
+from jaxabc.numerics.rounding import untied
 from jaxabc.types import Array, Data
 
 T = TypeVar("T")
@@ -107,11 +108,23 @@ class Inputs:
         row = np.concatenate([np.ravel(x) for x in leaves], dtype=jnp.result_type(float))
         if self._masking:
             self._masking.check(row)
-        return row
+        continuous = self._trained.novelty.continuous
+        return row if continuous is None else untied(row, continuous)
+
+    def as_read(self, batch: Data, rows: np.ndarray) -> Data:
+        """Stacked data sets with the values of their `rows`, in which ties have been broken."""
+        if self.compared is not self.description:
+            return batch
+        arrays, structure = jax.tree.flatten(batch)
+        parts = np.split(rows, np.cumsum([x[0].size for x in arrays])[:-1], axis=1)
+        pairs = zip(arrays, parts)
+        return structure.unflatten(
+            x if x.dtype.kind != "f" else y.reshape(x.shape) for x, y in pairs
+        )
 
     @staticmethod
     def each(batch: dict[Hashable, Data], read: Callable[[Data], T]) -> list[T]:
-        """An error names its data set."""
+        """Read each data set, and put its name in any error."""
         found = []
         for name, data in batch.items():
             try:

@@ -10,7 +10,7 @@ from jaxabc.inference.simulations import Store
 from jaxabc.learning.scaling import extremes
 from jaxabc.model.description import Description
 from jaxabc.numerics.outliers import Cloud
-from jaxabc.numerics.rounding import is_continuous, lost_spread, untied
+from jaxabc.numerics.rounding import is_continuous, lost_spread
 from jaxabc.numerics.rows import gather
 
 CLOUD = (1500, 2**21)  # at most so many training sets, and numbers, are kept
@@ -39,7 +39,7 @@ def _is_whole(rows: np.ndarray, description: Description) -> np.ndarray:
 
 
 class Ranges(NamedTuple):
-    """By column of the training data. They show one that comes in other units."""
+    """The sizes of the training data's columns, which expose a column in other units."""
 
     quantiles: np.ndarray  # of its log size: the least, two that are `RARE`, and the greatest
     whole: np.ndarray  # it held whole numbers alone
@@ -52,7 +52,7 @@ class Ranges(NamedTuple):
         return Ranges(np.array(quantiles).T, np.all(_is_whole(rows, description), axis=0))
 
     def strange(self, rows: np.ndarray, description: Description) -> np.ndarray:
-        """(rows, columns)."""
+        """For each data set and column, whether its size is unlike any in training."""
         sizes, (least, low, high, most) = _log_sizes(rows, description), self.quantiles
         rare = (sizes < low - MARGIN) | (sizes > high + MARGIN)
         crowded = (len(rows) >= CROWD) & (rare.mean(axis=0) > 0.5)
@@ -71,7 +71,7 @@ class Novelty(NamedTuple):
     cloud: Cloud | None = None  # of scaled features
     limit: float = np.inf
     ranges: Sequence[np.ndarray] | None = None  # the fields of `Ranges`; older files have none
-    continuous: np.ndarray | None = None  # by number of a data set; nor have they these
+    continuous: np.ndarray | None = None  # by number of a data set; older files have none
 
     @staticmethod
     def of_raw(store: Store, sample: np.ndarray) -> "Novelty":
@@ -81,14 +81,8 @@ class Novelty(NamedTuple):
         constants = np.where(low == high, low, np.nan)
         return Novelty(constants, rounding, continuous=is_continuous(sample))
 
-    def untied(self, rows: np.ndarray) -> np.ndarray:
-        """The ties of rounded measurements are no sign of strange data."""
-        if self.continuous is None:
-            return rows
-        return np.stack([untied(row, self.continuous) for row in rows])
-
     def with_raw(self, store: Store) -> "Novelty":
-        """Having seen these further simulations."""
+        """Without the constants that these further simulations show to vary."""
         if not store.valid.any():
             return self
         low, high = _extremes(store)

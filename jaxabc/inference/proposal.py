@@ -40,7 +40,7 @@ class TruncatedPrior(NamedTuple):
         layers: tuple[tuple[float, float], ...] = settings.NARROW,
         covered: float = settings.COVERED["posterior"],
     ) -> "TruncatedPrior":
-        """To weighted draws from the posterior, and the mixture that is fitted to them."""
+        """The proposal around weighted posterior draws u, to which `mixture` has been fitted."""
         wide = TruncatedPrior(mixture.flattened().widened(*layers), 0)
         ratios = wide.over_prior(space, u)
         inside = np.isfinite(ratios)
@@ -83,7 +83,7 @@ class TruncatedPrior(NamedTuple):
 
 
 class Proposals(NamedTuple):
-    """Of all rounds. The first drew from the prior."""
+    """The proposals of all rounds so far. The first round drew from the prior."""
 
     space: Space
     truncated: tuple[TruncatedPrior, ...] = ()  # by round, after the first
@@ -92,7 +92,7 @@ class Proposals(NamedTuple):
 
     @property
     def mixture(self) -> Mixture | None:
-        """Of the latest rounds together, so that a mode which one of them lost is found again."""
+        """The latest rounds' mixtures together, so that a mode which one lost is found again."""
         parts = [
             x.mixture._replace(shares=share * x.mixture.shares)
             for x, share in zip(self.truncated[::-1], settings.RECENT)
@@ -108,7 +108,7 @@ class Proposals(NamedTuple):
         return len(self.truncated[-1].mixture.shares) // len(settings.WIDE) if self.truncated else 1
 
     def log_ratio(self, u: np.ndarray, log_prior: np.ndarray | None = None) -> np.ndarray:
-        """Of the latest proposal over the prior. It is zero under the flat top."""
+        """The log of the latest proposal over the prior, which is zero where it is untruncated."""
         if not self.truncated:
             return np.zeros(len(u))
         log_prior, latest = (

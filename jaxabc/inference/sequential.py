@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
 
 
 def _gradients(task: Task, likelihood: Likelihood | None, draws: Draws | None) -> Statistics | None:
-    """The likelihood's, at its posterior's centre: they make the learned posterior sharper.
+    """The likelihood's gradients at its posterior's centre, which sharpen the learned posterior.
 
     Rounds that search get zeros, and so share their programs with the others.
     """

@@ -23,7 +23,7 @@ MAX_FAILING = 0.005  # a likelihood of the successes alone lacks the chance of s
 
 @quick_jit
 def _merge(old: jax.Array, new: jax.Array, index: Array) -> jax.Array:
-    """The rows `index` of the one followed by the other."""
+    """The rows `index` of `old` and `new`, as if those were concatenated."""
     later = index - len(old)
     first, second = old.take(index, 0, mode="clip"), new.take(later, 0, mode="clip")
     return jnp.where(later[:, None] < 0, first, second)

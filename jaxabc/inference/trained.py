@@ -63,14 +63,14 @@ class Trained(NamedTuple):
 
     @staticmethod
     def unpack(packed: dict[str, Any], code: packing.Code) -> "Trained":
-        constants, rounding, cloud, *rest = packed["novelty"]
+        constants, rounding, cloud, limit, ranges, continuous = packed["novelty"]
         fields = {
             **{name: packed[name] for name in Trained._fields},
             "layout": storage.layout_of(packed["layout"]),
             "posterior": Posterior.unpack(packed["posterior"], code),
             "likelihood": packed["likelihood"] and Likelihood.unpack(packed["likelihood"]),
             "detector": packed["detector"] and Likelihood.unpack(packed["detector"]),
-            "novelty": Novelty(constants, rounding, Cloud(*cloud), *rest),
+            "novelty": Novelty(constants, rounding, Cloud(*cloud), limit, ranges, continuous),
         }
         if packed["masking"]:
             shapes, sizes, missing = packed["masking"]

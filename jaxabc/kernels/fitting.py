@@ -226,5 +226,5 @@ def check_kernel(kernel: Kernel | None) -> Kernel:
 
 
 def prior_share(kernel: Kernel | None) -> float | None:
-    """Of its proposals, if any come from the prior."""
+    """The share of its proposals that come from the prior, if any do."""
     return kernel.share if isinstance(kernel, Defensive | GaussianMixture) else None

@@ -114,7 +114,7 @@ class _Gaussians(NamedTuple):
         return -0.5 / scales**2 * squares[:, None] - constants
 
     def log_mixture(self, points: jax.Array, widths: tuple[float, ...]) -> jax.Array:
-        """(widths, n)."""
+        """(widths, n): the mixture's log density at each of its widths."""
         return jax.nn.logsumexp(
             self.log_shares[:, None, None] + self.log_densities(points, widths), axis=0
         )

@@ -121,7 +121,7 @@ class ConditionalDensity:
         return jax.nn.logsumexp(self.by_member(y, context)) - math.log(self.num_members)
 
     def by_member(self, y: jax.Array, context: jax.Array) -> jax.Array:
-        """Each one's log density."""
+        """The log density under each of the networks."""
         residual = matmul(y - self.origin, self.whitener) - self._shift(context)
         logs = jax.vmap(self.density.log_prob, (0, None, None))(self.members, residual, context)
         return logs + jnp.log(jnp.diag(self.whitener)).sum()  # the Jacobian is triangular
@@ -188,7 +188,7 @@ class Conditioned(NamedTuple):
         return self.mixture.log_density(white) + jnp.log(jnp.diag(self.fitted.whitener)).sum()
 
     def log_marginals(self, y: jax.Array) -> jax.Array:
-        """Of each coordinate, under the built-in density."""
+        """The marginal log density of each coordinate, under the built-in density."""
         assert self.mixture is not None
         restore = jnp.linalg.inv(self.fitted.whitener).T
         means = self.fitted.origin[:, None] + matmul(restore, self.mixture.means)
@@ -197,7 +197,7 @@ class Conditioned(NamedTuple):
         return jax.nn.logsumexp(self.mixture.log_shares + logs, axis=1)
 
     def draw(self, words: jax.Array) -> jax.Array:
-        """From two random words."""
+        """One draw, from the two 32-bit words of a key."""
         if self.mixture is not None:
             return self.fitted._restored(differentiable_draw(self.mixture, words))
         count = self.fitted.num_members

@@ -46,7 +46,7 @@ def reading(like: Data, network: Network, outputs: int, *, by_mean: bool = False
 
 
 def architecture_of(options: Options, like: Data, size: int) -> Architecture:
-    """For `size` parameters."""
+    """The architecture that these options ask for, with `size` parameters."""
     assert isinstance(options.network, Network)
     outputs = options.num_outputs or size * (1 + (options.objective == "density"))
     by_mean = options.objective == "mean"

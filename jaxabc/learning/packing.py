@@ -19,13 +19,14 @@ from jaxabc.learning.regression import Projection
 from jaxabc.learning.scaling import Scaling, SingleScaling
 from jaxabc.learning.structure import Structure
 from jaxabc.learning.summary import Architecture, GivenNetwork, LearnedSummary
+from jaxabc.numerics.options import quick_jit
 from jaxabc.types import Data, Tree
 
 _NETWORKS = {kind.__name__: kind for kind in (MLP, DeepSet, Conv, Recurrent)}
 
 
 class Code(NamedTuple):
-    """What no file can hold."""
+    """The user's own code, which no file can hold and so must be given again."""
 
     like: Data  # the shapes of what the summary reads
     network: object = None
@@ -112,7 +113,9 @@ def _probe(fitted: ConditionalDensity) -> np.ndarray:
     """The first member's values at fixed points, by which the user's density is recognised."""
     rng, first = np.random.default_rng(0), jax.tree.map(lambda x: x[0], fitted.members)
     contexts, y = (rng.normal(size=(8, n)).astype(fitted.slopes.dtype) for n in fitted.slopes.shape)
-    return np.asarray(jax.jit(jax.vmap(fitted.density.log_prob, (None, 0, 0)))(first, y, contexts))
+    return np.asarray(
+        quick_jit(jax.vmap(fitted.density.log_prob, (None, 0, 0)))(first, y, contexts)
+    )
 
 
 def unpack_density(packed: dict[str, Any], code: Code) -> ConditionalDensity:

@@ -64,7 +64,7 @@ class Architecture:
 
     @property
     def width(self) -> int:
-        """Of a row."""
+        """The length of a flattened data set, with any flags for its gaps."""
         return (1 + self.gaps) * sum(math.prod(structure.shape) for structure in self.structures)
 
     def _arrays(self, rows: jax.Array, *, flags: bool = False) -> Iterator[jax.Array]:

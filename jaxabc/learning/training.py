@@ -46,7 +46,7 @@ WILD = 20  # a held-out loss counts up to this far above the median, so that no 
 
 
 class Examples(NamedTuple):
-    """By row. The arrays on the device may have spare rows after these."""
+    """How each row is used. The arrays on the device may have spare rows after these."""
 
     held: np.ndarray  # never trained on
     weights: np.ndarray

@@ -157,7 +157,7 @@ def _checked(output: np.ndarray, spec: jax.ShapeDtypeStruct, size: int) -> np.nd
 
 
 def to_dtype(output: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Of data sets along the first axis."""
+    """Cast data sets, which lie along the first axis."""
     if not _doubts and (lost := lost_spread("the simulator's data", output, dtype)):
         _doubts.append(lost)
     with np.errstate(over="ignore", invalid="ignore"):

@@ -24,7 +24,7 @@ class Field(NamedTuple):
 
     @property
     def labels(self) -> list[str]:
-        """Of its entries."""
+        """A label for each of its entries."""
         return [
             f"{self.name}[{','.join(map(str, index))}]" if index else self.name
             for index in np.ndindex(self.shape)
@@ -40,7 +40,7 @@ def labels_of(fields: Sequence[Field]) -> list[str]:
 
 
 def listed(fields: Sequence[Field], most: int = 8) -> str:
-    """For a message."""
+    """The fields as text, for a message."""
     parts = [f"{name!r} {shape}" if name else str(shape) for name, shape in fields[:most]]
     return ", ".join(parts + ["..."] * (len(fields) > most))
 
@@ -69,7 +69,7 @@ class Description:
 
     @staticmethod
     def of(data: Data, skip: int = 0, columns: Sequence[str] | None = None) -> "Description":
-        """Of arrays, without their first `skip` axes."""
+        """Describe these arrays, without their first `skip` axes."""
         shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape[skip:], jax.dtypes.canonicalize_dtype(x.dtype)),
             data,
@@ -91,7 +91,7 @@ class Description:
 
     @cached_property
     def labels(self) -> list[str]:
-        """Of the entries of a flattened data set."""
+        """A label for each entry of a flattened data set."""
         if self.columns and len(self.columns) == self.size:
             return list(self.columns)
         if self.is_named or len(self.fields) == 1:

@@ -129,7 +129,7 @@ class Layout:
 
     @cached_property
     def labels(self) -> list[str]:
-        """Of the columns."""
+        """A label for each column of z."""
         shapes = {s.name: (s.width,) if s.is_joint else s.shape for s in self.sites if s.width}
         return list(scalar_columns({name: np.zeros((1, *x)) for name, x in shapes.items()}))
 

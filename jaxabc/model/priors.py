@@ -137,7 +137,7 @@ class Prior:
                 )
 
     def staged(self, impl: str = "threefry2x32") -> StagedPrior:
-        """For keys of that kind."""
+        """This prior as an argument of a program that uses keys of that kind."""
         if impl not in self._staged:
             self._staged[impl] = StagedPrior(
                 stage(self.sample, key_shape(impl), self.point),
@@ -250,7 +250,7 @@ class Prior:
 
     @_exact_products
     def to_theta(self, z: jax.Array) -> jax.Array | dict[str, jax.Array]:
-        """At one point."""
+        """The parameters at one point z."""
         return self.layout.to_theta(z) if self.is_plain else self._theta(self._at(z))
 
     @_exact_products

@@ -23,7 +23,7 @@ FAR = 1e300
 
 
 class Unbounded:
-    """Between the coordinates z of a layout and u."""
+    """The map between a layout's coordinates z and unbounded ones, u."""
 
     def __init__(self, layout: Layout, dtype: np.dtype) -> None:
         self.layout, self.dtype, half = layout, dtype, 0.5 * layout.category
@@ -69,7 +69,7 @@ class Unbounded:
 
 
 class Space(Unbounded):
-    """With the prior on u."""
+    """The unbounded coordinates u, together with the prior on them."""
 
     def __init__(self, prior: Prior, dtype: np.dtype, layout: Layout | None = None) -> None:
         super().__init__(layout or prior.layout, dtype)
@@ -90,11 +90,11 @@ class Space(Unbounded):
         return self.to_u(rng, z), tries
 
     def draw_block(self, rng: np.random.Generator) -> np.ndarray:
-        """Before the constraint."""
+        """A block of prior draws of u, some of which may break a constraint."""
         return self.to_u(rng, self.prior.draw_block(rng))
 
     def log_density(self, u: jax.Array) -> jax.Array:
-        """The prior's, at rows u."""
+        """The prior's log density at rows u, in JAX."""
         return jax.vmap(self.prior.log_density)(self.to_z(u)) + self.log_slopes(u).sum(axis=1)
 
     def log_prior(self, u: np.ndarray) -> np.ndarray:
@@ -112,7 +112,7 @@ class Space(Unbounded):
         return namespace(z).asarray(self.prior.described.to_z(theta))
 
     def traced_inputs(self, u: A) -> A:
-        """Of a likelihood, at rows u."""
+        """The parameters as a learned likelihood takes them, at rows u."""
         return self._described.as_inputs(self._values(u))
 
     def inputs(self, u: np.ndarray) -> np.ndarray:

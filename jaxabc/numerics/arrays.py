@@ -35,7 +35,7 @@ def is_traced(tree: object) -> bool:
 
 
 def matmul(a: A, b: Array) -> A:
-    """At full precision, which a GPU's default is not."""
+    """A matrix product at full precision, which is not a GPU's default."""
     return jnp.matmul(a, b, precision="highest") if isinstance(a, jax.Array) else a @ np.asarray(b)
 
 
@@ -63,7 +63,7 @@ sort_floats.defjvp(lambda primals, tangents: jax.jvp(jnp.sort, primals, tangents
 
 
 def digest_of(arrays: Iterable[Array]) -> str:
-    """Of their bytes. Checkpoints store it, so it must not change."""
+    """A hash of their bytes. Checkpoints store it, so it must not change."""
     return hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in arrays)).hexdigest()[:16]
 
 

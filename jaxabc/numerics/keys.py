@@ -113,7 +113,7 @@ def _streams(xp: ModuleType, words: A, purpose: Purpose, indices: A) -> A:
 
 @functools.lru_cache(maxsize=1024)
 def _stream_block(words: tuple[int, ...], purpose: Purpose, block: int) -> np.ndarray:
-    """NumPy takes as long for one as for many."""
+    """A block of streams at once, since NumPy takes as long for one as for many."""
     indices: np.ndarray = block * STREAM_BLOCK + np.arange(STREAM_BLOCK)
     own: np.ndarray = np.array(words, np.uint32)
     return _streams(np, own, purpose, indices)
@@ -137,7 +137,7 @@ class Seed(NamedTuple):
         return np.random.default_rng(self.stream(Purpose.HOST, index).ravel().tolist())
 
     def spawn(self, index: int) -> "Seed":
-        """An independent one of the same kind."""
+        """An independent seed with the same generator."""
         words = self.generator(index).integers(2**32, size=len(self.words), dtype=np.uint32)
         return Seed(words, self.impl)
 

@@ -35,7 +35,7 @@ def default_device() -> jax.Device:
 
 
 def tuning(device: jax.Device | None = None) -> Tuning:
-    """For that device, or else for the default one."""
+    """The settings for that device, or else for the default one."""
     if _forced:
         return _forced[-1]
     return CPU if (device or default_device()).platform == "cpu" else ACCELERATOR

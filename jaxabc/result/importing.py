@@ -18,6 +18,7 @@ from jaxabc.model.observed import names_of
 from jaxabc.model.output import as_arrays, simulated_shapes
 from jaxabc.model.priors import ROWS, Prior, prior_of
 from jaxabc.numerics.blocks import in_blocks
+from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.rounding import lost_spread
 from jaxabc.numerics.weights import normalise
 from jaxabc.result.records import Rows
@@ -184,7 +185,7 @@ def rows_from(
     if raw and summary is not None:
         one = Description.of(arrays, 1).shapes
         fields = Description(jax.eval_shape(lambda x: as_arrays(summary(x)), one)).fields
-        program = jax.jit(
+        program = quick_jit(
             jax.vmap(lambda *x: flatten(summary(jax.tree.unflatten(jax.tree.structure(arrays), x))))
         )
         rows = in_blocks(program, min(count, max(2**20 // rows.shape[1], 1)), *leaves)

@@ -69,6 +69,7 @@ def _from_4(content: Content) -> None:
         parts = {name: estimator.pop(name) for name in ("feature_map", "summary")}
         estimator["posterior"] = {**parts, "density": estimator["posterior"]}
         estimator.update(likelihood=None, detector=None, narrowed=False)
+        estimator["novelty"].append(None)  # which entries are continuous
     if "summary" in content:
         _summary_from_4(content["summary"])
     if sampler in ("infer", "train"):

@@ -45,7 +45,7 @@ def layout_of(packed: dict[str, Any]) -> Layout:
 
 
 def revive(content: dict[str, Any], path: PathLike, model: Model | None) -> Result | Table:
-    """From what `archive.read` found at `path`."""
+    """Rebuild a saved object from what `archive.read` found at `path`."""
     if "sweep" in content:
         raise ValueError(f"{path} is the checkpoint of a sweep; repeat that call for its results")
     if "result" in content and content["result"] is None:

@@ -14,7 +14,7 @@ SMALL_BYTES = 2**20  # less than this moves whole, which needs no compiling
 
 
 def _bucket(count: int) -> int:
-    """Few different sizes, so few programs."""
+    """Round a size up, so that few different programs are compiled."""
     return 1 << max(count - 1, 255).bit_length()
 
 

@@ -83,7 +83,7 @@ class Driver:
         self.devices = self.engine.devices
 
     def watch(self, watcher: Watcher) -> None:
-        """It is told of the first batch of each stream."""
+        """Set the function that is told of the first batch of each stream."""
         self._watcher = watcher
 
     def witness(self, stream: Array, start: int, z: Array, summaries: Array) -> None:

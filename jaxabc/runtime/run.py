@@ -32,7 +32,7 @@ class Resumable(ABC, Generic[T]):
 
     @abstractmethod
     def result(self, reason: str) -> T | None:
-        """The latest complete one, if there is one."""
+        """The latest complete result, if there is one."""
 
     @abstractmethod
     def pack(self) -> Mapping[str, object] | None:
@@ -104,7 +104,7 @@ class Resumable(ABC, Generic[T]):
 
 
 class Run(Resumable[Result]):
-    """Of a sampler, for some observed data."""
+    """A run of a sampler, for some observed data."""
 
     def __init__(self, seed: Seed, observed: Observed, driver: Driver, saved: Checkpoint) -> None:
         super().__init__(seed, driver, saved)

@@ -70,7 +70,7 @@ def _batch_size(problem: Problem, devices: parallel.Devices, work: Work, asked: 
 def engine_for(
     problem: Problem, devices: parallel.Devices, work: Work, batch_size: int | None
 ) -> Engine:
-    """It has fewer devices if a batch is too small for them all."""
+    """An engine for that work, on fewer devices if a batch is too small for them all."""
     form = Form.of(problem)
     size, row_bytes = _batch_size(problem, devices, work, batch_size), form.row_bytes
     devices = devices if parallel.spans_processes(devices) else devices[:size]

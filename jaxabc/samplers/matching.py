@@ -17,7 +17,7 @@ from jaxabc.result import Table
 
 
 def description_of(table: Table | None) -> Description | None:
-    """Of the data sets that it was imported from."""
+    """The description of the data sets that a table was imported from."""
     packed = ((table and table._origin) or {}).get("imported", {}).get("description")
     return packed and Description.unpack(packed)
 

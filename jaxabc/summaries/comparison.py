@@ -231,7 +231,7 @@ def compare(
 
 
 def _labels(shapes: object) -> list[str]:
-    """Of a summary's flattened columns."""
+    """A label for each of a summary's flattened columns."""
     return [
         jax.tree_util.keystr(path, simple=True, separator=".") + (str(list(index)) if index else "")
         or "[0]"

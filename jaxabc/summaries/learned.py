@@ -104,7 +104,7 @@ class Learned:
 def revive(
     packed: dict[str, Any], path: PathLike, model: Model | None, method: Options | None
 ) -> Learned:
-    """From a file's content, with the code that it cannot hold."""
+    """Rebuild a learned summary from a file's content, and the code that it cannot hold."""
     try:
         learned = _revive(packed, model, method)
         probe = packed["probe"]

@@ -59,7 +59,7 @@ class Accepted(NamedTuple):
         return Accepted(learned, index, False) if len(index) >= np.clip(near, *ENOUGH) else None
 
     def _weights(self, task: Task, summary: np.ndarray, index: np.ndarray) -> np.ndarray:
-        """Of those rows, as draws from the posterior for data with that summary."""
+        """Weights that make those rows draws from the posterior for data with that summary."""
         learned, seen = self.learned, self.learned.seen
         assert learned.nearby is not None
         if self.exact:

@@ -112,7 +112,7 @@ class Likelihood(NamedTuple):
         return Likelihood(likelihood.fit(rng, starts, tuple(columns), examples, training))
 
     def gradients(self, theta: np.ndarray, data: jax.Array, rows: np.ndarray) -> jax.Array:
-        """Of those data sets, at one point: a summary that is sufficient near it."""
+        """The score of those data sets at `theta`: a summary that is sufficient near that point."""
         likelihood, size = jax.device_put(self.rows), self.rows.block
         at = np.tile(theta.astype(data.dtype), (size, 1))
 
@@ -139,7 +139,7 @@ class Likelihood(NamedTuple):
     def calibrated(
         self, rng: np.random.Generator, task: Task, held: HeldOut
     ) -> tuple["Likelihood", Score]:
-        """At the highest power that is about as good as any, and its score there.
+        """This likelihood, tempered only if held-out data clearly gain by it; and its score.
 
         Weighted by the likelihood, the draws for a simulation stand for its posterior. The true
         parameters' share of that weight bounds from below how much better that posterior predicts
@@ -207,7 +207,7 @@ class Likelihood(NamedTuple):
         return np.asarray(_outliers(jax.device_put(self.rows), theta, row))
 
     def discord(self, space: Space, u: np.ndarray, row: Observed) -> float:
-        """Between its members' posteriors, from draws u of their joint one."""
+        """How far its networks' posterior means differ, from draws u of their joint posterior."""
         logs = self.power * _by_member(jax.device_put(self.rows), space.inputs(u), row)
         return discord_of(u, softmax(logs - logs.mean(axis=1, keepdims=True), axis=0))
 

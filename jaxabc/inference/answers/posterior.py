@@ -190,7 +190,7 @@ class Learned(NamedTuple):
         return learned._replace(nearby=Nearby(*(np.asarray(x)[: len(seen.rows)] for x in found)))
 
     def held_out(self, rng: np.random.Generator, task: Task, data: jax.Array) -> HeldOut:
-        """Those nearest any observed data. `data` are the store's, as they are to be read."""
+        """The held-out simulations nearest any observed data. `data` stand for the store's."""
         store, seen, (least, most) = task.store, self.seen, task.effort.held_out(data.shape[1])
         held = np.flatnonzero(store.held[seen.rows])
         if self.nearby:

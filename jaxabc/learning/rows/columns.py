@@ -44,7 +44,7 @@ class Warp(NamedTuple):
 
 
 class Kind(NamedTuple):
-    """Of one column. A real one with point masses has both classes and numbers."""
+    """The kind of one column. A real one with point masses has both classes and numbers."""
 
     classes: np.ndarray  # the values that are classes of their own
     is_number: bool  # whether it has other values too
@@ -87,7 +87,7 @@ def _misfit(y: np.ndarray, design: np.ndarray, by_position: bool) -> float:
 def choose_warp(
     x: np.ndarray, theta: np.ndarray, step: float, *, by_position: bool, is_sample: bool
 ) -> tuple[Warp, np.ndarray | None]:
-    """For values x (sets, rows), by the criterion of Box and Cox (1964).
+    """The best warp for values x (sets, rows), by the criterion of Box and Cox (1964).
 
     A sample is a set of rows that are alike. It may have heavy tails, or an edge that moves with
     the parameters: then the edge's intercept and slopes are returned too.
@@ -127,7 +127,7 @@ def choose_warp(
 
 
 class Encoded(NamedTuple, Generic[A]):
-    """Gaps hold zeros."""
+    """A table as a network reads it, with zeros in its gaps."""
 
     classes: A  # (G, M, B, T), one-hot
     values: A  # (n, B, T), warped and standardised
@@ -136,7 +136,7 @@ class Encoded(NamedTuple, Generic[A]):
 
 
 class Columns(NamedTuple):
-    """Arrays end in two axes of size one, and covariates come first."""
+    """How to encode each column. Covariates come first, and arrays end in two axes of size one."""
 
     class_columns: np.ndarray  # (G,), into the table
     classes: np.ndarray  # (G, M); NaN for spare ones, and infinity for "any other value"
@@ -153,7 +153,7 @@ class Columns(NamedTuple):
         return ((self.warp(x) - self.centre) / self.spread).clip(-FAR, FAR)
 
     def encode(self, x: A) -> Encoded[A]:
-        """Of a table (C, B, T) with NaN for gaps."""
+        """Encode a table (columns, data sets, rows) that has NaN for gaps."""
         xp, labels = namespace(x), x[self.class_columns][:, None]
         # Rounding to the precision of a file must not change a class.
         hot = abs(labels - self.classes) <= 1e-6 * abs(xp.nan_to_num(self.classes, posinf=0))
@@ -174,7 +174,7 @@ class Columns(NamedTuple):
         """For the columns of simulated and of any observed tables (C, B, T), in `kinds`' order."""
 
         def scale_of(y: np.ndarray, own: np.ndarray) -> tuple[float, float]:
-            """However many of the data sets explode, most do not."""
+            """The centre and the spread of the usual data set, which no exploding one affects."""
             centre, spread = robust_scale(y.ravel())
             usual = np.median(np.sqrt(np.square(y - centre).mean(axis=1)))
             centre = np.median(own) if own.size > 1 else centre

@@ -19,7 +19,7 @@ LIKELY = 2.0  # standard errors that link two columns, once it is sure that some
 
 
 def _ranks(x: np.ndarray, axis: int | None = 0) -> np.ndarray:
-    """From -1 to 1."""
+    """Ranks, scaled to lie between -1 and 1."""
     ranks = rankdata(x, axis=axis).reshape(x.shape)
     return (2 * ranks - 1) / (x.size if axis is None else x.shape[axis]) - 1
 
@@ -76,7 +76,7 @@ def has_position(x: np.ndarray, theta: np.ndarray) -> bool:
 
 
 def _signs(twins: np.ndarray) -> np.ndarray:
-    """Of twins (2, C, pairs, *space): which is the greater, and which the farther out."""
+    """For twins (2, C, pairs, *space): which is the greater, and which the farther out."""
     sizes = abs(twins - np.median(twins, axis=(0, 2), keepdims=True))
     return np.sign(np.concatenate([twins[0] - twins[1], sizes[0] - sizes[1]])).astype(np.float32)
 

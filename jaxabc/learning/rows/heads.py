@@ -27,7 +27,7 @@ def above_edge(gap: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _log_mass(low: jax.Array, high: jax.Array) -> jax.Array:
-    """Of a standard normal between two points."""
+    """The log probability of a standard normal between two points."""
     near, far = jnp.maximum(low, -high), jnp.maximum(high, -low)  # mirrored to the upper tail
     width, inner = far - near, jnp.minimum(near, DEEP)
     tails = jax.scipy.special.erfc(jnp.stack([inner, inner + width]) / math.sqrt(2))

@@ -36,7 +36,7 @@ STRAY_SHARES, STRAY_CHANCES = (
 
 
 class Whitening(NamedTuple):
-    """Of the parameters, so that a narrow ridge among them is as easy to learn as any direction."""
+    """Decorrelates the parameters, so that a narrow ridge is as easy to learn as any direction."""
 
     centre: np.ndarray
     spread: np.ndarray
@@ -64,14 +64,14 @@ class Whitening(NamedTuple):
 
 
 def _tamed(standard: A) -> A:
-    """Exactly linear over the bulk, so that no ridge is bent."""
+    """Bound the tails, but stay exactly linear over the bulk, so that no ridge is bent."""
     xp = namespace(standard)
     inner = xp.clip(standard, -6, 6)
     return inner + xp.tanh(standard - inner)
 
 
 def _total(logs: list[jax.Array]) -> jax.Array:
-    """By data set, over the cells of all tables."""
+    """For each data set, the sum over the cells of all tables."""
     return sum((x.sum(axis=(0, 2)) for x in logs), jnp.zeros(()))
 
 
@@ -129,7 +129,7 @@ class RowLikelihood:
     def cells(
         self, member: Member, theta: jax.Array, rows: jax.Array, hidden: jax.Array | None = None
     ) -> list[Cells]:
-        """By table. An entry that is `hidden` is scored, but no other is given it."""
+        """Each table's log probabilities. A `hidden` entry is scored, but none depends on it."""
 
         def read(table: Table, rows: jax.Array) -> Encoded[jax.Array]:
             x = jnp.moveaxis(rows[:, table.places], 0, 1)
@@ -223,7 +223,7 @@ class RowLikelihood:
         return total + self.whitening.log_trust(theta)
 
     def by_member(self, theta: jax.Array, rows: jax.Array) -> jax.Array:
-        """(B, members)."""
+        """(B, members): the log likelihood under each of the networks."""
         return jax.lax.map(lambda member: self.of_member(member, theta, rows), self.members).T
 
     def init(self, rng: np.random.Generator, depth: int, failing: float) -> Member:
@@ -248,7 +248,7 @@ class RowLikelihood:
         examples: Examples,
         training: Training,
     ) -> "RowLikelihood":
-        """On the parameters, the data sets and, optionally, which of their entries to hide."""
+        """Train. `columns` hold the parameters, the data and, optionally, the entries to hide."""
         untrained = dataclasses.replace(self, members=None)
         fits = _trainer().fit_each(rng, starts, untrained, columns, examples, training)
         members = jax.tree.map(lambda *x: np.stack(x), *(weights for weights, _ in fits))
@@ -287,7 +287,7 @@ def _gains(likelihood: RowLikelihood, theta: jax.Array, rows: jax.Array) -> list
 def _loss(
     member: Member, likelihood: RowLikelihood, theta: jax.Array, rows: jax.Array, *hidden: jax.Array
 ) -> jax.Array:
-    """By data set, and for each of its rows."""
+    """Each data set's negative log likelihood, divided by its number of rows."""
     valid = (~jnp.isnan(rows)).any(axis=1) & ~jnp.isinf(rows).any(axis=1)
     found = likelihood.cells(member, theta, jnp.where(valid[:, None], rows, jnp.nan), *hidden)
     total = _total([x.logs * x.tame for x in found])

@@ -68,7 +68,7 @@ class Cells(NamedTuple):
 
 
 def _apply(matrix: Array, x: jax.Array) -> jax.Array:
-    """Along the channels. In this form XLA copies no array, forward or backward."""
+    """Multiply along the first axis. In this form XLA copies no array, forward or backward."""
     flat = x.reshape(len(x), math.prod(x.shape[1:]))
     rows = jnp.asarray(matrix).reshape(len(x), math.prod(matrix.shape[1:])).T
     return matmul(rows, flat).reshape(*matrix.shape[1:], *x.shape[1:])
@@ -90,7 +90,7 @@ def _sigmoid(x: jax.Array) -> jax.Array:
 
 
 def _joined(parts: list[jax.Array]) -> jax.Array:
-    """Along the channels. What is the same for all rows or all data sets stays so."""
+    """Concatenate channels. An axis of size one in all the parts is not broadcast."""
     parts = [part for part in parts if len(part)] or [jnp.zeros((1, 1, 1))]
     shape = np.broadcast_shapes(*(part.shape[1:] for part in parts))
     return jnp.concatenate([jnp.broadcast_to(part, (len(part), *shape)) for part in parts])
@@ -103,7 +103,7 @@ def _waves(space: tuple[int, ...]) -> np.ndarray:
 
 
 def _upsampled(grid: Array, spacing: int, space: tuple[int, ...]) -> jax.Array:
-    """By linear interpolation, as sums of shifted copies."""
+    """A coarse grid at full resolution, by linear interpolation."""
     x = jnp.asarray(grid)
     for axis, n in enumerate(space if spacing > 1 else (), 1):
         x, part = jnp.moveaxis(x, axis, -1), np.arange(spacing, dtype=x.dtype) / spacing

@@ -23,7 +23,7 @@ TURNS = 3  # of reweighting the data sets by their errors
 
 
 def regressors(form: Form, data: Encoded[A]) -> A:
-    """Of the trend: a row's covariates, and the outcomes before it."""
+    """What the trend is regressed on: a row's covariates, and the outcomes before it."""
     xp, (labels, numbers) = namespace(data.values), form.covariates
     parts, y = [flat_classes(data.classes[:labels]), data.values[:numbers]], data.values[numbers:]
     if form.memory and len(y):

@@ -138,7 +138,7 @@ def build_run(
     progress: bool,
     **limits: Unpack[_Limits],
 ) -> PMC | moving.Moved:
-    """From every argument of `pmc`."""
+    """The run that `pmc`'s arguments ask for, checked but not yet begun."""
     seed, stored, settings = key, stored_run(checkpoint), dict[str, object]()
     level = stored.get("coordinates") or coordinates_for(kernel)
     if exact := bool(getattr(model, "noise", None)) and epsilon is None and min_epsilon is None:

@@ -84,7 +84,7 @@ def parents_from(
 
 
 def digest(start: Result | None) -> str | None:
-    """For a checkpoint."""
+    """A hash by which a checkpoint recognises this start."""
     if not isinstance(start, Result):
         return None
     return digest_of(jax.tree.leaves([start.particles, start.weights]))

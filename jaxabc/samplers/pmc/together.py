@@ -122,7 +122,7 @@ def run_together(members: Sequence[Member], after_round: Callable[[], None]) -> 
 
 
 def _between_generations(members: Sequence[Member], room: int) -> None:
-    """They all ask to fit, or all to weigh."""
+    """Serve runs that all ask for a proposal, or all for their weights."""
     if not members:
         return
     importance = members[0].run.importance
