@@ -117,10 +117,8 @@ class Inputs:
             return batch
         arrays, structure = jax.tree.flatten(batch)
         parts = np.split(rows, np.cumsum([x[0].size for x in arrays])[:-1], axis=1)
-        pairs = zip(arrays, parts)
-        return structure.unflatten(
-            x if x.dtype.kind != "f" else y.reshape(x.shape) for x, y in pairs
-        )
+        read = [y.reshape(x.shape) if x.dtype.kind == "f" else x for x, y in zip(arrays, parts)]
+        return jax.tree.unflatten(structure, read)
 
     @staticmethod
     def each(batch: dict[Hashable, Data], read: Callable[[Data], T]) -> list[T]:

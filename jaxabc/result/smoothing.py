@@ -3,6 +3,9 @@
 A Gaussian mixture gives each region its own mean m and covariance C. A particle x in that region
 becomes m + sqrt(1 - h²)(x - m) + h N(0, C). This step leaves the mixture unchanged, so it neither
 widens the sample nor bridges modes. Held-out particles choose the mixture and the bandwidth h.
+
+With many parameters h is near one, which would make every marginal normal. So a parameter whose
+marginal has changed by more than chance is mapped back to the particles' own quantiles.
 """
 
 import numpy as np
@@ -14,9 +17,12 @@ from jaxabc.model.layout import Layout
 from jaxabc.model.priors import prior_of
 from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.gaussians import Mixture
+from jaxabc.numerics.weights import effective_size, resample
 from jaxabc.types import Particles
 
 BANDWIDTHS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
+TRIAL_DRAWS = 20_000  # smoothed ones, that show what has become of the marginals
+CHANCE = 1.03  # over √n, the KS distance from a fitted normal that 1% of normal samples pass
 
 
 def inside_support(layout: Layout, model: Model | None, z: np.ndarray) -> np.ndarray:
@@ -98,6 +104,22 @@ class Smoother:
             mixture, h = _fit(rng, x[rows], weights[rows])
             # Pooled rare states may differ in their continuous part, so they move little.
             self._fits[group] = mixture, (min(h, 0.1) if group < 0 and len(counts) > 1 else h)
+        self._maps = self._marginal_maps(rng, weights)
+
+    def _marginal_maps(
+        self, rng: np.random.Generator, weights: np.ndarray
+    ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """For each column that smoothing distorts: its smoothed quantiles, and the particles'."""
+        smoothed = np.sort(self._step(rng, resample(rng, weights, TRIAL_DRAWS)), axis=0)
+        limit = CHANCE * np.sqrt(1 / effective_size(weights) + 1 / TRIAL_DRAWS)
+        levels, maps = (np.arange(TRIAL_DRAWS) + 0.5) / TRIAL_DRAWS, {}
+        for column in np.flatnonzero(self._layout.continuous):
+            values, index = np.unique(self._u[weights > 0, column], return_inverse=True)
+            masses = np.bincount(index, weights[weights > 0]) / weights.sum()
+            cdf = np.cumsum(masses) - masses / 2
+            if abs(np.interp(values, smoothed[:, column], levels) - cdf).max() > limit:
+                maps[int(column)] = smoothed[:, column], np.interp(levels, cdf, values)
+        return maps
 
     def move(self, rng: np.random.Generator, index: np.ndarray) -> np.ndarray:
         """Smoothed copies of the particles `index`. One that cannot stay inside stays put."""
@@ -105,7 +127,10 @@ class Smoother:
         for _ in range(20):
             if not len(pending):
                 break
-            moved = self._layout.bound(self._step(rng, index[pending]))
+            u = self._step(rng, index[pending])
+            for column, quantiles in self._maps.items():
+                u[:, column] = np.interp(u[:, column], *quantiles)
+            moved = self._layout.bound(u)
             inside = inside_support(self._layout, self._model, moved)
             z[pending[inside]], pending = moved[inside], pending[~inside]
         return z

@@ -98,6 +98,9 @@ def test_the_ties_of_rounded_data_are_not_strange(estimator):
     result = estimator(0, data)
     assert len(set(data["y"])) < 12 and not result.info["doubts"]
     assert_near(result.particles["mu"], exact(data))
+    # Traced data cannot be untied, so `stack` does it for them.
+    stacked = estimator.stack([data])["y"][0]
+    assert len(set(stacked)) == 40 and stacked == pytest.approx(data["y"], abs=1e-4)
 
 
 @slow

@@ -70,6 +70,16 @@ def test_smoothing_keeps_modes_apart():
     assert stats.kstest(abs(draws), stats.norm(2, 0.01).cdf).statistic < 2.5 / 800**0.5
 
 
+def test_smoothing_keeps_the_skew_of_many_parameters():
+    model = jaxabc.Model(dist.Exponential(np.ones(30)), lambda key, theta: noisy(key, 0.0))
+    blind = rejection(0, model, 0.0, epsilon=100, num_simulations=4000)
+    draws = blind.sample(0, 8000, smooth=True)
+    # As log-normals, these would be several times too wide.
+    assert abs(draws.var(axis=0).mean() - 1) < 4.4 * (8 / 2500 / 30) ** 0.5
+    assert stats.kstest(draws[:, 0], stats.expon.cdf).statistic < 2.5 / 2500**0.5
+    assert len(np.unique(draws[:, 0])) > 7900
+
+
 def test_derived_quantities_and_frames(result):
     derived = result.derive(lambda t: {"product": 4 * t["n"] * t["v"][0]})
     np.testing.assert_allclose(
