@@ -114,6 +114,8 @@ def trials(options):
         ]
     shifts, widths = np.sqrt(np.square(errors).mean(axis=0)).round(2)
     print(f"RMS errors of the means {shifts}, and of the SDs {widths}; {len(caught)} warnings")
+    for warning in caught:
+        print(" ", warning.message)
 
 
 def draw_seconds(count, each):

@@ -108,8 +108,10 @@ class Inputs:
         row = np.concatenate([np.ravel(x) for x in leaves], dtype=jnp.result_type(float))
         if self._masking:
             self._masking.check(row)
-        continuous = self._trained.novelty.continuous
-        return row if continuous is None else untied(row, continuous)
+        if (continuous := self._trained.novelty.continuous) is not None:
+            for column in self.compared.by_column.values():
+                row[column] = untied(row[column], continuous[column])
+        return row
 
     def as_read(self, batch: Data, rows: np.ndarray) -> Data:
         """Stacked data sets with the values of their `rows`, in which ties have been broken."""

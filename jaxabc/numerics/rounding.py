@@ -36,6 +36,8 @@ def untied(row: np.ndarray, continuous: np.ndarray) -> np.ndarray:
     simulation of a continuous model.
     """
     index = np.flatnonzero(continuous & np.isfinite(row))
+    if not row[index].any():  # zeros alone give no scale to move them by
+        return row
     index = index[np.argsort(row[index], kind="stable")]
     values, row = row[index], row.copy()
     middle = (np.searchsorted(values, values) + np.searchsorted(values, values, "right")) // 2
