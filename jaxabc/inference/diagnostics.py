@@ -14,6 +14,9 @@ from jaxabc.result.result import Result
 LEVEL = 0.9
 MISCALIBRATED = (0.8, 0.002)  # a coverage below the first, with a p-value below the second
 IMPROVING = (1.1, 1.35)  # a narrowing that is mentioned, and one that is warned of
+# A likelihood's posterior narrows with its training, of which the round before had little. In the
+# benchmarks it was right after narrowing by a factor of 2.2, so the warning starts beyond that.
+IMPROVING_LIKELIHOOD = 2.5
 MIN_KEPT = 0.5  # of the posterior, within the round before's intervals
 MAX_MISSED = 0.02
 MIN_ESS_SHARE = 0.05
@@ -92,11 +95,13 @@ def miscalibration(check: Mapping[str, float]) -> list[str]:
     ]
 
 
-def doubts(check: Mapping[str, float], weights: np.ndarray, missed: float) -> list[str]:
+def doubts(
+    check: Mapping[str, float], weights: np.ndarray, missed: float, *, by_likelihood: bool = False
+) -> list[str]:
     found = miscalibration(check)
     if check.get("kept", 1) < MIN_KEPT:
         found.append("the posterior still changed greatly in the last round")
-    elif check.get("narrowing", 1) > IMPROVING[1]:
+    elif check.get("narrowing", 1) > (IMPROVING_LIKELIHOOD if by_likelihood else IMPROVING[1]):
         found.append(str(outlook(check)))
     if missed > MAX_MISSED or effective_size(weights) < MIN_ESS_SHARE * len(weights):
         found.append("the last rounds missed part of the posterior")

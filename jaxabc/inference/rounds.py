@@ -292,7 +292,9 @@ class Rounds(Run):
             capped_weights=draws.missed,
             check=check,
             outlook=diagnostics.outlook(check),
-            doubts=diagnostics.doubts(check, draws.weights, draws.missed),
+            doubts=diagnostics.doubts(
+                check, draws.weights, draws.missed, by_likelihood=outcome.best.score is score
+            ),
         )
         if self.selector.robust:
             result.info["outliers"] = np.array(self.problem.labels)[outcome.outliers].tolist()
