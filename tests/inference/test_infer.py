@@ -294,7 +294,9 @@ def test_a_second_call_with_other_data_compiles_nothing(compilations):
     assert_cdf(result, stats.norm((data[0] + 1) / 2, 0.5**0.5).cdf, slack=2 * SLACK)
 
 
-@pytest.mark.parametrize(("ratio", "noted", "warned"), [(1, 0, 0), (1.2, 1, 0), (1.6, 1, 1)])
+@pytest.mark.parametrize(
+    ("ratio", "noted", "warned"), [(1, 0, 0), (1.2, 1, 0), (1.6, 1, 1), (3, 1, 1)]
+)
 def test_a_posterior_that_still_narrows_says_so(ratio, noted, warned):
     draws, weights = stats.norm.ppf(np.linspace(0.001, 0.999, 999)), np.full(999, 1 / 999)
     before, now = (SimpleNamespace(particles=x, weights=weights) for x in (ratio * draws, draws))
@@ -302,3 +304,4 @@ def test_a_posterior_that_still_narrows_says_so(ratio, noted, warned):
     assert check["narrowing"] == pytest.approx(ratio)
     assert ("twice the budget" in (diagnostics.outlook(check) or "")) == noted
     assert len(diagnostics.doubts(check, weights, 0)) == warned
+    assert len(diagnostics.doubts(check, weights, 0, by_likelihood=True)) == (ratio == 3)
