@@ -96,22 +96,22 @@ def _contest(
     draws: Draws | None,
     whole: Task,
 ) -> Outcome:
-    task, count = _without(whole, outliers), whole.effort.draws
+    task = _without(whole, outliers)
     summary, seen = summarised(rng, task, task.store.data, before)
     learned = Learned.fit(rng, task, summary, seen, _gradients(task, likelihood, draws))
     held = learned.held_out(rng, task, task.store.data)
     held = held._replace(data=np.where(outliers, np.nan, held.data))
 
-    entries = [Entry(learned.score(rng, task, held), learned.draw(rng, task, count))]
+    entries = contest.enter(rng, task, held, learned)
     score, apart = None, 0.0
     if likelihood and draws:
         likelihood, score = likelihood.calibrated(rng, task, held)
         if likelihood.power < 1 and score.gain + 2 * score.error > 0:
-            draws = likelihood.draw(rng, whole, count) or draws
+            draws = likelihood.draw(rng, whole, whole.effort.draws) or draws
         entries.append(Entry(score, draws))
         apart = contest.disagreement(held, *entries)
-    if (abc := Accepted.fit(task, learned)) and (draws := abc.draw(rng, task, count)):
-        entries.append(Entry(abc.score(rng, task, held), draws))
+    if abc := Accepted.fit(task, learned):
+        entries += contest.enter(rng, task, held, abc)
 
     entries = contest.ranked(entries)
     # Real data can throw a learned posterior off, so there a losing likelihood still gets its say.

@@ -90,8 +90,12 @@ class Effort(NamedTuple):
 
     @property
     def depth(self) -> int:
-        """The number of residual blocks in which a likelihood reads the parameters."""
-        return 1 if self.is_small else 2
+        """The number of residual blocks in which a likelihood reads the parameters.
+
+        One leaves twice the bias of two, which adds up over pooled subjects. Plain numbers have no
+        network on rows, so they get a third once there are simulations enough.
+        """
+        return 3 if self.plain and not self.is_small else 2
 
     @property
     def draws(self) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxabc.inference.answers.protocol import Draws, HeldOut, Score
+from jaxabc.inference.answers.protocol import Answer, Draws, HeldOut, Score, Task
 from jaxabc.numerics.weights import mean_and_sd
 
 CHANCE = (0.99, 1.25)  # answers differ beyond this quantile of held-out shifts, times this margin
@@ -15,6 +15,12 @@ MIN_SHIFT = 0.75  # in SDs; a smaller difference matters little, however rare it
 class Entry(NamedTuple):
     score: Score
     draws: Draws
+
+
+def enter(rng: np.random.Generator, task: Task, held: HeldOut, answer: Answer) -> list[Entry]:
+    """The answer's entry, or none if it has no draws for the observed data."""
+    draws = answer.draw(rng, task, task.effort.draws)
+    return [Entry(answer.score(rng, task, held), draws)] if draws else []
 
 
 def ranked(entries: Sequence[Entry]) -> list[Entry]:

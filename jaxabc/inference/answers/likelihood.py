@@ -98,8 +98,8 @@ class Likelihood(NamedTuple):
             return None
         else:
             likelihood, failing = found, 1 - len(valid) / len(rows)
-            depth = task.effort.depth + (likelihood.length == 1)
-            starts = [likelihood.init(rng, depth, failing) for _ in range(task.effort.members)]
+            effort = task.effort
+            starts = [likelihood.init(rng, effort.depth, failing) for _ in range(effort.members)]
         used = np.isin(np.arange(len(theta)), rows)
         columns = [padded(theta, len(store.data)), store.data]
         if any(form.gaps for form in likelihood.forms) and (missing or robust):
