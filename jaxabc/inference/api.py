@@ -73,7 +73,7 @@ def infer(
             `info["outliers"]` says which seem not to.
 
     Returns:
-        A `Result`, with a generation for each round. It warns if it fails its own test.
+        A `Result`, with a generation for each fit. It warns if it fails its own test.
 
     Raises:
         SamplingError: If it ends before its first round is complete.

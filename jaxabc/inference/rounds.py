@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxabc.errors import warn
-from jaxabc.inference import diagnostics, legacy, sequential, settings, simulations
+from jaxabc.inference import diagnostics, explosions, legacy, sequential, settings, simulations
 from jaxabc.inference.answers.protocol import Task
 from jaxabc.inference.architecture import FeatureMap, Selector
 from jaxabc.inference.proposal import Proposals, TruncatedPrior
@@ -20,6 +20,7 @@ from jaxabc.learning.summary import summarise
 from jaxabc.model.priors import ROWS
 from jaxabc.model.space import Space
 from jaxabc.numerics.em import fit_mixture
+from jaxabc.numerics.gaussians import Mixture
 from jaxabc.numerics.keys import Seed
 from jaxabc.numerics.outliers import is_outside
 from jaxabc.numerics.rounding import is_continuous, untied
@@ -74,20 +75,26 @@ class Rounds(Run):
         while (index := self._finished) < len(self.state.ends) or self._plan():
             while self.state.done < self.state.ends[index]:
                 self._simulate_piece(index)
-                self._prolong_first_round()
                 self.save()
-            rng, task = self.seed.generator(index), self._task(index)
-            outcome = sequential.answer(
-                rng, task, self.state.summary, self._tries_likelihood(task), self.state.course.leads
-            )
-            self._conclude(rng, task, outcome)
+            rng, state = self.seed.generator(index), self.state
+            if state.result or not (self._flee_explosions(rng, index) or self._prolong()):
+                task = self._task(index)
+                outcome = sequential.answer(
+                    rng, task, state.summary, self._tries_likelihood(task), state.course.leads
+                )
+                self._conclude(rng, task, outcome)
             self.save()
         budget = self.driver.ledger.budget
         return budget_spent(budget) if budget else table_used(self.given)
 
     @property
+    def _generations(self) -> tuple[Generation, ...]:
+        return self.state.result.generations if self.state.result else ()
+
+    @property
     def _finished(self) -> int:
-        return len(self.state.result.generations) if self.state.result else 0
+        """Rounds that flee explosions give no generation, and old files may lack a proposal."""
+        return max(len(self._generations), len(self.state.proposals))
 
     @property
     def _row(self) -> np.ndarray:
@@ -110,10 +117,12 @@ class Rounds(Run):
         count, searching = state.course.next_round(
             state.done,
             state.done + left,
-            len(state.ends),
+            len(self._generations),
             self.space.layout.width,
             plain=not self.selector.learns_summary,
         )
+        if searching and state.proposals and not state.result:
+            count = min(count, explosions.ROUND * explosions.elite_size(self.space.layout.width))
         count = count if state.done else min(count, self.limit // 2)
         count = left if count == left else min(max(round(count / size), 1) * size, left)
         course = state.course._replace(searching=searching)
@@ -149,12 +158,46 @@ class Rounds(Run):
         simulations.charge(self.driver, new)
         self._show()
 
-    def _prolong_first_round(self) -> None:
-        """Under a vague prior most simulations may fail, which leaves too few to aim by."""
-        state, least = self.state, settings.FIRST_ROUND[1] // 2
-        if state.ends == (state.done,) and state.store.valid.sum() < least:
-            more = min(state.done, self._left_after(state.done))
-            self.state = replace(state, ends=(state.done + more,))
+    def _flee_explosions(self, rng: np.random.Generator, index: int) -> bool:
+        """Aim the next round without an answer, if nearly all of this one exploded.
+
+        Not if the parameters have little to do with that, or if the search must end.
+        """
+        state = self.state
+        if not (self._left_after(state.done) and state.course.searching):
+            return False
+        rows = explosions.elite(state.store, self._proposals(index).latest, self._row)
+        if rows is None:
+            return False
+        u, weights = state.store.u[rows], np.full(len(rows), 1 / len(rows))
+        mixture = fit_mixture(rng, u, weights, MAX_MODES, ROWS)
+        entropy, moving = self._entropy(u, weights, mixture)
+        if moving:
+            proposal = TruncatedPrior.fit(
+                rng, self.space, u, weights, mixture, explosions.LAYERS, explosions.COVERED
+            )
+            self.state = replace(
+                state,
+                tries=(*state.tries, 0),
+                proposals=(*state.proposals, proposal),
+                course=state.course._replace(entropy=entropy),
+            )
+        return moving
+
+    def _prolong(self) -> bool:
+        """Double the simulations so far, if so many failed that too few are left to aim by."""
+        state, more = self.state, min(self.state.done, self._left_after(self.state.done))
+        if not more or state.done == self.given or state.store.valid.sum() >= settings.MIN_VALID:
+            return False
+        self.state = replace(state, ends=(*state.ends[:-1], state.done + more))
+        return True
+
+    def _entropy(self, u: np.ndarray, weights: np.ndarray, mixture: Mixture) -> tuple[float, bool]:
+        """That of weighted draws, and whether it fell so far in this round that they still move."""
+        entropy, before = -float(weights @ mixture.log_density(u)), self.state.course.entropy
+        if before is None:
+            before = -float(np.median(self.space.log_prior(self.state.store.u[:ROWS])))
+        return entropy, bool(before - entropy > np.dot(settings.MOVING, [1, u.shape[1]]))
 
     def _admit(self, new: Store) -> Store:
         """The store with the new rows. If it is full, half of it is kept for the latest ones.
@@ -217,13 +260,10 @@ class Rounds(Run):
         state, (u, weights), score = self.state, outcome.allowed, outcome.likelihood_score
         course = state.course
         mixture = fit_mixture(rng, u, weights, MAX_MODES, ROWS)
-        entropy, before = -float(weights @ mixture.log_density(u)), course.entropy
-        if before is None:
-            before = -float(np.median(self.space.log_prior(task.store.u[:ROWS])))
+        entropy, moving = self._entropy(u, weights, mixture)
         generation = self._generation(outcome)
         check = outcome.best.score.ranks.check() | diagnostics.change(state.result, generation)
         check |= {"discord": outcome.best.draws.discord, "disagreement": outcome.disagreement}
-        moving = before - entropy > np.dot(settings.MOVING, [1, u.shape[1]])
         moving |= check.get("kept", 1) < diagnostics.MIN_KEPT
         leads, losses = outcome.best.score is score, course.losses
         if score and not course.searching:
@@ -253,7 +293,7 @@ class Rounds(Run):
         )
 
     def _generation(self, outcome: Outcome) -> Generation:
-        state, draws, index = self.state, outcome.best.draws, self._finished
+        state, draws = self.state, outcome.best.draws
         accepted = settings.accepted(state.done) if draws.distances is None else len(draws.u)
         distances = np.zeros(len(draws.u)) if draws.distances is None else draws.distances
         return Generation(
@@ -262,14 +302,14 @@ class Rounds(Run):
             distances=distances,
             epsilon=float(distances.max()),
             ess=draws.ess,
-            num_simulations=state.done - (state.ends[index - 1] if index else 0),
+            num_simulations=state.done - sum(x.num_simulations for x in self._generations),
             acceptance_rate=accepted / state.done,
         )
 
     def _result_of(
         self, task: Task, outcome: Outcome, generation: Generation, check: dict[str, float]
     ) -> Result:
-        before, draws, observed = self.state.result, outcome.best.draws, outcome.learned.features
+        draws, observed = outcome.best.draws, outcome.learned.features
         assert observed is not None
         copies = np.broadcast_to(observed, (len(draws.u), len(observed)))
         result = result_of(
@@ -298,7 +338,7 @@ class Rounds(Run):
         )
         if self.selector.robust:
             result.info["outliers"] = np.array(self.problem.labels)[outcome.outliers].tolist()
-        return replace(result, generations=(*(before.generations if before else ()), generation))
+        return replace(result, generations=(*self._generations, generation))
 
     def result(self, reason: str) -> Result | None:
         return self.state.result and replace(

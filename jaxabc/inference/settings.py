@@ -16,6 +16,7 @@ MIN_BUDGET = 500  # less cannot train a network and test it too
 MIN_TABLE = 100
 SMALL_BUDGET = 30_000  # up to here simulations are what limits accuracy, and beyond it training
 FIRST_ROUND = (0.1, 200, 6000)  # its share of the budget, and its bounds: it has the prior to cover
+MIN_VALID = 100  # simulations that did not fail, before a first answer
 SEARCH_ROUND = (0.06, 120, 4000)  # the same for a round that follows a moving posterior
 SEARCH = 0.6  # of the budget, the most that such rounds may take
 MAX_ROUNDS = 24
