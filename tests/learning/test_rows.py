@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 from jaxabc.learning.rows import dependence, heads
 from jaxabc.learning.rows.columns import Encoded, Kind, choose_warp
 from jaxabc.learning.rows.form import Form
-from jaxabc.learning.rows.trend import Trend
+from jaxabc.learning.rows.trend import Trend, regressors
 from jaxabc.numerics.recurrences import running
 
 SETS, ROWS = 600, 40
@@ -103,6 +103,19 @@ def test_a_trend_bears_a_column_that_is_mostly_zero(rng):
     data = Encoded(np.zeros((0, 0, SETS, 1), "f"), y, (y - 0.5, y + 0.5), y == y)
     trend = Trend.fit(Form((), (0, 0), *[False] * 6), data, theta)
     assert abs(trend.scale_slopes).max() < np.log(300)  # from its width to its greatest value
+
+
+def test_a_trend_is_as_precise_as_all_its_series_allow(rng):
+    theta, noise = rng.uniform(-1, 1, (3000, 2)), rng.normal(size=(3000, 100))
+    y = [signal.lfilter([1], [1, *(-0.45 * t)], e) for t, e in zip(theta, noise)]
+    y, form = np.array([y], "f"), Form((100,), (0, 0), False, True, *[False] * 4)
+    data = Encoded(np.zeros((0, 0, *noise.shape), "f"), y, (y, y), y == y)
+    trend, design = Trend.fit(form, data, theta), np.c_[np.ones(3000), theta]
+    found = np.einsum("br,rbt->bt", design @ trend.row_slopes[0], regressors(form, data))
+    errors = found + design @ trend.slopes[:, 0] - (y[0] - noise)
+    # By least squares this sum is chi-squared, with a degree of freedom for each slope.
+    slopes = np.count_nonzero(trend.row_slopes) + trend.slopes.size
+    assert np.square(errors).sum() < stats.chi2(slopes).isf(1e-3)
 
 
 def test_a_running_average_and_its_gradient_match_a_loop(rng):

@@ -15,8 +15,11 @@ from jaxabc.types import A
 
 EXPLAINED = 0.3  # of the variance; slopes that explain less cost more in noise than they gain
 MANY_PARAMETERS = 12  # more do not pass through a network's width, so they always get slopes
-CELLS = 2**15  # that give the slopes on covariates and earlier rows
-INTERACTING = 6  # the first of those, whose slopes may change with the parameters
+# The slopes on covariates and earlier rows come from a regression of at most so many numbers. From
+# n data sets their error moves a posterior by about the root of (parameters / n) SDs, and a network
+# undoes that only for data like its simulations.
+NUMBERS = 2**23
+INTERACTING = 6  # the first of those regressors, whose slopes may change with the parameters
 INTERACTION = 0.05  # of the variance, what such changes must explain
 LEAST = 1e-6  # in SDs, the width that a real value stands for
 TURNS = 3  # of reweighting the data sets by their errors
@@ -50,8 +53,9 @@ def _fit_column(
 
     Each value stands for those within `width` of it, so a count's error is never zero.
     """
-    size, few = design.shape[1], max(CELLS // y.shape[1], 8 * design.shape[1])
+    size = design.shape[1]
     interacting = min(len(given), INTERACTING * (size <= 1 + MANY_PARAMETERS))
+    few = max(NUMBERS // (y.shape[1] * (1 + len(given) + interacting * (size - 1))), 8 * size)
     spreads = np.sqrt((np.square(y) + np.square(width)).mean(axis=1, keepdims=True))
     roots = 1 / np.maximum(spreads, np.median(spreads))  # of the data sets' weights
 
