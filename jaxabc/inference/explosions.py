@@ -15,7 +15,7 @@ from jaxabc.numerics.rows import map_rows
 from jaxabc.types import Observed
 
 WILD = 100  # times the largest observed value; no data set like the observed one goes further
-TAME_SHARE = 0.25  # of a round; with so many that do not explode, the networks can take over
+TAME_SHARE = 0.5  # of a round; once most do not explode, they set the scales that a network needs
 ELITE = 100  # simulations that aim a round, or more if a covariance of the parameters needs them
 ROUND = 10  # elites; a round costs no training, so many small ones save simulations
 # The elite lies well inside the region that the next round must find, so it is hardly widened.

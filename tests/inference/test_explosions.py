@@ -52,7 +52,8 @@ def test_the_first_fit_gets_tame_series_also_after_an_interrupt(first_task, monk
     data = np.asarray(task.store.data)[: len(task.store.u)]
     tame = abs(data).max(axis=1) <= explosions.WILD * abs(SERIES).max()
     assert tame[:2000].mean() < 0.01 and len(data) <= 10_000
-    assert tame[-task.proposals.latest :].mean() >= explosions.TAME_SHARE
+    # The rounds also end once keeping the tame ones hardly narrows them, a little short of half.
+    assert tame[-task.proposals.latest :].mean() > 0.25
 
     elite, calls = explosions.elite, iter(range(100))
 
