@@ -26,7 +26,7 @@ def rounding_of(summary: A, *, summed: bool) -> A:
 def is_continuous(simulated: np.ndarray) -> np.ndarray:
     """By entry of some hundred simulations (n, k): whether they all but never repeat a value."""
     ordered = np.sort(simulated, axis=0)
-    return (ordered[1:] == ordered[:-1]).mean(axis=0) < REPEATS
+    return (ordered[1:] == ordered[:-1]).sum(axis=0) < REPEATS * (len(ordered) - 1)
 
 
 def untied(row: np.ndarray, continuous: np.ndarray) -> np.ndarray:
