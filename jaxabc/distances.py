@@ -341,7 +341,7 @@ class Mahalanobis:
 
 
 def _samples(sample: Data, dim: int | None) -> list[jax.Array]:
-    """As (points, dim). Arrays of one length are columns of one sample, and others are apart."""
+    """The samples, each (points, dim). Arrays of one length are the columns of one sample."""
     leaves = jax.tree.leaves(sample, is_leaf=lambda x: isinstance(x, list) and np.isscalar(x[0]))
     arrays = [jnp.atleast_1d(jnp.asarray(x, float).squeeze()) for x in leaves]
     if len(arrays) > 1 and len(set(map(len, arrays))) == 1:

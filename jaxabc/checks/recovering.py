@@ -85,7 +85,7 @@ class Recovery(Calibration):
         return min(1.0, len(self.joint) * self._worst_joint()[0])
 
     def by_size(self) -> dict[tuple[int, int], "Recovery"]:
-        """Of the short, middling and long data sets, by their range of lengths."""
+        """A report each for the short, middling and long data sets, by their range of lengths."""
         if self.sizes is None:
             return {}
         edges = np.quantile(self.sizes, np.arange(1, SIZE_GROUPS) / SIZE_GROUPS)

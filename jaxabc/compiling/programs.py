@@ -49,7 +49,7 @@ class Shared(Generic[R]):
         return self.suited(*arguments)(*arguments)
 
     def shapes(self, *arguments: object) -> R:
-        """Of its result."""
+        """The shapes of its result for these arguments."""
         return cast(jax.stages.Wrapped, self.suited(*arguments)).trace(*arguments).out_info
 
     def prepare(self, *arguments: object) -> None:

@@ -65,7 +65,7 @@ class _Walk:
         self._seen: dict[int, tuple[object, Hashable]] = {}
 
     def of(self, value: object, names: Iterable[str] = ()) -> Hashable:
-        """`names` are those in the code that holds it: all that it can read of a module."""
+        """A hashable record of the value. Of a module, only the attributes in `names` count."""
         if isinstance(value, _PLAIN):
             return type(value).__name__, value
         if isinstance(value, float | complex | np.generic):

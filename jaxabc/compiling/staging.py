@@ -113,7 +113,7 @@ def _bodies(eqn: JaxprEqn) -> list[Program]:
 
 
 def _describe(program: Program, lifted: list[Array] | None) -> _Key:
-    """Its structure. The values that are left out of that are added to `lifted`, if it is given."""
+    """The program's structure. Its constants go into `lifted` instead, if that is given."""
     jaxpr, parts = opened(program), list[Hashable]()
     numbers = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
     parts += [var.aval for var in numbers]
@@ -249,7 +249,7 @@ def _unpacked(lifted: Sequence[Array], packed: Values) -> Iterator[jax.Array]:
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """There is one object for each, so they compare by identity."""
+    """A program without its constants. Equal ones are one object, so they compare by identity."""
 
     program: ClosedJaxpr  # of the constants, and then the flattened arguments
     outputs: Any  # their tree structure, whose methods jaxlib's stubs hide
@@ -272,13 +272,13 @@ class Staged:
     def run(
         self, reader: Callable[[ClosedJaxpr], Callable[..., Values]], *arguments: object
     ) -> Any:
-        """`reader` makes a function of the traced program."""
+        """Call the program through `reader`, which turns a jaxpr into a function."""
         flat = reader(self.structure.program)(*self.constants, *jax.tree.leaves(arguments))
         return self.structure.outputs.unflatten(flat)
 
     @property
     def shapes(self) -> Any:
-        """Of its result."""
+        """The shapes of its result."""
         avals = self.structure.program.out_avals
         return self.structure.outputs.unflatten(
             jax.ShapeDtypeStruct(x.shape, x.dtype) for x in avals
@@ -290,7 +290,7 @@ class Staged:
         return same and digest(self.structure.program) == digest(other.structure.program)
 
     def given(self, *arguments: Array) -> "Staged":
-        """With its first arguments fixed."""
+        """The same function, with its first arguments fixed."""
         return Staged((*self.constants, *arguments), self.structure)
 
 
@@ -301,7 +301,7 @@ def traced(function: Callable[..., object], *arguments: object) -> tuple[ClosedJ
 
 
 def staged(program: ClosedJaxpr, shapes: object) -> Staged:
-    """From what `traced` returns."""
+    """Split a program that `traced` returned into its structure and its constants."""
     lifted, outputs = list[Array](), jax.tree.structure(shapes)
     partitionable = getattr(jax.config, "jax_threefry_partitionable", True)
     key = _describe(program, lifted), tuple(map(_is_scalar, lifted)), outputs, partitionable
@@ -321,5 +321,5 @@ def staged(program: ClosedJaxpr, shapes: object) -> Staged:
 
 
 def stage(function: Callable[..., object], *arguments: object) -> Staged:
-    """For arguments of these shapes."""
+    """Trace the function for arguments of these shapes, and take out its constants."""
     return staged(*traced(function, *arguments))

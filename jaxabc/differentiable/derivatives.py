@@ -75,7 +75,7 @@ class Point:
         return jnp.where(high > low, (high - low) / 2, points.std(axis=0))
 
     def check_room(self, count: int, size: int) -> None:
-        """For `count` rows of `size` statistics, and their slopes."""
+        """Raise unless `count` rows of `size` statistics, and their slopes, fit in memory."""
         what = f"{count:,} simulations of {size:,} statistics"
         row_bytes = size * (1 + len(self.names)) * self.x.dtype.itemsize
         check_fits(what, count, row_bytes, jax.local_devices())
@@ -171,14 +171,14 @@ class Point:
         return jnp.stack([up, down]), jnp.diag(up - down)
 
     def differences(self, statistics: Statistics, key: jax.Array, steps: jax.Array) -> jax.Array:
-        """(d, k), by central differences with common random numbers."""
+        """The statistics' slopes (d, k), by central differences with common random numbers."""
         sides, gaps = self.sides(steps)
         found = jax.vmap(statistics, (None, 0))(key, sides.reshape(-1, len(steps)))
         up, down = jnp.split(found, 2)
         return (up - down) / gaps[:, None]
 
     def tangents(self, statistics: Statistics, key: jax.Array) -> jax.Array:
-        """(d, k), by autodiff."""
+        """The statistics' slopes (d, k), by autodiff."""
         return jax.jacfwd(lambda x: statistics(key, x))(self.x).T
 
     def slopes(
@@ -189,7 +189,7 @@ class Point:
         count: int,
         steps: jax.Array | None,
     ) -> tuple[jax.Array, jax.Array]:
-        """(count, d, k), and whether they come from autodiff and not from differences.
+        """The slopes (count, d, k), and whether they come from autodiff or from differences.
 
         They use other keys than `keys_of(stream, count)`.
         """

@@ -25,7 +25,7 @@ def _is_real(var: Var) -> bool:
 
 
 def _dependence(program: Program, given: Sequence[int], consts: Sequence[int] = ()) -> list[int]:
-    """Of each output, from that of each input."""
+    """How each output depends on what is differentiated, given how each input does."""
     jaxpr = opened(program)
     levels = dict(zip(jaxpr.invars, given)) | dict(zip(jaxpr.constvars, consts))
 

@@ -135,7 +135,7 @@ def propose(
     index: tuple[jax.Array, jax.Array],
     attempt: jax.Array,
 ) -> Candidates:
-    """That attempt at each of the simulations with these numbers."""
+    """Draw parameters for the simulations with these numbers. Each attempt gives other draws."""
     key, width = (
         (stream[0, 0] + attempt, stream[0, 1]),
         proposals.words_needed(prior.columns, impl, proposal),

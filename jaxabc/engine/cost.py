@@ -78,7 +78,7 @@ def estimate(jaxpr: Program, *, in_loop: bool = False) -> Cost:
 
 
 def mention_slow_draws(cost: Cost, simulations: int) -> None:
-    """If they took a good share of a run of some length. It is advice, and so no warning."""
+    """Suggest `jaxabc.random` if JAX's own draws took much of a long run. It is no warning."""
     if cost.slow_draws * simulations >= 10**5 and 3 * cost.slow_draws * SLOW_WORK > cost.work:
         _advise()
 

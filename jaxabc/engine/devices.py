@@ -20,7 +20,7 @@ R = TypeVar("R")
 
 
 def choose(devices: DeviceChoice, has_callback: bool) -> Devices:
-    """`devices` is None for all of them, a count, one device or a sequence."""
+    """The devices of a run. `devices` is None for all, a count, one device or a sequence."""
     available = jax.devices()
     if devices is None:
         alone = has_callback or default_device() != jax.local_devices()[0]

@@ -65,7 +65,7 @@ def same_outline(stored: Sequence[Sequence[object]], layout: Layout) -> bool:
 
 
 def probe_summary(summary: Callable[[Data], jax.Array], like: Data) -> np.ndarray:
-    """Of some fixed data. What is loaded must meet these values again."""
+    """The summary of some fixed data, by which it is recognised when a file is loaded."""
     rng = np.random.default_rng(0)
     data = jax.tree.map(lambda x: rng.uniform(1, 9, (8, *x.shape)).astype(x.dtype), like)
     with jax.default_matmul_precision("highest"):  # a GPU's default would not be met on a CPU
@@ -78,7 +78,7 @@ def probe_model(problem: Problem) -> np.ndarray:
 
 
 def same_densities(then: np.ndarray, now: np.ndarray, tolerance: float = 1e-3) -> bool:
-    """Of a prior at the same points. A few may differ, such as those that round onto a bound."""
+    """Whether two priors agree at the same points. A few may differ, by rounding onto a bound."""
     return bool(np.isclose(now, then, rtol=tolerance, atol=tolerance).mean() >= 0.98)
 
 

@@ -184,7 +184,7 @@ class Problem:
 
     @cached_property
     def digests(self) -> dict[str, str | None]:
-        """Of the programs of the prior, of the simulator with its summary, and of the distance."""
+        """Digests of the traced prior, simulator with its summary, and distance."""
         own = self.simulation
 
         def joined(*parts: Staged) -> str | None:

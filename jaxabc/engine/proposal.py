@@ -98,7 +98,7 @@ def _redraw(columns: Columns) -> tuple[float, np.ndarray]:
 
 
 def _move(columns: Columns, proposal: Proposal, parent: jax.Array, u: jax.Array) -> jax.Array:
-    """`u` has a column for each of the parameters' and then any more that the walk asks for."""
+    """Move the parents by the uniforms `u`: one for each column, and any that the walk adds."""
     if not columns.category.any():
         return proposal.walk.sample(parent, u)
     u, more = jnp.split(u, [columns.width], axis=1)

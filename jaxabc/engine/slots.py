@@ -31,7 +31,7 @@ Common: TypeAlias = tuple[StagedPrior, Simulation]  # with a flag in place of ea
 
 
 class _Stages(NamedTuple):
-    """Of all streams. Each array is in one of the two, and None in the other."""
+    """The stages of all streams. An array is either shared or stacked, and None in the other."""
 
     shared: Stage
     stacked: Stage
@@ -82,7 +82,7 @@ def over_slots(num_devices: int, function: Callable[..., T], count: Array, *slot
 def _in_turn(
     function: Callable[..., tuple[T, Array | int]], count: Array, wanted: Array | int, slots: object
 ) -> tuple[T, Array]:
-    """`function` also gives a number, and the work ends once those add up to `wanted`.
+    """Call `function` on one slot after another, until the numbers that it gives reach `wanted`.
 
     Returns the results by slot, and how many slots were done.
     """
@@ -135,7 +135,10 @@ def _simulate(
 
 
 class Stepper:
-    """`room` is the most streams that it serves at once, and `common` is from `common_to`."""
+    """Drives the accept loop from the host, for up to `room` streams at once.
+
+    `common` says which constants all their models share; see `common_to`.
+    """
 
     def __init__(self, engine: Engine, room: int = 1, common: Common | None = None) -> None:
         self.engine, self._room, self._common = engine, room, common
@@ -201,7 +204,7 @@ class Stepper:
         return places
 
     def serve(self, orders: dict[int, Order], counts: Sequence[int]) -> list[Buffers]:
-        """So many batches for each order, by the increasing number of its stream."""
+        """Run `counts` batches for each of the orders, which are sorted by their streams."""
         size, tallies = self._shape[1], [order.buffers.tally for order in orders.values()]
         owners, ends = np.repeat(list(orders), counts), np.cumsum([0, *counts]) * size
         done = [tally.simulations for tally in tallies]

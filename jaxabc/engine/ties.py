@@ -24,7 +24,7 @@ class Ties(NamedTuple):
 
     @staticmethod
     def measured(near: Array, far: Array, *, discrete: bool) -> "Ties":
-        """From the distances at one rounding from the observed summary, and at `FAR` of them."""
+        """Find the ties from the distances at one and at `FAR` roundings from the observed data."""
         xp, continuous = namespace(near), 3 * near < far
         slack = xp.where(far > 2 * FAR * near, xp.inf if discrete else 0, near * continuous)
         return Ties(xp.where(continuous, near, 0), slack, discrete)
@@ -37,7 +37,7 @@ class Ties(NamedTuple):
         return xp.maximum(epsilon + slack, self.zero * (self.discrete | (epsilon == 0)))
 
     def merged(self, distances: np.ndarray, epsilon: float) -> np.ndarray:
-        """With those that tie with the tolerance, or with zero, made equal to it."""
+        """Make distances that tie with the tolerance, or with zero, equal to it."""
         if not self.discrete:
             return distances
         if np.isfinite(epsilon):

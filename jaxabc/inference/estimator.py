@@ -262,7 +262,7 @@ class Estimator:
     def _inspect(
         self, rows: np.ndarray, names: list[Hashable] | None
     ) -> tuple[np.ndarray, np.ndarray, list[str | None]]:
-        """Their summaries and features, and a doubt for each that is unlike the training set."""
+        """The rows' summaries and features, and a doubt for each one unlike the training set."""
         novelty = self._trained.novelty
         summaries, features = in_blocks(self._trained.posterior.read, BLOCK, rows)
         scaled = self._trained.posterior.summary.scaled(features)

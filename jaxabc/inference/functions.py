@@ -116,7 +116,7 @@ class Functions:
         return Given(trained.posterior.density.given(summary), row, valid)
 
     def _located(self, theta: Theta) -> tuple[jax.Array, jax.Array]:
-        """Its coordinates z, and the prior's log density; without the prior, 0 in its support."""
+        """The coordinates z of theta, and its log prior; without a prior, 0 within the support."""
         layout = self._layout
         named = {
             site.name: jnp.asarray(theta[site.name] if isinstance(theta, Mapping) else theta)
@@ -138,7 +138,7 @@ class Functions:
         return z, jnp.where(inside.all(), log_prior, -jnp.inf)
 
     def _log_density(self, z: jax.Array, given: Given) -> jax.Array:
-        """Of theta, before any constraint. A whole number has the mass of its unit interval."""
+        """The log posterior before any constraint. A whole number gets its interval's mass."""
         layout, space, cell = self._layout, self._space, z[None]
         if not layout.continuous.all():
             offsets = qmc.LatinHypercube(layout.width, scramble=False, seed=0).random(CELL_POINTS)

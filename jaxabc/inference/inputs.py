@@ -92,7 +92,7 @@ class Inputs:
         return observed.as_data(data, self.like, flattened=raw)
 
     def row(self, data: Data) -> Array:
-        """Its summary, flattened: a NumPy array, unless it is being traced."""
+        """The data's summary, flattened. It is a NumPy array, unless the data are being traced."""
         data, doubts = self.padded(data)
         leaves = jax.tree.leaves(data)
         traced = is_traced(data)

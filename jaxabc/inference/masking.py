@@ -74,7 +74,7 @@ class Masking:
         ]
 
     def lengths(self, rows: A) -> A:
-        """Of flattened data sets: up to the last row that holds a value. 0 without `sizes`."""
+        """Each flattened data set's length, up to its last row with a value; 0 without `sizes`."""
         xp = namespace(rows)
         lengths = xp.zeros(len(rows), int)
         for x, varies in self._tables(rows):

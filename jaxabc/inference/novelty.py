@@ -22,7 +22,7 @@ CROWD, RARE = 10, 0.02  # so many data sets are strange if most lie beyond this 
 
 
 def _log_sizes(rows: np.ndarray, description: Description) -> np.ndarray:
-    """(rows, columns): of each column's root mean square; NaN if that says nothing of its units."""
+    """The log root mean square (rows, columns) of each column; NaN if it has too few values."""
     found = []
     for index in description.by_column.values():
         x = rows[:, index].astype(float)
@@ -75,14 +75,14 @@ class Novelty(NamedTuple):
 
     @staticmethod
     def of_raw(store: Store, sample: np.ndarray) -> "Novelty":
-        """`sample` holds some of the store's valid rows."""
+        """Note which entries are constant or continuous. `sample` holds some of the valid rows."""
         low, high = _extremes(store)
         rounding = lost_spread("the data that this estimator was trained on", sample, np.dtype("f"))
         constants = np.where(low == high, low, np.nan)
         return Novelty(constants, rounding, continuous=is_continuous(sample))
 
     def with_raw(self, store: Store) -> "Novelty":
-        """Without the constants that these further simulations show to vary."""
+        """Drop the constants that these further simulations show to vary."""
         if not store.valid.any():
             return self
         low, high = _extremes(store)

@@ -49,7 +49,7 @@ def _gradients(task: Task, likelihood: Likelihood | None, draws: Draws | None) -
 def _outliers(
     rng: np.random.Generator, task: Task, likelihood: Likelihood | None, draws: Draws | None
 ) -> np.ndarray:
-    """By entry: those that a likelihood takes for strays or, without one, that stand out."""
+    """Mark the observed entries that the likelihood takes for strays or, without one, stand out."""
     assert task.observed is not None
     if likelihood and draws:
         return likelihood.outliers(task.proposals.space.inputs(draws.u[-256:]), task.observed)
@@ -58,7 +58,7 @@ def _outliers(
 
 
 def _without(task: Task, outliers: np.ndarray) -> Task:
-    """Those entries take one usual value in all data sets, so a learned posterior ignores them."""
+    """Give the outlying entries one value in all data sets, so a learned posterior ignores them."""
     if task.observed is None or not outliers.any():
         return task
     usual = np.median(task.proposals.sample(np.random.default_rng(0), task.store), axis=0)
@@ -73,7 +73,10 @@ def answer(
     with_likelihood: bool,
     favoured: bool,
 ) -> Outcome:
-    """`before` is the summary of the round before. A `favoured` likelihood won that round."""
+    """Fit the answers to the simulations so far, and choose among them.
+
+    `before` is the summary of the round before. `favoured` says that a likelihood won that round.
+    """
     likelihood = Likelihood.fit(rng, task) if with_likelihood else None
     draws = likelihood and likelihood.draw(rng, task, task.effort.draws)
     outliers = np.zeros(task.store.data.shape[1], bool)

@@ -65,7 +65,7 @@ def store_limit(width: int) -> int:
 
 
 def accepted(count: int) -> int:
-    """Of so many simulations, those that count as near the data: a twentieth, or more of few."""
+    """How many of `count` simulations are near the data: a twentieth, or a larger share of few."""
     return int(min(max(count / 20, min(count / 4, 1000)), 20_000))
 
 
@@ -137,7 +137,7 @@ class Effort(NamedTuple):
         return self._replace(amortised=False)._steps(rows / 64, 800, 7000 * (1 + self.amortised))
 
     def likelihood(self, rows: int, length: int) -> Training:
-        """For data sets of `length` rows. A step's 2,000 or so rows fit a CPU's cache."""
+        """The plan for data sets of `length` rows. A step's 2,000 or so rows fit a CPU's cache."""
         if length == 1:
             return self.density(rows)
         batch = int(np.clip(2048 // length, 4, 128))

@@ -46,7 +46,7 @@ class Store(NamedTuple):
 
     @staticmethod
     def of(u: np.ndarray, data: np.ndarray, capacity: int, first: int = 0) -> "Store":
-        """From valid rows on the host. `first` is the first row's number in the run."""
+        """A store of valid rows from the host. `first` is the first row's number in the run."""
         held, every = (first + np.arange(len(u))) % HELD_OUT == 0, np.ones(len(u), bool)
         return Store(u, held, every, np.ones(len(u)), every, padded(data, capacity))
 
@@ -80,7 +80,7 @@ class Store(NamedTuple):
 
     @property
     def twins(self) -> np.ndarray:
-        """(pairs, 2): valid rows that were simulated at the same parameters."""
+        """The indices (pairs, 2) of valid rows that were simulated at the same parameters."""
         held = np.flatnonzero(self.held & self.valid & self.impartial)
         first = np.flatnonzero((self.u[held[1:]] == self.u[held[:-1]]).all(axis=1))
         return np.column_stack([held[first], held[first + 1]])
@@ -93,7 +93,7 @@ class Store(NamedTuple):
     def changed(
         self, rng: np.random.Generator, change: Callable[[jax.Array, jax.Array], jax.Array]
     ) -> "Store":
-        """With `change(words, data)` for its data, given two random words for each row."""
+        """The store with the data `change(words, data)`. Each row gets the two words of a key."""
         columns = jax.device_put(random_words(rng, len(self.data))), self.data
         return self._replace(data=map_rows(lambda _, *x: change(*x), (), columns, len(self.u)))
 
@@ -124,7 +124,7 @@ def own_devices(driver: Driver) -> tuple[jax.Device, ...]:
 
 
 def generator(seed: Seed, first: int) -> np.random.Generator:
-    """For the parameters of a piece that starts with simulation number `first`."""
+    """The generator of the parameters of a piece that starts with simulation number `first`."""
     return np.random.default_rng([*seed.stream(Purpose.GIVEN).ravel().tolist(), first])
 
 

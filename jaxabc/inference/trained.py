@@ -79,7 +79,7 @@ class Trained(NamedTuple):
 
 
 def prior_probe(prior: Prior) -> list[np.ndarray]:
-    """Its draws before the constraint, so that a looser one shows too."""
+    """Prior draws and their log densities. They ignore any constraint, so a looser one shows."""
     drawn = take(prior.particles(prior.draw_block(np.random.default_rng(0))), np.arange(PROBE))
     with np.errstate(all="ignore"):
         z = prior.described.to_z(drawn)

@@ -94,7 +94,7 @@ class GaussianMixture:
 
 
 class _Gaussians(NamedTuple):
-    """In standard units. Points are columns, since the last axis is the one that XLA vectorises."""
+    """A mixture in standard units. Points are columns, since XLA vectorises the last axis."""
 
     log_shares: jax.Array  # (K,)
     means: jax.Array  # (K, d)
@@ -106,7 +106,7 @@ class _Gaussians(NamedTuple):
         return matmul(self.factors, self.factors.swapaxes(1, 2))
 
     def log_densities(self, points: jax.Array, widths: tuple[float, ...]) -> jax.Array:
-        """(K, widths, n), without the shares."""
+        """Each component's log density (K, widths, n) at each width, without its share."""
         squares = jnp.square(matmul(self.inverses, points - self.means[..., None])).sum(1)
         log_det = jnp.log(jnp.diagonal(self.factors, axis1=1, axis2=2)).sum(1)
         scales = np.array(widths)[:, None]
@@ -168,7 +168,7 @@ def _next_target(weights: jax.Array, within: jax.Array) -> jax.Array:
 
 
 def _chosen(target: jax.Array, within: jax.Array, rows: int) -> _Pair:
-    """That many of the particles, and weights with which they stand for all."""
+    """The indices of `rows` of the particles, and weights with which they stand for all."""
     stride = jnp.where(within, 1, OUTSIDE_STRIDE)
     places, index = jax.lax.top_k(-jnp.arange(1.0, len(target) + 1) * stride, rows)
     weights = target[index] * jnp.maximum(len(target) * stride[index] / -places[-1], 1)

@@ -36,7 +36,7 @@ def _standard(y: jax.Array, origin: Array, spread: Array) -> jax.Array:
 
 
 def standardised(y: jax.Array, count: int) -> tuple[jax.Array, np.ndarray, np.ndarray]:
-    """Also the origin and the spread that were taken out of the first `count` rows."""
+    """y in standard units, and the origin and spread of its first `count` rows, which set them."""
     origin, spread = robust_scale(np.asarray(gather(y, spread_out(count, SAMPLE)), np.float64))
     spread = np.where(np.isfinite(spread), spread, np.maximum(resolution() * abs(origin), 1e-30))
     origin = origin.astype(y.dtype)

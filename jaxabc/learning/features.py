@@ -62,7 +62,7 @@ def _quantiles(ordered: A, levels: np.ndarray) -> A:
 
 
 def _as_set(x: A, *, brief: bool) -> list[A]:
-    """x has shape (rows, channels, draws)."""
+    """Features that ignore the order of the draws in x (rows, channels, draws)."""
     xp, (mean, sd, z) = namespace(x), _standard(x)
     ordered, square = xp.asarray(sort_floats(x) if xp is jnp else xp.sort(x)), z * z
     levels = LEVELS[::3] if brief or x.shape[1] > 4 else LEVELS
@@ -97,7 +97,7 @@ def block_means(x: A, axis: int, count: int) -> A:
 
 
 def binned(x: A, most: int) -> A:
-    """Of (n, *space, channels): means over blocks of cells, about `most` numbers for each row."""
+    """Means of x (n, *space, channels) over blocks of cells: about `most` numbers for each row."""
     xp, space = namespace(x), x.shape[1:-1]
     size = math.ceil((math.prod(x.shape[1:]) / most) ** (1 / len(space)) - 1e-9)
     for axis, n in enumerate(space if size > 1 else (), 1):

@@ -115,7 +115,7 @@ def _train_networks(
     examples: Examples,
     training: Training,
 ) -> tuple[LearnedSummary, jax.Array]:
-    """On the parameters, variates and rows in `columns`. Also returns the networks' outputs."""
+    """Train on the parameters, variates and rows in `columns`. Also returns the outputs."""
     (theta, variates, rows), count = columns, len(examples.held)
     if training.steps:
         residuals = ConditionalDensity.linear(density, variates, theta, examples)[1]
@@ -146,7 +146,7 @@ def learn_summary(
     examples: Examples,
     training: Training,
 ) -> tuple[LearnedSummary, jax.Array]:
-    """From the parameters, rows and features in `columns`. Also returns those rows' summaries.
+    """Fit a summary to the parameters, rows and features in `columns`, and summarise those rows.
 
     Without steps of `training`, the networks stay as they start.
     """

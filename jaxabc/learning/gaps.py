@@ -22,14 +22,14 @@ FEW_CHANNELS = 6  # with more, the features of their pairs would swamp the rest
 
 
 def arrays(structures: Sequence[Structure], rows: jax.Array) -> Iterator[jax.Array]:
-    """Those of flattened data sets, each with a leading axis."""
+    """The arrays of flattened data sets, each with a leading axis."""
     ends = np.cumsum([math.prod(structure.shape) for structure in structures])[:-1]
     for structure, x in zip(structures, jnp.split(rows, ends, axis=1)):
         yield x.reshape(len(rows), *structure.shape)
 
 
 def _mean(x: jax.Array, seen: jax.Array) -> jax.Array:
-    """Over the cells of (n, *space, channels) that were measured; 0 if none was."""
+    """The mean over the measured cells of (n, *space, channels); 0 if none was measured."""
     space = tuple(range(1, x.ndim - 1))
     return (x * seen).sum(space, keepdims=True) / jnp.maximum(seen.sum(space, keepdims=True), 1)
 
@@ -51,7 +51,7 @@ def _filled(kind: str, x: jax.Array, seen: jax.Array, typical: jax.Array) -> jax
 
 
 def _quantiles(x: jax.Array, seen: jax.Array) -> jax.Array:
-    """Of (n, channels, cells)."""
+    """The quantiles of the measured cells of x (n, channels, cells)."""
     ordered = sort_floats(jnp.where(seen > 0, x, x.max(-1, keepdims=True)))
     place = LEVELS.astype(x.dtype) * jnp.maximum(seen.sum(-1, keepdims=True) - 1, 0)
     low, high = (
@@ -62,7 +62,7 @@ def _quantiles(x: jax.Array, seen: jax.Array) -> jax.Array:
 
 
 def _features(kind: str, x: jax.Array, seen: jax.Array) -> list[jax.Array]:
-    """Of a filled array, from its measured cells alone."""
+    """The features of a filled array, from its measured cells alone."""
     if kind == "flat":
         return [x, seen]
     if kind == "binned":

@@ -39,7 +39,10 @@ class Options(Protocol):
 
 
 def reading(like: Data, network: Network, outputs: int, *, by_mean: bool = False) -> Architecture:
-    """That network on data of these shapes. With `by_mean` it predicts the posterior mean."""
+    """The architecture in which one network reads data of these shapes.
+
+    With `by_mean` the network predicts the posterior mean.
+    """
     leaves, treedef = jax.tree.flatten(like)
     structures = tuple(Structure("flat", leaf.shape) for leaf in leaves)
     return Architecture(structures, given=GivenNetwork(network, treedef, outputs, by_mean))

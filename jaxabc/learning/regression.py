@@ -61,9 +61,10 @@ def _least_penalty(gram: A) -> A:
 
 
 def _next_penalty(used: A, power: A, targets: A | float, rows: A | float) -> A:
-    """`power` is an input's mean squared slope over the noise, and `used` its degree of freedom.
+    """MacKay's update of each input's ridge penalty.
 
-    An input must beat what the best of many useless ones would show for so many targets.
+    `power` is an input's mean squared slope over the noise, and `used` its degree of freedom. An
+    input must beat what the best of many useless ones would show for so many targets.
     """
     xp = namespace(used)
     chance = 1 + 2 * xp.sqrt(math.log(len(used)) / targets)
@@ -71,7 +72,7 @@ def _next_penalty(used: A, power: A, targets: A | float, rows: A | float) -> A:
 
 
 def sparse_slopes(covariance: np.ndarray, inputs: int, rows: float) -> np.ndarray:
-    """(inputs, targets), each target with penalties of its own. For few inputs, on the host."""
+    """Ridge slopes (inputs, targets), with each target's own penalties. For few inputs."""
     gram, slopes = covariance[:inputs, :inputs], np.zeros((inputs, len(covariance) - inputs))
     for j in range(slopes.shape[1] if inputs else 0):
         cross, penalty = covariance[:inputs, inputs + j], np.full(inputs, 1 / rows)
@@ -133,7 +134,7 @@ class _Whitened(NamedTuple):
 
 
 def _slopes(problem: _Whitened, size: int, count: int) -> tuple[jax.Array, jax.Array]:
-    """Also the leading canonical directions among the targets; zeros for those that are chance."""
+    """The ridge slopes, and the targets' leading canonical directions; zero if they are chance."""
     (gram, cross, rows), (inputs, targets) = problem, problem.cross.shape
     # Where the inputs' noise looks independent, as from pixel to pixel, its measured correlations
     # are error. They are shrunk by the share that is (Schäfer and Strimmer 2005).
@@ -180,7 +181,7 @@ def _canonical(
     size: int,
     count: int,
 ) -> Projection:
-    """From each fold's products, a map for each row of `shares`, all to the first's variates."""
+    """A projection for each row of `shares`, which weighs the folds. All share their variates."""
 
     def fit(shares: jax.Array) -> tuple[jax.Array, ...]:
         mean = sum(share * x for share, x in zip(shares / shares.sum(), products))

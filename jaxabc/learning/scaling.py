@@ -72,7 +72,7 @@ class Scaling(NamedTuple):
 
 
 class SingleScaling(NamedTuple):
-    """For many columns: each enters once, in logarithms if it is positive and skewed."""
+    """A scaling for many columns. Each enters once, in logarithms if it is positive and skewed."""
 
     scaling: Scaling
     logs: Array
@@ -113,5 +113,5 @@ def _fit_with(sample: jax.Array, ends: tuple[jax.Array, jax.Array]) -> Scaling:
 
 
 def scaling_of(x: jax.Array, count: int) -> Scaling:
-    """From a sample of the rows, to which a column that seldom varies adds its extremes."""
+    """Fit a scaling to a sample of the rows, and to the extremes of columns that seldom vary."""
     return _fit_with(sample_of(x, count), extremes(x, np.int32(count)))

@@ -76,13 +76,13 @@ class _Progress(NamedTuple):
 
 
 def on_device(*columns: np.ndarray) -> list[jax.Array]:
-    """With spare rows, so that fits of about one size share their programs."""
+    """Put columns on the device, with spare rows so that fits of about one size share programs."""
     dtype = jnp.result_type(float)
     return [padded(x.astype(dtype, copy=False), power_of_two(len(x))) for x in columns]
 
 
 def _epochs(rng: np.random.Generator, weights: np.ndarray, count: int) -> Iterator[np.ndarray]:
-    """`count` indices at a time. Each row comes as often as its weight says, in random order."""
+    """Yield `count` indices at a time, in random order. Each row comes as its weight says."""
     while True:
         calls = -(-int(np.count_nonzero(weights)) // count)
         yield from resample(rng, weights, calls * count).astype(np.int32).reshape(calls, count)
@@ -98,7 +98,7 @@ class Optimiser(Protocol):
 
 
 class Trainer:
-    """`loss(weights, fixed, *batch)` scores each row of a batch. `fixed` is not trained.
+    """Minimises `loss(weights, fixed, *batch)`, which scores each row. `fixed` is not trained.
 
     Args:
         optimiser: The user's own, which then also sets the rate.
@@ -174,7 +174,7 @@ class Trainer:
         examples: Examples,
         training: Training,
     ) -> list[tuple[W, Curve]]:
-        """From several starts, side by side: one small network cannot keep two cores busy."""
+        """Fit from several starts side by side, as one small network cannot fill two cores."""
         fits = [
             self._calls(own, cast(Tree, start), fixed, tuple(columns), examples, training)
             for own, start in zip(rng.spawn(len(starts)), starts)

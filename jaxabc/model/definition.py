@@ -127,5 +127,5 @@ class Model:
             self._cache["snapshot"] = now
 
     def _accept_changes(self) -> None:
-        """Those that tracing itself makes, as when NumPyro fills in a lazy attribute."""
+        """Ignore changes made by tracing itself, as when NumPyro fills in a lazy attribute."""
         self._cache["snapshot"] = snapshot(self)

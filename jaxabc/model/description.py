@@ -62,7 +62,7 @@ def _name(path: Sequence[object]) -> str:
 
 @dataclass(frozen=True)
 class Description:
-    """Of a data set or a summary. Flattened, its arrays follow each other as `fields` do."""
+    """The arrays of a data set or a summary. Flattened, they follow each other as `fields` do."""
 
     shapes: Data  # a `jax.ShapeDtypeStruct` for each array, in the user's containers
     columns: tuple[str, ...] | None = None  # of the frame that one unnamed array came from
@@ -114,14 +114,14 @@ class Description:
         return found
 
     def unflatten(self, rows: A) -> Data:
-        """From a flattened data set, or from several along the leading axes."""
+        """Restore the arrays of a flattened data set, or of several along the leading axes."""
         leaves, structure = jax.tree.flatten(self.shapes)
         ends = np.cumsum([leaf.size for leaf in leaves])[:-1]
         parts = zip(namespace(rows).split(rows, ends, axis=-1), leaves)
         return jax.tree.unflatten(structure, [p.reshape(p.shape[:-1] + x.shape) for p, x in parts])
 
     def pack(self) -> dict[str, object]:
-        """Its template is None if the data come in a container of the user's own."""
+        """Plain data for a file. The template is None for a container of the user's own."""
         try:
             template = _encode(self.shapes)
         except TypeError:
@@ -136,7 +136,7 @@ class Description:
 
 
 def stored_fields(packed: dict[str, Any]) -> tuple[Field, ...] | None:
-    """Of a packed description. None for an older file that held no template."""
+    """The fields of a packed description, or None for an older file that held no template."""
     if packed["fields"] is not None:
         return fields_from(packed["fields"])
     return found.fields if (found := Description.unpack(packed)) else None

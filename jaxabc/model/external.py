@@ -60,7 +60,7 @@ def python_simulator(
 
 
 class External(OnHost):
-    """To JAX it is a callback. A driver starts calls ahead, so the callback only collects them."""
+    """A Python simulator as a JAX callback, which collects calls that a driver started ahead."""
 
     def __init__(
         self,
@@ -225,6 +225,6 @@ def _shaped(output: object, spec: jax.ShapeDtypeStruct) -> np.ndarray:
 
 
 def external_of(simulator: object) -> External | None:
-    """Also from inside the package's own wrappers, which pass on the key and theta."""
+    """The `External` that a simulator is, or that one of the package's wrappers holds; or None."""
     inner = getattr(simulator, "external", simulator)
     return inner if isinstance(inner, External) else None

@@ -36,7 +36,7 @@ def _number(cell: object) -> float:
 
 
 def numbers(value: object, what: str) -> np.ndarray:
-    """As an array, with NaN for whatever marks a missing value. `what` begins an error."""
+    """The value as an array, with NaN for whatever marks a missing one. `what` begins an error."""
     try:
         array = np.asarray(_unmasked(value))
     except ValueError as error:
@@ -58,7 +58,7 @@ def numbers(value: object, what: str) -> np.ndarray:
 
 
 def _not_a_number(value: Frame, what: str, cells: np.ndarray, index: tuple[int, ...]) -> str:
-    """`index` is that of the first doubtful cell. One that cannot be read at all says more."""
+    """The error message, which names the first unreadable cell or else the one at `index`."""
     for place, cell in np.ndenumerate(cells):
         try:
             _number(cell)
@@ -81,7 +81,7 @@ def _not_a_number(value: Frame, what: str, cells: np.ndarray, index: tuple[int, 
 
 
 def _is_unnamed(label: object) -> bool:
-    """As pandas reads a column without a header, such as the index that `to_csv` wrote."""
+    """Whether pandas made this label up for a column without a header, such as a saved index."""
     return bool(re.fullmatch(r"Unnamed: \d+(\.\d+)?|", str(label)))
 
 

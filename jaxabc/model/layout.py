@@ -163,7 +163,7 @@ class Layout:
         return [(site, z[..., end - site.width : end]) for site, end in zip(self.sites, ends)]
 
     def to_theta(self, z: A) -> A | dict[str, A]:
-        """Without any derived values, which only the model can give."""
+        """The parameters at z, without any derived values, which only the model can give."""
         values = {s.name: s.to_value(part) for s, part in self.split(z) if s.kind != "derived"}
         return values[self.sites[0].name] if self.bare else values
 

@@ -56,7 +56,7 @@ def _draw(law: dist.Distribution, key: jax.Array) -> jax.Array:
 
 
 def with_noise(noise: Noise, key: jax.Array, clean: Data, theta: Theta) -> Data:
-    """As floats, so that a failed simulation stays NaN."""
+    """Draw the noise around `clean`. The result is floats, so a failed simulation stays NaN."""
     laws, structure = jax.tree.flatten(_laws(noise, clean, theta), is_leaf=_is_law)
     keys = jax.random.split(jax.random.fold_in(key, _NOISE), len(laws))
     failed = jnp.isnan(flatten(clean)).any()

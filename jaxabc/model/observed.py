@@ -22,7 +22,7 @@ def names_of(simulated: Data) -> list[str] | None:
 
 
 def _arranged(observed: Any, simulated: Any) -> Data:
-    """In the simulator's containers, at every depth. Whatever has names is matched by them."""
+    """Put the data in the simulator's containers, at every depth, matching any names."""
     names = names_of(simulated)
     if names and set(names) <= set(getattr(observed, "_fields", ())):
         observed = observed._asdict()
@@ -55,7 +55,7 @@ def _arranged(observed: Any, simulated: Any) -> Data:
 
 
 def data_sets(observed: Data, simulated: Data, longest: int | None = None) -> list[Data] | None:
-    """Those of a batch, each fit for `as_data`; None if this is a single data set.
+    """The data sets of a batch, each fit for `as_data`; None if this is a single data set.
 
     A batch is a list of data sets, or one with an extra leading axis on every array. A leading
     axis that the simulator makes `longest` may have any length.
@@ -120,7 +120,7 @@ def of_subject(frame: Any, simulated: Any) -> Data:
 
 
 def padded(observed: Any, simulated: Data, longest: int) -> tuple[Data, int]:
-    """With NaN after its end, up to the `longest` that the simulator makes; and its own length.
+    """The data set, padded with NaN to the `longest` that the simulator makes; and its length.
 
     One that is longer, even without any such NaN at its end, is left so.
     """

@@ -241,7 +241,7 @@ class Prior:
         return ~np.isin(self.layout.owners, self._moved) & ~self.layout.category
 
     def ordered(self, theta: Theta) -> Theta:
-        """In the prior's order, which JAX does not keep when it passes a dict."""
+        """Put theta in the prior's order, which JAX does not keep when it passes a dict."""
         return (
             {s.name: theta[s.name] for s in self.described.sites}
             if isinstance(theta, Mapping)
@@ -283,7 +283,7 @@ class Prior:
         return jnp.where(jnp.isfinite(total) & allowed, total, -jnp.inf)
 
     def log_density(self, z: jax.Array) -> jax.Array:
-        """Of the coordinates of one point, not normalised for the constraint."""
+        """The log density of one point's coordinates, not normalised for the constraint."""
         total = sum(self.site_densities(z), jnp.zeros(()))
         return self._restrict(jnp.where(jnp.isfinite(z).all(), total, -jnp.inf), self.to_theta(z))
 
@@ -344,7 +344,7 @@ class Prior:
         return self.described.named(self._theta(self.nodes_at(theta)))
 
     def completed(self, particles: Particles) -> Particles:
-        """With the derived values computed afresh."""
+        """The particles, with their derived values computed afresh."""
         if not self._derives:
             return particles
 

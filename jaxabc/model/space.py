@@ -85,7 +85,7 @@ class Space(Unbounded):
         return self._programs[function]  # type: ignore[return-value]
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, float]:
-        """From the prior, with the number of draws that its constraint needed."""
+        """Draws of u from the prior, and the number of tries that its constraint needed."""
         z, tries = self.prior.draw(rng, count)
         return self.to_u(rng, z), tries
 
@@ -104,7 +104,7 @@ class Space(Unbounded):
         )
 
     def _values(self, u: A) -> A:
-        """In the coordinates of `prior.described`."""
+        """The points u in the coordinates of `prior.described`."""
         z = self.to_z(u)
         if self.layout == self.prior.described:
             return namespace(z).where(self.layout.integer, namespace(z).round(z), z)
@@ -125,7 +125,7 @@ class Space(Unbounded):
 
 
 class OwnUnits(Space):
-    """Of the parameters as results hold them, which a saved estimator can do without its model."""
+    """The space of the parameters as results hold them. A saved estimator needs no model for it."""
 
     def __init__(self, prior: Prior, dtype: np.dtype) -> None:
         super().__init__(prior, dtype, prior.described)

@@ -37,7 +37,7 @@ def _as_list(columns: Columns) -> list[Hashable]:
 
 
 def split(frame: Frame, by: Columns, order: Columns, rows: Rows) -> dict[Hashable, Frame]:
-    """By subject, in the order in which they first appear. Without `by` there is one, named 0."""
+    """Each subject's rows, in order of first appearance. Without `by` there is one, named 0."""
     if not hasattr(frame, "groupby") or not is_frame(frame):
         raise TypeError(f"by= and order= need a pandas data frame, not {type(frame).__name__}")
     if isinstance(by, tuple) and by not in frame.columns:
@@ -196,7 +196,7 @@ def unsorted_times(data: object, used: Sequence[Hashable] | None) -> Hashable | 
 def warn_if_not_consecutive(
     frame: Frame, places: dict[Hashable, np.ndarray], used: Sequence[Hashable] | None
 ) -> None:
-    """If an index of times, or a column that is not read, says so. `places` are subjects' rows."""
+    """Warn if a time index or an unread column shows a break in a subject's rows, its `places`."""
     for label, column in _unused(frame, used):
         words = _words(label)
         clock, is_block = _clock(column), bool(words & _BLOCKS) and not words & _TIMES

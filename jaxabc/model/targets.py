@@ -34,13 +34,16 @@ class Marginalised:
         return data_set(self.model, prior_of(self.model), key, self._whole(key, theta))
 
     def completed(self, keys: jax.Array, particles: Theta) -> Theta:
-        """On the host, for the calls of a Python simulator that are started ahead."""
+        """All the parameters on the host, for calls of a Python simulator that start ahead."""
         whole = jax.device_get(jax.vmap(self._whole)(keys, particles))
         return prior_of(self.model).ordered(whole)
 
 
 def _with_ancestors(model: Model, prior: Prior, targets: set[str]) -> set[str]:
-    """Only for such a set is the marginal prior a product of the densities that the user wrote."""
+    """The targets, and all the parameters that their prior or the constraint depends on.
+
+    Only for such a set is the marginal prior a product of the densities that the user wrote.
+    """
     constraint = constraint_of(model)
 
     def terms(**theta: jax.Array) -> dict[str, jax.Array]:
@@ -63,7 +66,7 @@ def _with_ancestors(model: Model, prior: Prior, targets: set[str]) -> set[str]:
 
 
 def narrowed(model: Model, targets: Sequence[str] | None) -> Model:
-    """With the `targets`, and with whatever their prior or the constraint depends on."""
+    """The model of the `targets` alone, with whatever their prior or the constraint depends on."""
     if targets is None:
         return model
     prior = prior_of(model)

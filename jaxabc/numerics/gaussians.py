@@ -70,7 +70,7 @@ class Mixture(NamedTuple):
         return np.einsum("k,kij,klj->il", self.shares, self.factors, self.factors)
 
     def padded(self, slots: int) -> "Mixture":
-        """In JAX's precision, and with `slots` components, so that mixtures share programs."""
+        """A copy in JAX's precision with `slots` components, so that mixtures share programs."""
         index, dtype = np.minimum(np.arange(slots), len(self.shares) - 1), jnp.result_type(float)
         shares = self.shares[index] * (np.arange(slots) == index)
         return Mixture(shares.astype(dtype), *(x[index].astype(dtype) for x in self[1:]))
@@ -168,7 +168,7 @@ class Components(NamedTuple):
 
 @jax.custom_jvp
 def differentiable_draw(mixture: Components, words: jax.Array) -> jax.Array:
-    """Its derivative holds `cdfs` fixed, and so sees the shares too (Figurnov et al. 2018)."""
+    """A draw whose derivative holds `cdfs` fixed, and so sees the shares (Figurnov et al. 2018)."""
     return mixture.draw(key_of(words))
 
 

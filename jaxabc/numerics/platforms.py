@@ -43,7 +43,7 @@ def tuning(device: jax.Device | None = None) -> Tuning:
 
 @contextlib.contextmanager
 def forcing(chosen: Tuning) -> Iterator[None]:
-    """To run or compile one platform's programs on another."""
+    """Use these settings for a while, to run or compile one platform's programs on another."""
     _forced.append(chosen)
     jax.clear_caches()
     try:

@@ -30,7 +30,7 @@ def is_continuous(simulated: np.ndarray) -> np.ndarray:
 
 
 def untied(row: np.ndarray, continuous: np.ndarray) -> np.ndarray:
-    """With equal values moved a few floats apart, among the `continuous` entries.
+    """Move equal values a few floats apart, among the `continuous` entries of a row.
 
     Real data are rounded when they are written down, and ties would set them apart from every
     simulation of a continuous model.

@@ -33,14 +33,14 @@ class Surprise(NamedTuple):
         return order[abs(self.z[order]) > self.limit]
 
     def where(self, labels: Sequence[str]) -> str:
-        """For a warning. If no entry stands out, the worst are named all the same."""
+        """The worst entries as text for a warning. They are named even if none stands out."""
         count = int(np.clip(len(self.outliers), 2, MAX_NAMED)) if len(self.outliers) != 1 else 1
         worst = np.argsort(-abs(self.z), kind="stable")[:count]
         return ", ".join(f"{labels[i]} (z = {self.z[i]:+.1f})" for i in worst)
 
 
 def _unskewed(simulated: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With logarithms for the positive entries that they make clearly more symmetric."""
+    """Take logarithms of the positive entries that become clearly more symmetric by it."""
 
     def skew(quantiles: np.ndarray) -> np.ndarray:
         return abs(np.diff(quantiles, 2, axis=0)[0]) / (np.ptp(quantiles, axis=0) + TINY)
@@ -52,7 +52,7 @@ def _unskewed(simulated: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _normal_scores(simulated: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Of x, by column. Beyond the outermost knots the scale goes on as it ends."""
+    """Map each column of x so that the simulations are normal. The map's ends are straight."""
     ordered, scores = np.sort(simulated, axis=0), np.empty(x.shape)
     places = np.r_[0, (ndtr(KNOTS) * len(ordered)).astype(int), len(ordered) - 1]
     for j, column in enumerate(ordered.T):
@@ -86,7 +86,7 @@ def _standard_errors(correlation: np.ndarray, rows: int, usable: np.ndarray) -> 
 
 
 def surprise_of(simulated: np.ndarray, observed: np.ndarray) -> Surprise:
-    """By regression among the normal scores of simulations (n, k), each entry on the others.
+    """Each observed entry's z-score given the others, by regression among simulations (n, k).
 
     An outlier makes its neighbours look wrong too. So the worst entry is set aside, and the others
     are judged again without it, for as long as one stands out.

@@ -92,7 +92,7 @@ def label(panel: "Axes", x: str = "", y: str = "") -> None:
 
 
 def legend(axes: Panels) -> None:
-    """In the first panel, with room made above the curves."""
+    """Put a legend in the first panel, with room made above the curves."""
     panel = each(axes)[0]
     panel.set_ylim(0, 1.3 * panel.get_ylim()[1])
     panel.set_ylabel("density")

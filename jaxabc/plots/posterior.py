@@ -40,7 +40,7 @@ def _columns(result: Result, names: Names) -> dict[str, np.ndarray]:
 
 
 def _truth(truth: Truth | None, result: Result) -> dict[str, float]:
-    """By scalar parameter. It may hold more than the result, or less, but not both."""
+    """The true value of each scalar parameter. `truth` may have extra names or lack some."""
     if truth is None:
         return {}
     labels = list(columns_of(result.particles))

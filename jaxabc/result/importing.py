@@ -37,7 +37,7 @@ def _rows(what: str, value: object, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _by_name(given: frames.Frame, field: Field) -> object | None:
-    """From a dict or a frame: under its own name, or an entry at a time as in `w[0]`."""
+    """A field's values from a dict or a frame: under its own name, or by entry as in `w[0]`."""
     keys = {str(key).replace(" ", ""): key for key in given.keys()}  # noqa: SIM118
     if (name := field.name.replace(" ", "")) in keys:
         found = given[keys[name]]
@@ -86,7 +86,7 @@ def _is_named(given: object) -> bool:
 
 
 def _arrays(what: str, given: frames.Frame, like: Data) -> Data:
-    """With a row for each simulation, in the containers of `like`."""
+    """Read arrays with a row for each simulation into the containers of `like`."""
     if (names := names_of(like)) and _is_named(given):
         given = given._asdict() if hasattr(given, "_fields") else given
         parts = like if isinstance(like, dict) else dict(zip(names, like))  # type: ignore[call-overload]
@@ -107,7 +107,7 @@ def _arrays(what: str, given: frames.Frame, like: Data) -> Data:
 
 
 def _as_given(what: str, given: object) -> Data:
-    """Where nothing says what the arrays should be."""
+    """Read the arrays as they come, for when no model says what they should be."""
     if isinstance(given, Mapping):
         return {name: _as_given(f"{name!r} in {what}", x) for name, x in given.items()}
     return jax.tree.map(
@@ -296,7 +296,7 @@ def _in_precision(prior: Prior, named: dict[str, np.ndarray], count: int) -> Par
 
 
 def first_log_priors(prior: Prior, particles: Particles) -> np.ndarray:
-    """By which a table recognises the prior that it was checked against."""
+    """The log prior of the first particles, by which a table later recognises that prior."""
     count = len(jax.tree.leaves(particles)[0])
     return prior.log_probs(take(particles, np.arange(min(count, 128))))
 

@@ -79,7 +79,7 @@ def _from_4(content: Content) -> None:
 
 
 def _summary_from_4(summary: Content) -> None:
-    """That of `summaries.learn` had a form of its own, unlike an estimator's."""
+    """In format 4, a summary from `summaries.learn` had another form than an estimator's."""
     params, summary["network"] = summary.pop("params"), summary.pop("encoder")
     summary["function"] = {"first": [params]}
     if summary["network"]:
@@ -152,7 +152,7 @@ def _add_tickets(state: Content, sampler: str | None) -> None:
 
 
 def _checkpoint_from_1(run: Content) -> None:
-    """It held the head of the first batch, if the run got past its pilot."""
+    """In format 1, the probe was the head of the first batch, if the run got past its pilot."""
     run["coordinates"], run["fingerprint"] = "natural", None
     if run["probe"] is not None:
         z, log_prior, summaries, distances = run["probe"]
@@ -203,7 +203,7 @@ def _rounds_from_2(state: Content, width: int) -> Content:
 
 
 def _estimator_from_2(old: Content) -> Content:
-    """Its mixture density networks read the scaled features directly."""
+    """In format 2, the mixture density networks read the scaled features directly."""
     structures, (scaling, origin, whitener, slopes, intercept, members) = (
         old["reading"][0],
         old["network"],

@@ -62,7 +62,7 @@ def coordinates_of(path: PathLike | File | None, usual: Coordinates) -> Coordina
 
 
 class Checkpoint:
-    """With `path=None`, it holds nothing and writes nothing."""
+    """A run's saved state, and the tests that it is the same run. `path=None` saves nothing."""
 
     def __init__(
         self,

@@ -44,7 +44,7 @@ Watcher = Callable[[Array, int, Points, Summaries], None]
 
 
 class Driver:
-    """Only its own methods change it. The `ledger` and the `clock` keep their own state."""
+    """Sends a run's work to the device. Its `ledger` keeps the budget, its `clock` the time."""
 
     def __init__(
         self,

@@ -38,7 +38,7 @@ def _misfit(summaries: Summaries, observed: Observed) -> Surprise | None:
 
 
 def warn_of_misfit(problem: Problem, summaries: Summaries, observed: Observed) -> None:
-    """If the model can produce the data, they are as ordinary as any accepted simulation."""
+    """Warn if the observed summaries stand out among the accepted ones, and name the worst."""
     if len(summaries) < MIN_ROWS or not (found := _misfit(summaries, observed)):
         return
     if not (counted := _counted(problem, summaries, observed)).all():

@@ -45,7 +45,7 @@ class File:
         archive.write(self.path, content)
 
     def write(self, take: Callable[[], Content | None], *, now: bool) -> None:
-        """If a save is due, and there is something to save. A failure does not end the run."""
+        """Save if that is due, and there is something to save. A failure does not end the run."""
         started = time.monotonic()
         if (not now and started < self._due) or (content := take()) is None:
             return
@@ -82,7 +82,7 @@ class _Shelf(File):
 
 
 class Shelves:
-    """With `path=None`, they hold nothing."""
+    """The checkpoints of a sweep's runs, in one file. `path=None` saves nothing."""
 
     def __init__(self, path: PathLike | None) -> None:
         self._file = None if path is None else File(path)

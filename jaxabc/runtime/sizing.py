@@ -93,7 +93,7 @@ def engine_for(
 def engine_for_many(
     problem: Problem, alone: Engine, smallest: int, target: int, count: int
 ) -> tuple[Engine, int]:
-    """For `count` runs like one that has the engine `alone`; and how many are to go on at once."""
+    """An engine for `count` runs that would each have `alone`; and how many go on at once."""
     if alone.slots:  # one CPU works through the same batches as ever
         size = min(alone.batch_size, smallest)
         return replace(alone, batch_size=size), min(power_of_two(count), CPU_ROOM)

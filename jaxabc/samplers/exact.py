@@ -30,7 +30,7 @@ DRAWS = 600  # of the noise, which give each value's z to a few percent
 
 @dataclass(frozen=True)
 class Priority:
-    """For rejection. It is within a threshold ε with probability min(1, L exp ε)."""
+    """The rule of rejection: a row is within a threshold ε with probability min(1, L exp ε)."""
 
     neutral: ClassVar[Tree] = ()
 
@@ -41,7 +41,7 @@ class Priority:
 
 @dataclass(frozen=True)
 class TemperedAcceptance:
-    """For PMC. Its parameters are β and log c, and it accepts with probability min(1, L^β / c)."""
+    """The rule of PMC. Given β and log c, it accepts with probability min(1, L^β / c)."""
 
     neutral: ClassVar[Tree] = np.zeros(2)
 
@@ -51,13 +51,13 @@ class TemperedAcceptance:
 
 
 def extent_at(temperature: float) -> str:
-    """For the warning of a run that ends early."""
+    """What the warning of a run that ends early says of its temperature."""
     wide = f". Its temperature is {temperature:.3g}, not 1, so it is wider than the posterior"
     return wide * (temperature > 1)
 
 
 def warn_of_residuals(problem: Problem, result: Result) -> None:
-    """If the model fits, the data are about as likely as data that it makes itself."""
+    """Warn if the data are far less likely than data that the fitted model makes itself."""
     score = Score.of(result.summaries)
     gap = score.replicate - score.log_likelihood
     mean = result.weights @ gap

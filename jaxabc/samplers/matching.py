@@ -23,7 +23,7 @@ def description_of(table: Table | None) -> Description | None:
 
 
 def description_for(problem: Problem, table: Table | None) -> Description:
-    """Of the model's data. If it does not name them, the frame that a table came from does."""
+    """The description of the model's data, with a table's column names if the model has none."""
     found, own = description_of(table), problem.description
     return Description(own.shapes, found.columns) if found and not own.is_named else own
 

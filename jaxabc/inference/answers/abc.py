@@ -48,7 +48,7 @@ class Accepted(NamedTuple):
 
     @staticmethod
     def fit(task: Task, learned: Learned) -> "Accepted | None":
-        """None if too few simulations came near."""
+        """Accept the simulations near the data. Returns None if there are too few."""
         assert learned.nearby is not None
         rows, near = learned.seen.rows, settings.accepted(len(task.store.u))
         same = np.asarray(map_rows(_equal, task.observed, (task.store.data,), rows))[: len(rows)]

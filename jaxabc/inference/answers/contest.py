@@ -61,7 +61,7 @@ def disagreement(held: HeldOut, first: Entry, second: Entry) -> float:
 
 
 def pooled(entries: Sequence[Entry]) -> tuple[np.ndarray, np.ndarray]:
-    """Their draws and weights, with an equal share for each."""
+    """The draws and weights of all the entries, with an equal share for each entry."""
     weights = np.concatenate([x.draws.weights for x in entries]) / len(entries)
     return np.vstack([x.draws.u for x in entries]), weights
 

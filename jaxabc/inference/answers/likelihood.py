@@ -57,14 +57,17 @@ def _outliers(likelihood: RowLikelihood, theta: jax.Array, row: jax.Array) -> ja
 
 
 def _by_member(likelihood: RowLikelihood, theta: np.ndarray, row: Observed) -> np.ndarray:
-    """(n, members): the log likelihoods of one data set. `likelihood` is on the device."""
+    """The log likelihoods (n, members) of one data set. `likelihood` must be on the device."""
     theta, size = theta.astype(row.dtype), likelihood.block
     logs = in_blocks(lambda x: _logs(likelihood, x, row), size, theta, threads=True).astype(float)
     return np.where(np.isfinite(logs), logs, -np.inf)
 
 
 def _pulled_back(space: Space, u: jax.Array, slopes: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """On u: the gradient of the log prior, and that which `slopes` are on the inputs."""
+    """The gradients on u of the log prior and of the log likelihood.
+
+    `slopes` is the latter's gradient on the network's inputs, which are a function of u.
+    """
     prior = jax.grad(lambda u: space.log_density(u).sum())(u)
     return prior, jax.vjp(space.traced_inputs, u)[1](slopes)[0]
 
@@ -81,7 +84,7 @@ class Likelihood(NamedTuple):
         masking: Masking | None = None,
         before: "Likelihood | None" = None,
     ) -> "Likelihood | None":
-        """None if there is nothing to learn. It goes on from the networks and scales `before`.
+        """Train a likelihood, going on from any `before`. None if there is nothing to learn.
 
         It learns to look past the gaps of `masking`, and needs no help with lengths.
         """
@@ -122,7 +125,7 @@ class Likelihood(NamedTuple):
         return padded(in_blocks(slopes, size, rows.astype(np.int32), threads=True), len(data))
 
     def _on_contrasts(self, task: Task, held: HeldOut) -> tuple[np.ndarray, np.ndarray]:
-        """At each contrastive draw: the log likelihood, and the log of the prior over its law."""
+        """The log likelihood at each contrastive draw, and the rest of its log weight."""
         shape, proposals = held.logs.shape, task.proposals
         u = held.points.reshape(-1, held.points.shape[2])
         theta = proposals.space.inputs(u).reshape(*shape, -1).astype(held.data.dtype)
@@ -202,7 +205,7 @@ class Likelihood(NamedTuple):
         return smc.sample(rng, density, start.sample(rng, first), *sizes)
 
     def outliers(self, theta: np.ndarray, row: Observed) -> np.ndarray:
-        """By entry of a data set: whether the model can hardly have made it at these draws."""
+        """Mark the entries of a data set that the model can hardly have made at these draws."""
         theta = np.resize(theta, (OUTLIER_DRAWS, theta.shape[1])).astype(row.dtype)
         return np.asarray(_outliers(jax.device_put(self.rows), theta, row))
 

@@ -52,7 +52,7 @@ class Kind(NamedTuple):
 
     @staticmethod
     def of(x: np.ndarray, given: np.ndarray) -> "Kind":
-        """From simulated values, and any observed ones."""
+        """Find a column's kind from its simulated values x, and any observed ones."""
         values, counts = np.unique(x, return_counts=True)
         common = counts >= max(COMMON * x.size, 4)
         few = len(values) <= 2 or (len(values) <= MAX_CLASSES and common.all())
@@ -171,7 +171,7 @@ class Columns(NamedTuple):
     def of(
         x: np.ndarray, observed: np.ndarray, kinds: dict[int, Kind], warps: dict[int, Warp]
     ) -> "Columns":
-        """For the columns of simulated and of any observed tables (C, B, T), in `kinds`' order."""
+        """Fit an encoding to simulated and observed tables (C, B, T), in the order of `kinds`."""
 
         def scale_of(y: np.ndarray, own: np.ndarray) -> tuple[float, float]:
             """The centre and the spread of the usual data set, which no exploding one affects."""

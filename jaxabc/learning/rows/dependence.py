@@ -31,7 +31,7 @@ def _factors(theta: np.ndarray, count: int = HARMONICS) -> np.ndarray:
 
 
 def _t_values(factors: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """(factors, terms): of the mean of each product, over the first axis."""
+    """The t values (factors, terms) of the mean of each product over the first axis."""
     terms = terms.reshape(len(terms), -1)
     return abs(factors.T @ terms) / np.sqrt(np.square(factors).T @ np.square(terms) + 1e-12)
 
@@ -76,7 +76,7 @@ def has_position(x: np.ndarray, theta: np.ndarray) -> bool:
 
 
 def _signs(twins: np.ndarray) -> np.ndarray:
-    """For twins (2, C, pairs, *space): which is the greater, and which the farther out."""
+    """Signs that say which twin is the greater, and which farther out, from (2, C, pairs, ...)."""
     sizes = abs(twins - np.median(twins, axis=(0, 2), keepdims=True))
     return np.sign(np.concatenate([twins[0] - twins[1], sizes[0] - sizes[1]])).astype(np.float32)
 

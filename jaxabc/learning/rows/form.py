@@ -39,7 +39,7 @@ def lags_of(space: tuple[int, ...], columns: int = 1) -> list[tuple[int, ...]]:
 
 
 def lagged(x: A, space: tuple[int, ...], lags: list[tuple[int, ...]]) -> A:
-    """(lags × C, B, T), from x (C, B, T). There are zeros before the start."""
+    """Copies (lags × C, B, T) of x (C, B, T), delayed by each lag, with zeros before the start."""
     xp = namespace(x)
     reach: list[int] = np.abs(lags).max(axis=0).tolist()
     wide = xp.pad(x.reshape(*x.shape[:2], *space), [(0, 0)] * 2 + [(r, r) for r in reach])

@@ -16,7 +16,7 @@ EDGE_WIDTH = 0.02  # in SDs of the column: over this distance an edge is rounded
 
 
 def num_outputs(numbers: int, linked: bool) -> int:
-    """Of one component: its share, and each column's mean, scale and slopes on those before it."""
+    """The numbers that one component needs: its share, and each column's mean, scale and slopes."""
     return 1 + 2 * numbers + linked * numbers * (numbers - 1) // 2
 
 
@@ -48,7 +48,7 @@ def mixture(
     intervals: tuple[Array, Array, Array] | None,
     has_edge: Array | None,
 ) -> jax.Array:
-    """(n, B, T): each column given the `known` ones before it, under a mixture of normals.
+    """Each column's log density (n, B, T) given the `known` ones before it, in a normal mixture.
 
     Args:
         outputs: (`num_outputs`, components, B, T).
@@ -82,5 +82,5 @@ def mixture(
 
 
 def classes(logits: jax.Array, hot: jax.Array, possible: jax.Array) -> jax.Array:
-    """(G, B, T), from arrays (G, M, B, T). A gap has no class, and gives zero."""
+    """The classes' log probabilities (G, B, T), from arrays (G, M, B, T). A gap gives zero."""
     return (hot * jax.nn.log_softmax(jnp.where(possible, logits, -1e4), axis=1)).sum(axis=1)

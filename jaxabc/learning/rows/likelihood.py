@@ -83,7 +83,7 @@ class Member(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class RowLikelihood:
-    """Its methods take parameters (B, d), and flattened data sets (B or 1, k) with NaN for gaps.
+    """A learned likelihood of parameters (B, d) and flattened data sets (B or 1, k), NaN in gaps.
 
     Plain numbers are a table of one row. They come first, and the other tables are given them.
     """
@@ -112,7 +112,7 @@ class RowLikelihood:
         return jax.tree.map(lambda x: x[index], self.members)
 
     def first(self, count: int | None) -> "RowLikelihood":
-        """With only so many of its members."""
+        """This likelihood with only its first `count` members, or with all for None."""
         return dataclasses.replace(self, members=jax.tree.map(lambda x: x[:count], self.members))
 
     def __str__(self) -> str:
@@ -227,7 +227,7 @@ class RowLikelihood:
         return jax.lax.map(lambda member: self.of_member(member, theta, rows), self.members).T
 
     def init(self, rng: np.random.Generator, depth: int, failing: float) -> Member:
-        """`failing` is the share of simulations that are not valid."""
+        """An untrained member. `failing` is the share of simulations that are not valid."""
         size = inputs = len(self.whitening.centre)
         weights, success = [], None
         for form, table in zip(self.forms, self.tables):
@@ -255,7 +255,7 @@ class RowLikelihood:
         return dataclasses.replace(self, members=members)._pruned(columns[:2], examples)
 
     def _pruned(self, columns: Sequence[jax.Array], examples: Examples) -> "RowLikelihood":
-        """Without the columns whose law, given the earlier ones, does not involve the parameters.
+        """Stop counting columns whose law, given the earlier ones, is free of the parameters.
 
         A reward that follows from a choice is one. What a network learns of it is only noise.
         """
@@ -277,7 +277,7 @@ class RowLikelihood:
 
 @quick_jit
 def _gains(likelihood: RowLikelihood, theta: jax.Array, rows: jax.Array) -> list[jax.Array]:
-    """By table (outcomes, B): how much likelier each is under its own parameters than another's."""
+    """For each table, how much likelier each outcome is under its own parameters than others'."""
     member = likelihood.member(0)
     both = jnp.stack([theta, jnp.roll(theta, 2, axis=0)])  # a neighbour may be a twin
     found = jax.lax.map(lambda x: likelihood.cells(member, x, rows), both)

@@ -59,7 +59,7 @@ class Weights(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """(outcomes, B, T): the columns of classes, and then those of numbers."""
+    """Arrays (outcomes, B, T) on a table's cells. Columns of classes come before numbers."""
 
     logs: jax.Array  # each one's log probability, given all that is known before it
     seen: jax.Array
@@ -170,7 +170,7 @@ def _sizes(form: Form, table: Table) -> tuple[int, int, int]:
 def init(
     rng: np.random.Generator, form: Form, table: Table, sizes: tuple[int, int], depth: int
 ) -> Weights:
-    """`sizes` are those of the parameters, and of them together with any plain numbers."""
+    """Untrained weights. `sizes` count the parameters, without and with any plain numbers."""
     (labels, numbers, memory), classes = _sizes(form, table), table.columns.classes.shape[1]
     many = form.position and sizes[0] > MANY_PARAMETERS
     slopes = np.zeros((sizes[0] * many, max(numbers, 1), form.length))
@@ -220,7 +220,10 @@ def cells(
     data: Encoded[jax.Array],
     known: Encoded[jax.Array],
 ) -> Cells:
-    """`inputs` (B, ·) begin with the parameters. Each cell of `data` is given those of `known`."""
+    """The log probability of each cell of `data`, given the earlier cells of `known`.
+
+    `inputs` (B, ·) are the parameters, followed by any plain numbers.
+    """
     (labels, numbers, memory), (first_label, first) = _sizes(form, table), form.covariates
     known = known._replace(values=_stored(known.values)) if form.memory else known
     theta = inputs[:, : len(table.trend.slopes) - 1]

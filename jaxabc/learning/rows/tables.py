@@ -109,7 +109,7 @@ def describe(
 def _warp_of(
     x: np.ndarray, theta: np.ndarray, kind: Kind, position: bool, is_sample: bool
 ) -> tuple[Warp, np.ndarray | None]:
-    """From a part of x (sets, rows), in which other values stand in for any point masses."""
+    """Choose a warp on a part of x (sets, rows), with other values in place of point masses."""
     x = x[:, :: -(-x.shape[1] // WARP_CELLS[1]) if position else 1]
     x = x[: max(WARP_CELLS[0] // x.shape[1], 8 * theta.shape[1])]
     if (atoms := np.isin(x, kind.classes)).any() and not atoms.all():

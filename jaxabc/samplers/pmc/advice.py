@@ -14,7 +14,7 @@ ROWS, NEIGHBOUR = 500, 2
 
 
 def advise(z: np.ndarray, last: Generation, size: int) -> str | None:
-    """`z` holds the last generation's continuous parameters."""
+    """Advice on the kernel, if any, from the last generation's continuous parameters `z`."""
     x = z[:ROWS].astype(float)
     if last.acceptance_rate > MAX_RATE or size < 100 or not x.size or not x.std(0).all():
         return None

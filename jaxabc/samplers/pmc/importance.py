@@ -30,7 +30,7 @@ WeightRule = Callable[[Proposal, Draws], jax.Array]  # gives log weights; it mus
 
 
 def _bare(draws: Draws) -> Draws:
-    """No rule reads the summaries or the tickets, so they need not move to the device."""
+    """Drop the summaries and the tickets, which no rule reads, so they stay off the device."""
     return draws._replace(summaries=draws.distances, tickets=draws.distances)
 
 

@@ -61,7 +61,7 @@ class _State:
 
 
 class Moved(Run):
-    """Its tolerance is the temperature less one, as in `Tempered`."""
+    """A tempered run by MCMC moves. Its tolerance is the temperature less one, as in `Tempered`."""
 
     def __init__(
         self,
@@ -135,7 +135,7 @@ class Moved(Run):
     def _mixed(
         self, chain: smc.State, move: Callable[[smc.State], smc.State]
     ) -> tuple[smc.State, float]:
-        """Also returns the correlation that is left beyond `MIXED`."""
+        """Move until the particles have mixed. Also returns the correlation left beyond `MIXED`."""
 
         def ranks(chain: smc.State) -> np.ndarray:
             return rankdata(chain.particles.logs, axis=0) / (self.plan.size + 1) - 0.5
