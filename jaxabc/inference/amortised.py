@@ -19,8 +19,9 @@ from jaxabc.inference import legacy, settings, simulations
 from jaxabc.inference.answers.likelihood import Likelihood
 from jaxabc.inference.answers.posterior import Learned, Summarised, summarised
 from jaxabc.inference.answers.protocol import Task
-from jaxabc.inference.architecture import FeatureMap, Selector
+from jaxabc.inference.architecture import Selector
 from jaxabc.inference.diagnostics import miscalibration
+from jaxabc.inference.feature_map import FeatureMap
 from jaxabc.inference.masking import Masking, hide, spoil, with_gaps
 from jaxabc.inference.novelty import Novelty, Ranges
 from jaxabc.inference.proposal import Proposals

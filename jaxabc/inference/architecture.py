@@ -1,10 +1,8 @@
 """Choosing how a data set is read: the structure of each array, and the networks to suit."""
 
-import dataclasses
-import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -13,8 +11,9 @@ from jaxabc.distances import Unbound
 from jaxabc.engine.problem import Problem
 from jaxabc.errors import as_choice
 from jaxabc.inference import settings
+from jaxabc.inference.feature_map import FeatureMap
 from jaxabc.inference.simulations import Store
-from jaxabc.learning import features, gaps, packing
+from jaxabc.learning import packing
 from jaxabc.learning.density import Density, GivenDensity
 from jaxabc.learning.fitting import FEW
 from jaxabc.learning.given import Options, architecture_of
@@ -36,9 +35,8 @@ from jaxabc.learning.structure import (
 )
 from jaxabc.learning.summary import MAX_VALUES, Architecture
 from jaxabc.learning.training import Training
-from jaxabc.numerics.options import quick_jit
-from jaxabc.numerics.rows import fetch, map_rows, one_row, spread_out
-from jaxabc.types import Array, Data
+from jaxabc.numerics.rows import fetch
+from jaxabc.types import Data
 
 # A kind of `KINDS`, one for each array of the data in their own structure, or a network.
 StructureChoice: TypeAlias = (
@@ -49,77 +47,11 @@ MAX_PLAIN = 32  # numbers in a data set that need no summary, and in one row of 
 TESTED = (1024, 2**21)  # at most so many data sets, and numbers, decide how data are read
 MIN_TESTED = 100  # fewer cannot show that order matters, so it is taken to
 MIN_STEPS = 7  # of a short process; with fewer, each can be learned on its own
-CLOUD_ROWS = 6000  # among which the observed data should not stand out
 NETWORK_BUDGET = 5000  # below it, a network has about as many weights as there are simulations
 NETWORK = Training(0, 64, 8e-3)  # a larger batch leaves a CPU's cache; few steps need a high rate
 NETWORK_ROWS = {"set": 200, "series": 150}  # of a data set; longer ones get fewer steps
 BUMPS = 32  # of the network for sets
 LOST = 0.05  # the share of the signal that averaging the neighbours of a long array may lose
-
-
-@functools.partial(quick_jit, static_argnums=0)
-def _prepare(
-    structures: tuple[Structure, ...], order: Array | None, typical: Array | None, rows: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """It is slow to compile, so rounds with and without networks share it."""
-    rows = rows if order is None else rows[:, order]
-    if typical is None:
-        return rows, features.read(structures, rows)
-    return gaps.read(structures, rows, typical)
-
-
-class FeatureMap(NamedTuple):
-    """From a flattened data set to what the summary takes: its rows, and their fixed features."""
-
-    architecture: Architecture
-    order: np.ndarray | None = None  # of its numbers; arrays that are read together are interleaved
-    typical: np.ndarray | None = None  # in that order, what stands in for any gaps
-    measured: np.ndarray | None = None  # in that order; a gap in the observed data repeats another
-
-    def __call__(self, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-        rows, found = _prepare(self.architecture.structures, self.order, self.typical, rows)
-        return rows if self.architecture.needs_data else rows[:, :0], found
-
-    def with_gaps(self, whole: np.ndarray) -> "FeatureMap":
-        """The map for data sets like the rows of `whole`, but which may have gaps."""
-        typical = np.median(whole if self.order is None else whole[:, self.order], axis=0)
-        architecture = dataclasses.replace(self.architecture, gaps=True)
-        return self._replace(architecture=architecture, typical=typical)
-
-    def without_networks(self) -> "FeatureMap":
-        """With the fixed features alone. A network that the user gave is kept."""
-        return self._replace(architecture=dataclasses.replace(self.architecture, networks=()))
-
-    def sample(self, data: jax.Array, rows: np.ndarray) -> np.ndarray:
-        """On the host, the features of some thousands of those rows, and not too many numbers."""
-        most = min(
-            CLOUD_ROWS, max(2 * TESTED[1] // jax.eval_shape(self.__call__, data)[1].shape[1], 1)
-        )
-        rows = rows[spread_out(len(rows), min(len(rows), most))]
-        found = map_rows(lambda _, x: self(x), (), (data,), rows)[1]
-        return fetch(found, np.arange(len(rows)), most)
-
-    def pack(self) -> list[object]:
-        return [packing.pack_architecture(self.architecture), *self[1:]]
-
-    @staticmethod
-    def unpack(packed: list[Any], code: packing.Code) -> "FeatureMap":
-        return FeatureMap(packing.unpack_architecture(packed[0], code), *packed[1:])
-
-    def of_row(self, row: Array) -> tuple[np.ndarray, np.ndarray]:
-        data, found = one_row(lambda _, rows: self(rows), (), row)
-        return np.asarray(data), np.asarray(found)
-
-    def __str__(self) -> str:
-        architecture, shown = self.architecture, 6
-        if architecture.given:
-            return "the data read by the given network"
-        networks = architecture.networks or [None] * len(architecture.structures)
-        parts = [
-            f"{structure}" + (f" (by a {type(network).__name__} network)" if network else "")
-            for structure, network in zip(architecture.structures, networks)
-        ]
-        return f"the data read as {', '.join(parts[:shown] + ['more'] * (len(parts) > shown))}"
 
 
 def _given(options: Options, like: Data, size: int) -> Architecture:
@@ -152,6 +84,33 @@ def _averaging_loses(structure: Structure, x: np.ndarray, u: np.ndarray) -> bool
         if (clear & (np.maximum(lost, apart.max(axis=1)) > LOST * together.sum(axis=1))).any():
             return True
     return False
+
+
+class _Group(NamedTuple):
+    """Arrays that are read together, as the channels of one."""
+
+    match: object  # what another array must have in common with them
+    kinds: list[str]
+    places: np.ndarray  # (*space, channels): where each number lies in a flattened data set
+
+
+def _side_by_side(
+    structures: Sequence[Structure], places: Sequence[np.ndarray], stated: bool
+) -> list[_Group]:
+    """Group arrays of one extent. Those whose kinds the user has `stated` must agree in kind."""
+    groups: list[_Group] = []
+    for structure, place in zip(structures, places):
+        place = arranged(place[None], structure.axes)[0]
+        match = place.shape[:-1], stated and structure.kind
+        room = MAX_CHANNELS - place.shape[-1] if structure.axes else math.inf
+        for index, group in enumerate(groups):
+            if group.match == match and group.places.shape[-1] <= room:
+                both = np.concatenate([group.places, place], axis=-1)
+                groups[index] = _Group(match, [*group.kinds, structure.kind], both)
+                break
+        else:
+            groups.append(_Group(match, [structure.kind], place))
+    return groups
 
 
 class Selector:
@@ -240,25 +199,7 @@ class Selector:
         if all(structure.kind == "flat" for structure in structures):
             return FeatureMap(Architecture((Structure("flat", (self._problem.num_summaries,)),)))
 
-        # Arrays of one extent are read side by side, a row or a cell at a time.
-        groups: list[tuple[object, list[str], np.ndarray]] = []
-        for structure, place in zip(structures, places):
-            place = arranged(place[None], structure.axes)[0]
-            name = place.shape[:-1], self._stated and structure.kind
-            room = MAX_CHANNELS - place.shape[-1] if structure.axes else math.inf
-            index = next(
-                (i for i, g in enumerate(groups) if g[0] == name and g[2].shape[-1] <= room), None
-            )
-            if index is None:
-                groups.append((name, [structure.kind], place))
-            else:
-                _, kinds, before = groups[index]
-                groups[index] = (
-                    name,
-                    [*kinds, structure.kind],
-                    np.concatenate([before, place], axis=-1),
-                )
-        structures = []
+        groups, structures = _side_by_side(structures, places, bool(self._stated)), []
         for _, kinds, place in groups:
             kind = "series" if "series" in kinds else kinds[0]
             # One set may follow another by a step, though the order of each says nothing.
@@ -266,8 +207,12 @@ class Selector:
                 kind = "set" if is_exchangeable(rng, sample[:, place], u) else "series"
             axes = tuple(range(place.ndim - 1))
             structures.append(Structure(kind if axes else "flat", place.shape, axes))
-        order = np.concatenate([place.ravel() for _, _, place in groups])
-        ordered = [(v, g[2]) for v, g in zip(structures, groups) if v.kind in ("series", "grid")]
+        order = np.concatenate([group.places.ravel() for group in groups])
+        ordered = [
+            (structure, group.places)
+            for structure, group in zip(structures, groups)
+            if structure.kind in ("series", "grid")
+        ]
         averages = sum(place.size for _, place in ordered) <= MAX_VALUES or not any(
             _averaging_loses(structure, sample[:, place], u) for structure, place in ordered
         )

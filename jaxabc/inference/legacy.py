@@ -10,15 +10,20 @@ import numpy as np
 from jaxabc.distances import Unbound
 from jaxabc.engine.problem import Problem
 from jaxabc.inference.answers import posterior
-from jaxabc.inference.architecture import FeatureMap, Selector
+from jaxabc.inference.architecture import Selector
+from jaxabc.inference.feature_map import FeatureMap
+from jaxabc.inference.proposal import TruncatedPrior
 from jaxabc.inference.trained import Trained
 from jaxabc.learning.summary import summarise
 from jaxabc.model import Model
-from jaxabc.model.priors import prior_of
-from jaxabc.model.space import Unbounded
+from jaxabc.model.priors import ROWS, prior_of
+from jaxabc.model.space import Space, Unbounded
 from jaxabc.numerics.blocks import in_blocks
+from jaxabc.numerics.em import fit_mixture
+from jaxabc.result import Result
 from jaxabc.result.importing import unlike_prior
 from jaxabc.result.smoothing import particles_at
+from jaxabc.samplers.smc import MAX_MODES
 from jaxabc.summaries.training import NetworkFit
 from jaxabc.types import Array
 
@@ -26,7 +31,10 @@ NETWORK_ERROR = 0.1  # what a small budget may add to a KS distance from the pri
 
 
 def may_have_prior(trained: Trained, model: Model) -> bool:
-    """Without a record of it: the posteriors of the training data average to the prior."""
+    """Whether an estimator whose file holds no record of its prior may have had this model's.
+
+    The posteriors of its training data must average to that prior.
+    """
     cloud, layout, dtype = trained.novelty.cloud, trained.layout, jnp.result_type(float)
     assert cloud is not None
     summaries = cloud.summaries.astype(dtype)
@@ -45,10 +53,17 @@ def with_order(problem: Problem, feature_map: FeatureMap) -> FeatureMap:
     return feature_map
 
 
+def proposal(rng: np.random.Generator, space: Space, result: Result) -> TruncatedPrior:
+    """The proposal that follows a finished run's last round, which formats 1 and 2 did not hold."""
+    u = space.to_u(rng, space.prior.points(result.particles, rng))
+    mixture = fit_mixture(rng, u, result.weights, MAX_MODES, ROWS)
+    return TruncatedPrior.fit(rng, space, u, result.weights, mixture)
+
+
 def reader(
     problem: Problem, selector: Selector, inherited: list[Any] | None
 ) -> Callable[[Array], jax.Array]:
-    """From simulations to rows of the store.
+    """The function that turns simulations into rows of the store.
 
     An older checkpoint of `infer` may have kept only the fixed features of its simulations, or only
     its network's outputs. Further simulations must then be reduced in the same way.

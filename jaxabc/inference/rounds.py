@@ -10,7 +10,8 @@ import numpy as np
 from jaxabc.errors import warn
 from jaxabc.inference import diagnostics, explosions, legacy, sequential, settings, simulations
 from jaxabc.inference.answers.protocol import Task
-from jaxabc.inference.architecture import FeatureMap, Selector
+from jaxabc.inference.architecture import Selector
+from jaxabc.inference.feature_map import FeatureMap
 from jaxabc.inference.proposal import Proposals, TruncatedPrior
 from jaxabc.inference.sequential import Outcome
 from jaxabc.inference.simulations import Store, closest
@@ -127,11 +128,8 @@ class Rounds(Run):
         count = left if count == left else min(max(round(count / size), 1) * size, left)
         course = state.course._replace(searching=searching)
         self.state = replace(state, ends=(*state.ends, state.done + count), course=course)
-        if state.result and len(state.proposals) < self._finished:  # a file of format 2 or older
-            rng = self.seed.generator(TABLE_STREAM)
-            u = self.space.to_u(rng, self.space.prior.points(state.result.particles, rng))
-            mixture = fit_mixture(rng, u, state.result.weights, MAX_MODES, ROWS)
-            proposal = TruncatedPrior.fit(rng, self.space, u, state.result.weights, mixture)
+        if state.result and len(state.proposals) < self._finished:
+            proposal = legacy.proposal(self.seed.generator(TABLE_STREAM), self.space, state.result)
             self.state = replace(self.state, proposals=(*state.proposals, proposal))
         return True
 
@@ -193,7 +191,7 @@ class Rounds(Run):
         return True
 
     def _entropy(self, u: np.ndarray, weights: np.ndarray, mixture: Mixture) -> tuple[float, bool]:
-        """That of weighted draws, and whether it fell so far in this round that they still move."""
+        """The draws' entropy, and whether it fell so far in this round that they still move."""
         entropy, before = -float(weights @ mixture.log_density(u)), self.state.course.entropy
         if before is None:
             before = -float(np.median(self.space.log_prior(self.state.store.u[:ROWS])))

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from jaxabc.inference.architecture import FeatureMap
+from jaxabc.inference.feature_map import FeatureMap
 from jaxabc.inference.proposal import TruncatedPrior
 from jaxabc.inference.settings import Course
 from jaxabc.inference.simulations import Store

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxabc.inference import settings
 from jaxabc.inference.answers.protocol import Draws, HeldOut, Score, Task
-from jaxabc.inference.architecture import FeatureMap
 from jaxabc.inference.diagnostics import Ranks, discord_of
+from jaxabc.inference.feature_map import FeatureMap
 from jaxabc.inference.simulations import closest
 from jaxabc.learning import packing
 from jaxabc.learning.conditional import ConditionalDensity
@@ -41,7 +41,7 @@ def _contrast(
 def contrast(
     rng: np.random.Generator, density: ConditionalDensity, summaries: np.ndarray, u: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, u and then draws given its summary; and each member's log density there."""
+    """Each row's own u, followed by draws given its summary; and each member's log density."""
     words, placed = random_words(rng, len(u), settings.CONTRASTS), jax.device_put(density)
     points, logs = in_blocks(
         lambda *x: _contrast(placed, *x), BLOCK, words, summaries, u.astype(summaries.dtype)
@@ -52,7 +52,7 @@ def contrast(
 def draws(
     rng: np.random.Generator, density: ConditionalDensity, summaries: np.ndarray, count: int
 ) -> np.ndarray:
-    """(rows, count, d): for each of the summaries. The members take turns."""
+    """Draws (rows, count, d) from the density given each summary. The members take turns."""
     rows, size = np.repeat(summaries, -(-count // settings.CONTRASTS), axis=0), len(density.origin)
     points = contrast(rng, density, rows, np.zeros((len(rows), size)))[0]
     return points[:, 1:].reshape(len(summaries), -1, size)[:, :count]
@@ -157,7 +157,7 @@ class Learned(NamedTuple):
         seen: Summarised,
         statistics: Statistics | None = None,
     ) -> "Learned":
-        """Any `statistics` of the store's data join the summary."""
+        """Train the density on the summaries, to which any `statistics` of the data are added."""
         store = task.store
         observed = features = cast(np.ndarray | None, None)
         if task.observed is not None:

@@ -6,8 +6,9 @@ from typing import NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jaxabc.inference.architecture import FeatureMap, Selector
+from jaxabc.inference.architecture import Selector
 from jaxabc.inference.diagnostics import Ranks
+from jaxabc.inference.feature_map import FeatureMap
 from jaxabc.inference.proposal import Proposals
 from jaxabc.inference.settings import Effort, accepted
 from jaxabc.inference.simulations import Store
