@@ -20,7 +20,7 @@ import jaxabc
 from benchmarks import diffusion, raw, studies
 from benchmarks.timing import in_child, median_seconds
 
-PARTS = ["sizes", "covariates", "trials", "draws", "hierarchy"]
+PARTS = ["sizes", "covariates", "trials", "guess", "draws", "hierarchy"]
 LOW, HIGH, TRUTH = map(np.array, studies.PROBLEMS[studies.bandit][:3])
 CENTRE, POINTS = np.asarray(norm.ppf((TRUTH - LOW) / (HIGH - LOW)), float), 2048
 
@@ -116,6 +116,22 @@ def trials(options):
     print(f"RMS errors of the means {shifts}, and of the SDs {widths}; {len(caught)} warnings")
     for warning in caught:
         print(" ", warning.message)
+
+
+def guess(options):
+    """One trial is a guess at 0.15 s. The true posterior is that of the other trials."""
+    estimator = trained(diffusion.MODEL, options.budget, robust=True)
+    likelihood = jax.jit(jax.vmap(diffusion.log_likelihood, (0, None)))
+    truth = jnp.array([0.3, 1.0, 0.4, 2.0, 0.05, 0.4])
+    print("subject | worst error of a mean | worst error of an SD | discounted")
+    for subject in range(3):
+        clean = diffusion.simulator(jax.random.key(subject), truth)
+        spoilt = clean | {"rt": clean["rt"].at[0].set(0.15)}
+        others = {name: x[1:] for name, x in clean.items()}
+        errors = errors_of(estimator, spoilt, lambda t, x=others: likelihood(t, x))
+        shift, width = np.abs(errors).max(axis=1)
+        named = estimator(0, spoilt).info["outliers"]
+        print(f"{subject} | {shift:.2f} | {width:.0%} | {named}", flush=True)
 
 
 def draw_seconds(count, each):
