@@ -8,7 +8,7 @@ import sys
 NAMES = ["notebook", "proposals", "many", "race", "mixture", "simulators", "overhead"]
 NAMES += ["kernel_matrix", "devices", "popgen"]
 NAMES += ["histories", "python_models", "host_share", "subjects", "information", "accuracy"]
-NAMES += ["dimensions", "cold"]
+NAMES += ["dimensions", "influenza", "cold"]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("name", nargs="?", choices=NAMES, help="followed by its own options")

@@ -11,8 +11,8 @@ import pytest
 from scipy import stats
 
 import jaxabc
+from benchmarks import influenza
 from jaxabc.numerics import platforms
-from tests import influenza
 from tests.helpers import (
     NORMAL,
     assert_cdf,

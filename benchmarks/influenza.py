@@ -1,4 +1,6 @@
-"""The 1978 boarding-school counts under a chain-binomial SIR, and a particle filter for them."""
+"""Robust fits of the 1978 boarding-school counts with one spoilt day, beside a particle filter."""
+
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ import jaxabc
 
 IN_BED = np.array([3.0, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
 BOYS, REPORTED = 763, 0.9
+SPOILT_DAY, TYPED = 8, 20.0  # the ninth day, which had 189
 BOUNDS = {"beta": (1.0, 4.0), "gamma": (0.2, 1.0)}
 
 
@@ -41,3 +44,37 @@ def filtered(counts, size=400_000):
             weights = stats.poisson.pmf(count, REPORTED * x[3] + 0.1)
             x = x[:, rng.choice(size, size, p=weights / weights.sum())]
     return x[:2].T, rng.poisson(REPORTED * x[3] + 0.1)
+
+
+def fit(method, counts, budget):
+    days = len(counts)
+    if method == "Robust()":
+        robust = model(days, summary=jnp.sqrt, distance=jaxabc.distances.Robust())
+        return jaxabc.pmc(0, robust, counts, progress=False)
+    return jaxabc.infer(0, model(days), counts, max_simulations=budget, robust=True, progress=False)
+
+
+def add_arguments(parser):
+    parser.add_argument("--budgets", nargs="+", type=float, default=[2e4, 1e5], help="of infer")
+
+
+def run(options):
+    """The true posterior is that of the other days."""
+    day = np.arange(len(IN_BED)) == SPOILT_DAY
+    exact, spoilt = filtered(np.where(day, np.nan, IN_BED))[0], np.where(day, TYPED, IN_BED)
+    print("method | simulations | errors of the means | ratios of the SDs | warned")
+    runs = [("robust=True", int(budget)) for budget in options.budgets]
+    for method, budget in [("Robust()", None), *runs]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            result = fit(method, spoilt, budget)
+        draws = result.sample(0, 10_000)
+        draws = np.column_stack([draws[name] for name in BOUNDS])
+        print(
+            f"{method} | {result.num_simulations:,}",
+            ((draws.mean(axis=0) - exact.mean(axis=0)) / exact.std(axis=0)).round(2),
+            (draws.std(axis=0) / exact.std(axis=0)).round(2),
+            [str(x.message) for x in caught] or "no",
+            sep=" | ",
+            flush=True,
+        )
