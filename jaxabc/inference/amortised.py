@@ -248,7 +248,7 @@ class Amortised(Resumable[Trained]):
             families=families.encode(problem.model.prior),
             masking=self.masking,
             narrowed=isinstance(problem.model.simulator, Marginalised),
-            detector=detector if selector.robust else None,
+            detector=detector,
         )
         self.state = replace(state, trained=trained, fitted=state.done)
 

@@ -15,6 +15,7 @@ from jaxabc.engine.problem import Problem, problem_of
 from jaxabc.errors import SamplingError, as_count, warn
 from jaxabc.inference import diagnostics
 from jaxabc.inference.answers import posterior
+from jaxabc.inference.answers.likelihood import OUTLIER_DRAWS
 from jaxabc.inference.functions import Functions, Given
 from jaxabc.inference.inputs import Inputs
 from jaxabc.inference.trained import Trained
@@ -46,6 +47,7 @@ PARTICLES = 512  # that find the posterior under a learned likelihood
 # They start from the learned posterior, with wide tails in case it is off for these data.
 START = ((0.7, 1.15), (0.3, 2.5))
 MAX_NAMED = 20  # data sets in a warning
+FEW_OUTLIERS = 0.25  # of the entries; more point to a whole column, as when its units are wrong
 
 
 def problem_for(model: Model, described: Description | None) -> Problem:
@@ -268,7 +270,10 @@ class Estimator:
         scaled = self._trained.posterior.summary.scaled(features)
         strange, columns = novelty.strange(rows, scaled, self._inputs.compared)
         for i in np.flatnonzero(strange)[:MAX_NAMED]:
-            columns[i] = columns[i] or self._worst(scaled[i])
+            if self._trained.posterior.feature_map.order is None and not self._trained.masking:
+                columns[i] = columns[i] or self._worst(scaled[i])
+            else:
+                columns[i] = self._few_outliers(rows[i]) or columns[i]
 
         def where(labels: Iterable[str]) -> str:
             found = list(dict.fromkeys(labels))[:MAX_NAMED]
@@ -283,12 +288,35 @@ class Estimator:
         doubts = (f"the data are unlike the training set{where(own)}" for own in columns)
         return summaries, features, [doubt if odd else None for doubt, odd in zip(doubts, strange)]
 
+    def _outliers(self, z: Points, row: Observed) -> list[str]:
+        """The labels of the entries that the model can hardly have made at these draws."""
+        if (likelihood := self._trained.likelihood or self._trained.detector) is None:
+            return []
+        marked = likelihood.outliers(self._space.as_inputs(z), row)
+        return list(itertools.compress(self._inputs.compared.labels, marked))
+
+    def _few_outliers(self, row: Observed) -> list[str]:
+        """The outliers under the learned posterior, unless there are too many to be of help.
+
+        One gross value can move that posterior so far that every entry looks wrong. So there are
+        also draws for the data with each column's farthest values, one or a few, put at its median.
+        """
+        learned, versions = self._trained.posterior, np.stack([row] * 3)
+        for index in self._inputs.compared.by_column.values():
+            if len(seen := np.asarray(index)[np.isfinite(row[index])]):
+                median = np.median(row[seen])
+                farthest = seen[np.argsort(-abs(row[seen] - median))]
+                versions[1, farthest[0]] = median
+                versions[2, farthest[: int(FEW_OUTLIERS * len(seen))]] = median
+        rng, summaries = np.random.default_rng(0), in_blocks(learned.read, BLOCK, versions)[0]
+        u = posterior.draws(rng, learned.density, summaries, OUTLIER_DRAWS // len(versions))
+        found = self._outliers(self._space.to_z(np.concatenate(u)), row)
+        return found if len(found) <= FEW_OUTLIERS * np.isfinite(row).sum() else []
+
     def _worst(self, features: np.ndarray) -> list[str]:
         """The labels of the entries that stand out most, if the features are the entries."""
         cloud, labels = self._trained.novelty.cloud, self._inputs.compared.labels
         assert cloud is not None
-        if self._trained.posterior.feature_map.order is not None or self._trained.masking:
-            return []
         found = surprise_of(cloud.summaries[:, : len(labels)], features[: len(labels)])
         return [labels[i] for i in found.outliers if len(labels) > 1]
 
@@ -354,13 +382,11 @@ class Estimator:
             ),
             num_invalid=trained.num_invalid,
         )
-        if likelihood := trained.likelihood or trained.detector:
-            marked = likelihood.outliers(self._space.as_inputs(z[-PARTICLES:]), row)
-            outliers = np.array(self._inputs.compared.labels)[marked].tolist()
-            if likelihood.rows.robust:
-                result.info["outliers"] = outliers
-            elif outliers:
-                doubts.append(f"the model can hardly have made {outliers[:MAX_NAMED]}; see robust=")
+        # A likelihood that lost may be wrong about the rows, so it raises no doubt by itself.
+        if (likelihood := trained.likelihood or trained.detector) and likelihood.rows.robust:
+            result.info["outliers"] = self._outliers(z[-PARTICLES:], row)
+        elif trained.likelihood and (outliers := self._outliers(z[-PARTICLES:], row)):
+            doubts.append(f"the model can hardly have made {outliers[:MAX_NAMED]}; see robust=")
         result.info["own doubts"] = [] if strange else list(doubts)  # those have their warning
         doubts += diagnostics.miscalibration(trained.check) + ([strange] if strange else [])
         source = trained.likelihood if corrected else "a learned posterior"

@@ -36,7 +36,7 @@ class Trained(NamedTuple):
     families: list[tuple[str | None, Family]] | None  # the prior, if it takes no code
     masking: Masking | None
     narrowed: bool  # by `targets=`
-    detector: Likelihood | None  # of outliers, in a robust estimator whose likelihood lost
+    detector: Likelihood | None  # a likelihood that lost, which still names outliers
 
     def has_prior(self, prior: Prior) -> bool:
         assert self.prior is not None

@@ -85,6 +85,36 @@ def test_a_robust_estimator_also_from_a_file(tmp_path):
     assert_cdf(clean, given(CLEAN), slack=SLACK)
 
 
+@pytest.mark.slow
+def test_an_estimators_warning_names_the_row_that_makes_the_data_strange():
+    estimator = jaxabc.train(0, SAMPLE, max_simulations=3000, progress=False)
+    gross = np.where(SPOILT == CLEAN, CLEAN, 4000)
+    for use, spoilt in ((lambda x: estimator(0, x), SPOILT), (estimator.stack, gross)):
+        with pytest.warns(
+            jaxabc.JaxabcWarning, match=r"data sets \[1\] are unlike.* in \['\[7\]'\],"
+        ):
+            use([CLEAN, spoilt])
+    with pytest.warns(jaxabc.JaxabcWarning, match="was trained on, so"):
+        estimator(0, 1000 * CLEAN)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_it_does_not_take_a_signals_peak_for_that_row():
+    times = np.arange(40.0)
+
+    def pulse(key, theta):
+        shape = jax.numpy.exp(-((times - theta["centre"]) ** 2) / 4)
+        return theta["height"] * shape + jax.random.normal(key, (40,))
+
+    model = jaxabc.Model({"height": dist.Uniform(0, 40), "centre": dist.Uniform(5, 35)}, pulse)
+    estimator = jaxabc.train(0, model, max_simulations=4000, progress=False)
+    clean = pulse(jax.random.key(0), {"height": 30, "centre": 12})
+    for typed in (150, -9999):
+        with pytest.warns(jaxabc.JaxabcWarning, match=r"trained on in \['\[30\]'\],"):
+            estimator(0, np.where(times == 30, typed, clean))
+
+
 def groups():
     mu = numpyro.sample("mu", dist.Normal(0, 2))
     numpyro.sample("own", dist.Normal(mu, 1).expand([3]))

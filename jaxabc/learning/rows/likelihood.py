@@ -203,13 +203,18 @@ class RowLikelihood:
         """(k,): the entries of one data set that seem not to come from the model, at these draws.
 
         A robust likelihood infers that. Any other names those that are so much likelier as strays
-        that, by Markov's inequality, data from the model seldom have one.
+        that, by Markov's inequality, data from the model seldom have one. It judges them at the
+        draw that fits best once they are set aside, since a stray can mislead most of the draws.
         """
         if self.robust:
             return self._robustly(self.member(0), theta, row)[1].mean(axis=0) > 0.5
-        found = zip(self.scored, self.cells(self.member(0), theta, row))
-        odds = [(x.stray - x.logs) * x.seen * table.counted for (_, table), x in found]
-        return self._by_entry(odds, row).mean(axis=0) > math.log(row.size / FALSE_ALARMS)
+        fits, strays, cost = [], [], math.log(row.size / FALSE_ALARMS)
+        for (_, table), x in zip(self.scored, self.cells(self.member(0), theta, row)):
+            counted = x.seen * table.counted
+            fits.append(jnp.fmax(x.logs, x.stray - cost) * counted)
+            strays.append((x.stray - cost > x.logs) * counted)
+        best = jnp.nan_to_num(_total(fits), nan=-jnp.inf).argmax()
+        return self._by_entry(strays, row)[best] > 0
 
     def of_member(self, member: Member, theta: jax.Array, rows: jax.Array) -> jax.Array:
         """(B,): the log likelihood, up to a term in the data alone."""
