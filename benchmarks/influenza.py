@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from scipy import stats
+from scipy.special import logsumexp, softmax
 
 import jaxabc
 
@@ -32,18 +33,49 @@ def model(days, **options):
     return jaxabc.Model(prior, lambda key, theta: outbreak(key, theta, days), **options)
 
 
+def advanced(rng, theta, state):
+    """The numbers of the susceptible and the ill, a day later."""
+    (beta, gamma), (susceptible, ill) = theta, state
+    new = rng.binomial(susceptible, -np.expm1(-beta * ill / BOYS))
+    return np.array([susceptible - new, ill + new - rng.binomial(ill, -np.expm1(-gamma))])
+
+
+def resampled(rng, count, ill):
+    """The particles that are kept given a day's count, and that count's log likelihood."""
+    logs = stats.poisson.logpmf(count, REPORTED * np.arange(BOYS + 1) + 0.1)[ill]
+    return rng.choice(len(ill), len(ill), p=softmax(logs)), logsumexp(logs, b=1 / len(ill))
+
+
 def filtered(counts, size=400_000):
     """Draws of (β, γ) given the counts, which may have gaps; and of the last day's count."""
     rng = np.random.default_rng(0)
-    x = np.array([*(rng.uniform(*ends, size) for ends in BOUNDS.values()), *np.ones((2, size))])
-    x[2] = BOYS - 1
+    theta = np.array([rng.uniform(*ends, size) for ends in BOUNDS.values()])
+    state = np.tile([[BOYS - 1], [1]], size)
     for count in counts:
-        new = rng.binomial(x[2].astype(int), -np.expm1(-x[0] * x[3] / BOYS))
-        x[2], x[3] = x[2] - new, x[3] + new - rng.binomial(x[3].astype(int), -np.expm1(-x[1]))
+        state = advanced(rng, theta, state)
         if not np.isnan(count):
-            weights = stats.poisson.pmf(count, REPORTED * x[3] + 0.1)
-            x = x[:, rng.choice(size, size, p=weights / weights.sum())]
-    return x[:2].T, rng.poisson(REPORTED * x[3] + 0.1)
+            kept = resampled(rng, count, state[1])[0]
+            theta, state = theta[:, kept], state[:, kept]
+    return theta.T, rng.poisson(REPORTED * state[1] + 0.1)
+
+
+def on_grid(counts, around, points=30, size=4000):
+    """The posterior's means and SDs, from a filter's likelihood at each point of a grid.
+
+    After many days `filtered` has too few distinct draws for that, so they only place the grid.
+    """
+    rng = np.random.default_rng(0)
+    axes = around.mean(axis=0) + np.linspace(-6, 6, points)[:, None] * around.std(axis=0)
+    grid, logs = np.stack(np.meshgrid(*axes.T), axis=-1).reshape(-1, 2), np.zeros(points**2)
+    for i, theta in enumerate(grid):
+        state = np.tile([[BOYS - 1], [1]], size)
+        for count in counts:
+            state = advanced(rng, theta, state)
+            if not np.isnan(count):
+                kept, log = resampled(rng, count, state[1])
+                state, logs[i] = state[:, kept], logs[i] + log
+    mean = softmax(logs) @ grid
+    return mean, np.sqrt(softmax(logs) @ (grid - mean) ** 2)
 
 
 def fit(method, counts, budget):
@@ -61,7 +93,8 @@ def add_arguments(parser):
 def run(options):
     """The true posterior is that of the other days."""
     day = np.arange(len(IN_BED)) == SPOILT_DAY
-    exact, spoilt = filtered(np.where(day, np.nan, IN_BED))[0], np.where(day, TYPED, IN_BED)
+    others, spoilt = np.where(day, np.nan, IN_BED), np.where(day, TYPED, IN_BED)
+    mean, sd = on_grid(others, filtered(others)[0])
     print("method | simulations | errors of the means | ratios of the SDs | warned")
     runs = [("robust=True", int(budget)) for budget in options.budgets]
     for method, budget in [("Robust()", None), *runs]:
@@ -72,8 +105,8 @@ def run(options):
         draws = np.column_stack([draws[name] for name in BOUNDS])
         print(
             f"{method} | {result.num_simulations:,}",
-            ((draws.mean(axis=0) - exact.mean(axis=0)) / exact.std(axis=0)).round(2),
-            (draws.std(axis=0) / exact.std(axis=0)).round(2),
+            ((draws.mean(axis=0) - mean) / sd).round(2),
+            (draws.std(axis=0) / sd).round(2),
             [str(x.message) for x in caught] or "no",
             sep=" | ",
             flush=True,
