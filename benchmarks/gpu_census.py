@@ -11,6 +11,7 @@ import importlib
 import os
 import re
 import sys
+import types
 import warnings
 from typing import NamedTuple
 
@@ -93,6 +94,14 @@ class Recorder:
         self.name = getattr(inner, "__qualname__", "a function").replace(".<locals>", "")
         self.static = np.ravel(options.get("static_argnums", []))
         self.program = self.jit(function, **{**options, "compiler_options": None})
+        self.small = "xla_cpu_parallel_codegen_split_count" in (
+            options.get("compiler_options") or {}
+        )
+
+    def on_a_gpu(self):
+        """The options that jaxabc would give this program there."""
+        options_for = sys.modules["jaxabc.numerics.options"].options_for
+        return options_for(types.SimpleNamespace(platform="gpu"), small=self.small) or {}
 
     def __getattr__(self, name):
         return getattr(self.program, name)
@@ -130,7 +139,8 @@ class Count(NamedTuple):
 
 def count(recorder, args, device):
     placed = recorder.shapes(args, jax.sharding.SingleDeviceSharding(device))
-    compiled = recorder.program.lower(*placed).compile(None if device.platform == "tpu" else QUICK)
+    options = None if device.platform == "tpu" else QUICK | recorder.on_a_gpu()
+    compiled = recorder.program.lower(*placed).compile(options)
     text, memory = compiled.as_text(), compiled.memory_analysis()
     loops = [x for x in text.splitlines() if re.search(r"\bwhile\(", x) and "known_trip" not in x]
     rows = [max(map(int, re.findall(r"\w\[(\d+)", x)), default=1) for x in loops]

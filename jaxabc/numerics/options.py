@@ -1,4 +1,4 @@
-"""What XLA is asked for when it compiles for a CPU."""
+"""What XLA is asked for when it compiles."""
 
 import functools
 import os
@@ -23,6 +23,9 @@ _OWN_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVI
 _QUICK = ("xla_cpu_use_fusion_emitters", False)
 # Splitting a small program for several compiler threads adds a fifth to the work.
 _WHOLE = ("xla_cpu_parallel_codegen_split_count", 1)
+# For an A100, XLA finds no Triton tiling for a product in a DeepSet's training step, and fails.
+# With this option cuBLAS takes the products, as it does on older cards.
+_NO_TRITON = ("xla_gpu_enable_triton_gemm", False)
 
 
 @functools.cache
@@ -39,6 +42,8 @@ def _known(*options: tuple[str, int | str]) -> Options:
 
 def options_for(device: jax.Device, *, small: bool) -> Options | None:
     """`small` says that compiling is likely to take longer than running."""
+    if device.platform == "gpu" and small:
+        return _known(_NO_TRITON) or None
     if device.platform != "cpu":
         return None
     known, always = _known(_WIDE, _OWN_SUMS, _QUICK, _WHOLE), dict([_WIDE, _OWN_SUMS])
