@@ -137,7 +137,7 @@ def test_an_old_estimator_has_the_pure_functions(folder):
 
 @pytest.mark.slow
 @with_learned
-# At the stored budget the last round narrows by about as much as is warned of, and rounding decides.
+# At the stored budget, rounding decides whether the last round narrows enough to be warned of.
 @pytest.mark.filterwarnings("ignore:this posterior is unreliable. the posterior is still improving")
 @pytest.mark.parametrize("name", ["features", "network"])
 def test_every_checkpoint_on_raw_data_resumes(folder, name, tmp_path):
