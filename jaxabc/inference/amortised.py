@@ -179,11 +179,7 @@ class Amortised(Resumable[Trained]):
         ):
             return None
         # A first stage has seen too little to set the scales for good.
-        goes_on = (
-            (before.likelihood or before.detector)
-            if before and self.state.fitted > self.limit / 2
-            else None
-        )
+        goes_on = before.any_likelihood if before and self.state.fitted > self.limit / 2 else None
         return Likelihood.fit(rng, task, masking=masking, before=goes_on)
 
     def _fit(self, *, last: bool) -> None:

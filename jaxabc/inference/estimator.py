@@ -272,7 +272,7 @@ class Estimator:
         for i in np.flatnonzero(strange)[:MAX_NAMED]:
             if self._trained.posterior.feature_map.order is None and not self._trained.masking:
                 columns[i] = columns[i] or self._worst(scaled[i])
-            else:
+            elif self._trained.any_likelihood:
                 columns[i] = self._few_outliers(rows[i]) or columns[i]
 
         def where(labels: Iterable[str]) -> str:
@@ -290,8 +290,8 @@ class Estimator:
 
     def _outliers(self, z: Points, row: Observed) -> list[str]:
         """The labels of the entries that the model can hardly have made at these draws."""
-        if (likelihood := self._trained.likelihood or self._trained.detector) is None:
-            return []
+        likelihood = self._trained.any_likelihood
+        assert likelihood is not None
         marked = likelihood.outliers(self._space.as_inputs(z), row)
         return list(itertools.compress(self._inputs.compared.labels, marked))
 
@@ -383,7 +383,7 @@ class Estimator:
             num_invalid=trained.num_invalid,
         )
         # A likelihood that lost may be wrong about the rows, so it raises no doubt by itself.
-        if (likelihood := trained.likelihood or trained.detector) and likelihood.rows.robust:
+        if trained.any_likelihood and trained.any_likelihood.rows.robust:
             result.info["outliers"] = self._outliers(z[-PARTICLES:], row)
         elif trained.likelihood and (outliers := self._outliers(z[-PARTICLES:], row)):
             doubts.append(f"the model can hardly have made {outliers[:MAX_NAMED]}; see robust=")

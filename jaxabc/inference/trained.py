@@ -38,6 +38,11 @@ class Trained(NamedTuple):
     narrowed: bool  # by `targets=`
     detector: Likelihood | None  # a likelihood that lost, which still names outliers
 
+    @property
+    def any_likelihood(self) -> Likelihood | None:
+        """The likelihood that was learned, whether it won or lost."""
+        return self.likelihood or self.detector
+
     def has_prior(self, prior: Prior) -> bool:
         assert self.prior is not None
         with np.errstate(over="ignore"):
