@@ -10,7 +10,7 @@ from typing import Generic, TypeVar, cast
 import jax
 
 from jaxabc.compiling.staging import Staged, stage
-from jaxabc.numerics.options import quick_jit
+from jaxabc.numerics.options import FULL, quick_jit
 from jaxabc.numerics.platforms import default_device, tuning
 
 R = TypeVar("R")
@@ -80,7 +80,7 @@ def shared(function: Callable[..., R]) -> Callable[..., R]:
             return cast(R, own(*arguments))
 
         run.__name__ = run.__qualname__ = getattr(function, "__name__", "run")
-        return quick_jit(run)
+        return quick_jit(run, level=FULL)
 
     def call(*arguments: object) -> R:
         if (key := signature(arguments)) not in traces:

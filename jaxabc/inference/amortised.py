@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxabc.errors import warn
 from jaxabc.inference import legacy, settings, simulations
-from jaxabc.inference.answers.likelihood import Likelihood
+from jaxabc.inference.answers.likelihood import NOT_LEARNED, Likelihood, Pending
 from jaxabc.inference.answers.posterior import Learned, Summarised, summarised
 from jaxabc.inference.answers.protocol import Task
 from jaxabc.inference.architecture import Selector
@@ -171,13 +171,13 @@ class Amortised(Resumable[Trained]):
             feature_map = feature_map.with_gaps(rows)
         return feature_map, Novelty.of_raw(store, rows)._replace(ranges=list(ranges))
 
-    def _likelihood(self, rng: np.random.Generator, task: Task) -> Likelihood | None:
+    def _likelihood(self, rng: np.random.Generator, task: Task) -> Pending:
         """Learn a likelihood, unless the prior lacks the density that a posterior from it needs."""
         problem, masking, before = self.problem, self.masking, self.state.trained
         if not self.selector.tables(task.feature_map) or not has_true_density(
             problem.model, problem.prior
         ):
-            return None
+            return NOT_LEARNED
         # A first stage has seen too little to set the scales for good.
         goes_on = before.any_likelihood if before and self.state.fitted > self.limit / 2 else None
         return Likelihood.fit(rng, task, masking=masking, before=goes_on)
@@ -202,17 +202,16 @@ class Amortised(Resumable[Trained]):
         if before and state.reduced:
             rows, weights = task.proposals.as_latest(rng, store)
             summaries = map_rows(lambda _, x: x, (), (store.data,), rows)
-            summary, seen = (
-                before.posterior.summary,
-                Summarised(rows, weights, summaries, summaries),
-            )
+            seen = Summarised(rows, weights, summaries, summaries)
+            learned = Learned.fit(rng, task, before.posterior.summary, seen)
             data, likelihood, detector = store.data, before.likelihood, before.detector
         else:
-            data = self._as_real(store)
-            summary, seen = summarised(rng, task, data, before and before.posterior.summary)
-            novelty = novelty.with_cloud(summary.scaled(feature_map.sample(data, seen.rows)))
-            likelihood, detector = self._likelihood(rng, task) if thorough else None, None
-        learned = Learned.fit(rng, task, summary, seen)
+            with self._likelihood(rng, task) if thorough else NOT_LEARNED as trained_likelihood:
+                data = self._as_real(store)
+                summary, seen = summarised(rng, task, data, before and before.posterior.summary)
+                novelty = novelty.with_cloud(summary.scaled(feature_map.sample(data, seen.rows)))
+                learned = Learned.fit(rng, task, summary, seen)
+                likelihood, detector = trained_likelihood(), None
         held = learned.held_out(rng, task, data)
         check = learned.score(rng, task, held).ranks.check()
         if before and state.reduced:  # the data that could judge a likelihood again are gone

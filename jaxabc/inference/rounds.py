@@ -239,9 +239,6 @@ class Rounds(Run):
             chosen = selector.choose(self.seed.generator(CHOICE_STREAM), store)
             self.state = replace(state, feature_map=chosen)
         last, feature_map = not self._left_after(state.done), self._feature_map
-        # Summary networks are costly, so they wait until nothing cheaper has done the job.
-        if state.course.leads or (state.course.searching and not last):
-            feature_map = feature_map.without_networks()
         effort = settings.Effort(
             selector.budget, last, state.course.searching, plain=not selector.learns_summary
         )
@@ -287,7 +284,7 @@ class Rounds(Run):
             course=settings.Course(
                 course.searching, late, entropy, bool(moving), leads, bool(sure), losses
             ),
-            result=self._result_of(task, outcome, generation, check),
+            result=self._result_of(outcome, generation, check),
         )
 
     def _generation(self, outcome: Outcome) -> Generation:
@@ -305,7 +302,7 @@ class Rounds(Run):
         )
 
     def _result_of(
-        self, task: Task, outcome: Outcome, generation: Generation, check: dict[str, float]
+        self, outcome: Outcome, generation: Generation, check: dict[str, float]
     ) -> Result:
         draws, observed = outcome.best.draws, outcome.learned.features
         assert observed is not None
@@ -320,12 +317,13 @@ class Rounds(Run):
             stop_reason=str(RUNNING),
             num_invalid=0,
         )
-        choices = f"{self._finished + 1} rounds; {task.feature_map}; {draws.source}"
+        feature_map = outcome.learned.posterior.feature_map
+        choices = f"{self._finished + 1} rounds; {feature_map}; {draws.source}"
         if score := outcome.likelihood_score:
             choices += f"; a likelihood's held-out gain was {score.gain:.2f} nats"
         result.info.update(
             choices=choices,
-            structure=self.selector.kinds(task.feature_map),
+            structure=self.selector.kinds(feature_map),
             adjustment=draws.adjustment,
             capped_weights=draws.missed,
             check=check,

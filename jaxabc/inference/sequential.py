@@ -1,16 +1,18 @@
 """A round of `infer`, once its simulations are in: fit the answers, choose one, and aim again."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.inference import settings
 from jaxabc.inference.answers import contest
 from jaxabc.inference.answers.abc import Accepted
 from jaxabc.inference.answers.contest import Entry
-from jaxabc.inference.answers.likelihood import Likelihood
+from jaxabc.inference.answers.likelihood import NOT_LEARNED, Likelihood
 from jaxabc.inference.answers.posterior import Learned, Statistics, summarised
 from jaxabc.inference.answers.protocol import Draws, Score, Task
 from jaxabc.learning.summary import LearnedSummary
@@ -29,15 +31,20 @@ class Outcome(NamedTuple):
     outliers: np.ndarray  # by entry of the observed data, in a robust fit
 
 
-def _gradients(task: Task, likelihood: Likelihood | None, draws: Draws | None) -> Statistics | None:
+# Waits for any likelihood that is being trained, and gives it with its draws for the observed data.
+Sampled: TypeAlias = Callable[[], tuple[Likelihood | None, Draws | None]]
+
+
+def _gradients(task: Task, sampled: Sampled) -> Statistics | None:
     """The likelihood's gradients at its posterior's centre, which sharpen the learned posterior.
 
     Rounds that search get zeros, and so share their programs with the others.
     """
     if task.effort.plain or not task.selector.tables(task.feature_map):
         return None
+    likelihood, draws = (None, None) if task.effort.searching else sampled()
     inputs = task.proposals.space.inputs(draws.u[-1024:] if draws else task.store.u[:1])
-    if likelihood and draws and not task.effort.searching:
+    if likelihood and draws:
         return functools.partial(likelihood.gradients, np.median(inputs, axis=0))
 
     def zeros(data: jax.Array, rows: np.ndarray) -> jax.Array:
@@ -77,36 +84,52 @@ def answer(
 
     `before` is the summary of the round before. `favoured` says that a likelihood won that round.
     """
-    likelihood = Likelihood.fit(rng, task) if with_likelihood else None
-    draws = likelihood and likelihood.draw(rng, task, task.effort.draws)
-    outliers = np.zeros(task.store.data.shape[1], bool)
-    if task.selector.robust:
-        outliers = _outliers(rng, task, likelihood if favoured else None, draws)
-    run = functools.partial(_contest, rng, outliers, before, likelihood, draws)
-    # Against a favourite the learned posterior is only a test, unless it wins.
-    if favoured and task.effort.last:
-        found = run(task._replace(effort=task.effort._replace(checking=True)))
-        if found.best.draws.adjustment != "learned posterior":
-            return found
-    return run(task)
+    effort, outliers = task.effort, np.zeros(task.store.data.shape[1], bool)
+    # Summary networks are costly, so they wait until nothing cheaper has done the job.
+    cheaper = task._replace(feature_map=task.feature_map.without_networks())
+    with Likelihood.fit(rng, task) if with_likelihood else NOT_LEARNED as trained:
+
+        @functools.cache
+        def sampled() -> tuple[Likelihood | None, Draws | None]:
+            likelihood = trained()
+            return likelihood, likelihood and likelihood.draw(rng, task, effort.draws)
+
+        if task.selector.robust:
+            outliers = _outliers(rng, task, *(sampled() if favoured else (None, None)))
+        run = functools.partial(_contest, rng, outliers, before, sampled)
+        if not effort.last:
+            return run(cheaper if favoured or effort.searching else task)
+        # Against a favourite, the learned posterior is at first only a test.
+        found = favoured and run(cheaper._replace(effort=effort._replace(checking=True)))
+        return found if found and _is_settled(found) else run(task)
+
+
+def _is_settled(found: Outcome) -> bool:
+    """Whether a better learned posterior is unlikely to beat the best answer.
+
+    A likelihood that must be tempered much has missed a dependence between its rows. It is then too
+    wide in some directions and too narrow in others, and may yet tie with a poor learned posterior.
+    """
+    if found.likelihood and found.best.score is found.likelihood_score:
+        return found.likelihood.power >= settings.TRUSTED_POWER
+    return found.best.score.gain > 0
 
 
 def _contest(
     rng: np.random.Generator,
     outliers: np.ndarray,
     before: LearnedSummary | None,
-    likelihood: Likelihood | None,
-    draws: Draws | None,
+    sampled: Sampled,
     whole: Task,
 ) -> Outcome:
     task = _without(whole, outliers)
     summary, seen = summarised(rng, task, task.store.data, before)
-    learned = Learned.fit(rng, task, summary, seen, _gradients(task, likelihood, draws))
+    learned = Learned.fit(rng, task, summary, seen, _gradients(task, sampled))
     held = learned.held_out(rng, task, task.store.data)
     held = held._replace(data=np.where(outliers, np.nan, held.data))
 
     entries = contest.enter(rng, task, held, learned)
-    score, apart = None, 0.0
+    (likelihood, draws), score, apart = sampled(), None, 0.0
     if likelihood and draws:
         likelihood, score = likelihood.calibrated(rng, task, held)
         if likelihood.power < 1 and score.gain + 2 * score.error > 0:
@@ -114,7 +137,7 @@ def _contest(
         entries.append(Entry(score, draws))
         apart = contest.disagreement(held, *entries)
     if abc := Accepted.fit(task, learned):
-        entries += contest.enter(rng, task, held, abc)
+        entries = contest.enter(rng, task, held, abc) + entries  # so that it wins a tie
 
     entries = contest.ranked(entries)
     # Real data can throw a learned posterior off, so there a losing likelihood still gets its say.

@@ -54,7 +54,8 @@ COMPARED_DRAWS = 32  # posterior draws at which two data sets' posteriors are co
 CONTRASTS = 63  # draws against each held-out simulation's own parameters
 MAX_HELD_OUT = 512
 MODE_PARTICLES = 256  # for each mode, which gives its share to about a tenth of itself
-MARGIN = 0.1  # nats by which a likelihood must beat simulations, which depend less on a network
+MARGIN = 0.1  # nats by which a likelihood of plain numbers must beat a simpler answer
+TRUSTED_POWER = 0.75  # training's own errors seldom call for more tempering of a likelihood
 CHEAP_ROWS = 64  # a likelihood of fewer rows costs hardly more than the sampler's own bookkeeping
 LOSSES = 2  # clear losses in a row that end a likelihood
 

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.learning.density import MANY, Density, MixtureDensity
-from jaxabc.learning.regression import covariances, curves, index_slopes, sparse_slopes
+from jaxabc.learning.density import Density, MixtureDensity
+from jaxabc.learning.regression import covariances, curves, index_slopes
 from jaxabc.learning.scaling import robust_scale
 from jaxabc.learning.training import WILD, Examples, Trainer, Training
 from jaxabc.numerics.arrays import matmul
@@ -77,10 +77,7 @@ class ConditionalDensity:
 
         means, units, covariance = moments(y, examples.trained)
         rows, end = effective_size(examples.trained), inputs + len(origin)
-        if inputs > MANY:
-            slopes = units[:, None] * index_slopes(covariance, inputs, rows)
-        else:
-            slopes = units[:, None] * sparse_slopes(covariance[:end, :end], inputs, rows)
+        slopes = units[:, None] * index_slopes(covariance, inputs, rows)
         intercept, eye = means[inputs:end] - means[:inputs] @ slopes, np.eye(len(origin))
         # A second pass, since float32 cannot give a small residual as a difference of variances.
         left = moments(residuals(eye), examples.weights)[2][inputs:end, inputs:end]

@@ -71,17 +71,15 @@ def _next_penalty(used: A, power: A, targets: A | float, rows: A | float) -> A:
     return xp.minimum(chance * xp.maximum(used, 1e-6) / (rows * power + 1e-30), MAX_PENALTY)
 
 
-def sparse_slopes(covariance: np.ndarray, inputs: int, rows: float) -> np.ndarray:
-    """Ridge slopes (inputs, targets), with each target's own penalties. For few inputs."""
-    gram, slopes = covariance[:inputs, :inputs], np.zeros((inputs, len(covariance) - inputs))
-    for j in range(slopes.shape[1] if inputs else 0):
-        cross, penalty = covariance[:inputs, inputs + j], np.full(inputs, 1 / rows)
-        for _ in range(HOST_TURNS):
-            penalty = np.maximum(penalty, _least_penalty(gram))
-            inverse = np.linalg.inv(gram + np.diag(penalty))
-            slopes[:, j], used = inverse @ cross, 1 - penalty * np.diag(inverse)
-            noise = max(covariance[inputs + j, inputs + j] - cross @ slopes[:, j], resolution())
-            penalty = _next_penalty(used, slopes[:, j] ** 2 / noise, 1, rows)
+def sparse_slopes(gram: np.ndarray, cross: np.ndarray, variance: float, rows: float) -> np.ndarray:
+    """Ridge slopes for one target, from its covariances with the inputs and its variance."""
+    penalty = np.full(len(gram), 1 / rows)
+    for _ in range(HOST_TURNS):
+        penalty = np.maximum(penalty, _least_penalty(gram))
+        inverse = np.linalg.inv(gram + np.diag(penalty))
+        slopes, used = inverse @ cross, 1 - penalty * np.diag(inverse)
+        noise = max(variance - cross @ slopes, resolution())
+        penalty = _next_penalty(used, slopes**2 / noise, 1, rows)
     return slopes
 
 
@@ -92,7 +90,7 @@ def curves(y: jax.Array) -> jax.Array:
 
 
 def index_slopes(covariance: np.ndarray, inputs: int, rows: float) -> np.ndarray:
-    """As `sparse_slopes`, from the covariance of the inputs, the targets and their `curves`.
+    """Slopes (inputs, targets), from the covariance of inputs, targets and their `curves`.
 
     Where a target is a curve in one exact input, least squares adds noisy inputs that mimic the
     curve, and a network cannot take their noise out again. So the inputs are fitted to whichever
@@ -100,15 +98,14 @@ def index_slopes(covariance: np.ndarray, inputs: int, rows: float) -> np.ndarray
     """
     gram, size = covariance[:inputs, :inputs], (len(covariance) - inputs) // (1 + CURVES)
     slopes = np.zeros((inputs, size))
-    for j in range(size):
+    for j in range(size if inputs else 0):
         own = inputs + j + size * np.arange(1 + CURVES)
         cross, spread = covariance[:inputs, own], covariance[np.ix_(own, own)]
         explained = cross.T @ np.linalg.solve(gram + _least_penalty(gram) * np.eye(inputs), cross)
         best = scipy.linalg.eigh(explained, spread + STEADY * np.eye(len(own)))[1][:, -1]
         if (best @ spread[0]) ** 2 < MONOTONE * spread[0, 0] * (best @ spread @ best):
             best = np.eye(len(own))[0]
-        moments = np.block([[gram, (cross @ best)[:, None]], [cross @ best, best @ spread @ best]])
-        index = sparse_slopes(moments, inputs, rows)[:, 0]
+        index = sparse_slopes(gram, cross @ best, best @ spread @ best, rows)
         if (variance := index @ gram @ index) > resolution():
             slopes[:, j] = index * (index @ cross[:, 0]) / variance
     return slopes

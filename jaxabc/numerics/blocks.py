@@ -1,11 +1,13 @@
 """Long work on the host: in blocks of one shape, and with a way to stop it."""
 
+import collections
 import contextlib
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextvars import ContextVar
-from typing import TypeVar, overload
+from typing import TypeAlias, TypeVar, overload
 
 import jax
 import jax.experimental
@@ -18,6 +20,8 @@ from jaxabc.types import Array
 T = TypeVar("T")
 R = TypeVar("R")
 MAX_THREADS = 4  # more would only wait for the interpreter's lock
+WAIT_SECONDS = 0.1  # between two heartbeats of a thread that waits for another
+Report: TypeAlias = Callable[[float], None]  # is told the share of some work that is done
 
 _poll: ContextVar[Callable[[], None] | None] = ContextVar("poll", default=None)
 
@@ -38,17 +42,13 @@ def heartbeat() -> None:
         poll()
 
 
-def in_threads(function: Callable[[T], R], items: Sequence[T], wanted: bool = True) -> list[R]:
-    """`function` of each item, on as many cores of a CPU as there are.
-
-    XLA's own threads gain nothing on small programs, whereas two such programs run side by side
-    almost as fast as one.
-    """
+def _num_threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = min(len(items), cores or 1, MAX_THREADS) if wanted and tuning().is_cpu else 1
-    if count < 2:
-        return [function(item) for item in items]
-    # JAX keeps these settings by thread.
+    return min(cores or 1, MAX_THREADS) if tuning().is_cpu else 1
+
+
+def _with_settings(function: Callable[[T], R]) -> Callable[[T], R]:
+    """`function`, under this thread's precision and device, which JAX keeps by thread."""
     x64, device = is_x64(), getattr(jax.config, "jax_default_device", None)
     precision = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # JAX 0.7
 
@@ -56,10 +56,54 @@ def in_threads(function: Callable[[T], R], items: Sequence[T], wanted: bool = Tr
         with precision(x64), jax.default_device(device):
             return function(item)
 
+    return call
+
+
+@contextlib.contextmanager
+def in_background(
+    work: Callable[[Report], R], report: Report, wanted: bool = True
+) -> Iterator[Callable[[], R]]:
+    """Start `work` on another core, if there is one, and yield a function that awaits its result.
+
+    Its progress is reported only during that wait. Leaving the block ends it at its next heartbeat.
+    """
+    if not wanted or _num_threads() < 2:
+        found = work(report)
+        yield lambda: found
+        return
+    left, progress = threading.Event(), collections.deque([0.0], maxlen=1)
+
+    def poll() -> None:
+        if left.is_set():
+            raise CancelledError
+
+    def result() -> R:
+        while wait([future], WAIT_SECONDS).not_done:
+            heartbeat()
+            report(progress[0])
+        return future.result()
+
+    with ThreadPoolExecutor(1, initializer=_poll.set, initargs=(poll,)) as pool:
+        try:
+            future = pool.submit(_with_settings(work), progress.append)
+            yield result
+        finally:
+            left.set()
+
+
+def in_threads(function: Callable[[T], R], items: Sequence[T], wanted: bool = True) -> list[R]:
+    """`function` of each item, on as many cores of a CPU as there are.
+
+    XLA's own threads gain nothing on small programs, whereas two such programs run side by side
+    almost as fast as one.
+    """
+    count = min(len(items), _num_threads()) if wanted else 1
+    if count < 2:
+        return [function(item) for item in items]
     pool = ThreadPoolExecutor(count)
     try:
         found = []
-        for result in pool.map(call, items):
+        for result in pool.map(_with_settings(function), items):
             found.append(result)
             heartbeat()
         return found

@@ -23,6 +23,7 @@ _OWN_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVI
 _QUICK = ("xla_cpu_use_fusion_emitters", False)
 # Splitting a small program for several compiler threads adds a fifth to the work.
 _WHOLE = ("xla_cpu_parallel_codegen_split_count", 1)
+_LEVEL, FULL = "xla_backend_optimization_level", 3
 # For an A100, XLA finds no Triton tiling for a product in a DeepSet's training step, and fails.
 # With this option cuBLAS takes the products, as it does on older cards.
 _NO_TRITON = ("xla_gpu_enable_triton_gemm", False)
@@ -40,22 +41,28 @@ def _known(*options: tuple[str, int | str]) -> Options:
     return free
 
 
-def options_for(device: jax.Device, *, small: bool) -> Options | None:
+def options_for(device: jax.Device, *, small: bool, level: int = FULL) -> Options | None:
     """`small` says that compiling is likely to take longer than running."""
     if device.platform == "gpu" and small:
         return _known(_NO_TRITON) or None
     if device.platform != "cpu":
         return None
     known, always = _known(_WIDE, _OWN_SUMS, _QUICK, _WHOLE), dict([_WIDE, _OWN_SUMS])
-    return {name: value for name, value in known.items() if small or name in always} or None
+    chosen = {name: value for name, value in known.items() if small or name in always}
+    return chosen | (_known((_LEVEL, level)) if level < FULL else {}) or None
 
 
 def quick_jit(
     function: Callable[..., R],
     static_argnums: int | tuple[int, ...] = (),
     donate_argnums: int | tuple[int, ...] = (),
+    level: int = 1,
 ) -> Callable[..., R]:
-    """As `jax.jit`, with the options for a small program. It starts no backend until called."""
+    """As `jax.jit`, with the options for a small program. It starts no backend until called.
+
+    `level` is how hard a CPU's compiler optimises. At 1 a network compiles in two thirds of the
+    time that it takes at XLA's own 3, and runs as fast.
+    """
 
     @functools.cache
     def program(device: jax.Device | None) -> Callable[..., R]:
@@ -63,7 +70,7 @@ def quick_jit(
             function,
             static_argnums=static_argnums,
             donate_argnums=donate_argnums,
-            compiler_options=device and options_for(device, small=True),
+            compiler_options=device and options_for(device, small=True, level=level),
         )
 
     @functools.wraps(function)

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxabc
 from jaxabc.inference import diagnostics, sequential, settings
-from jaxabc.inference.answers.likelihood import Likelihood
+from jaxabc.inference.answers.likelihood import NOT_LEARNED, Likelihood
 from jaxabc.inference.proposal import TruncatedPrior
 from jaxabc.learning.conditional import ConditionalDensity
 from jaxabc.model.priors import prior_of
@@ -263,7 +263,7 @@ def test_an_overconfident_posterior_is_caught(monkeypatch):
         return dataclasses.replace(fitted, **parts)
 
     monkeypatch.setattr(ConditionalDensity, "fit", too_narrow)
-    monkeypatch.setattr(Likelihood, "fit", lambda *_: None)  # which would win, and be right
+    monkeypatch.setattr(Likelihood, "fit", lambda *_: NOT_LEARNED)  # which would win, and be right
     with pytest.warns(jaxabc.JaxabcWarning, match="held the truth for only.*max_simulations"):
         assert "Warning" in str(infer(0, NORMAL, 1.0, max_simulations=1000))
 

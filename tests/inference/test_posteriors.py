@@ -1,5 +1,6 @@
 """Each way of answering by itself, where no other can cover for it."""
 
+import dataclasses
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from scipy import stats
 
 import jaxabc
 from jaxabc.engine.problem import problem_of
-from jaxabc.inference import diagnostics
+from jaxabc.inference import diagnostics, sequential
 from jaxabc.inference.answers import contest, posterior
 from jaxabc.inference.answers.abc import Accepted
 from jaxabc.inference.answers.likelihood import Likelihood
@@ -20,6 +21,7 @@ from jaxabc.inference.architecture import Selector
 from jaxabc.inference.proposal import Proposals
 from jaxabc.inference.settings import Effort
 from jaxabc.inference.simulations import Store
+from jaxabc.learning.networks.sets import DeepSet
 from jaxabc.model.priors import prior_of
 from jaxabc.model.space import Space
 from jaxabc.numerics.keys import key_of
@@ -100,6 +102,36 @@ def test_nearby_simulations_are_adjusted_to_the_exact_posterior():
     assert not diagnostics.miscalibration(accepted.score(rng, task, None).ranks.check())
 
 
+@pytest.mark.parametrize(("plain", "gain", "wins"), [(1, 0.05, 0), (0, 0.05, 1), (0, -0.05, 0)])
+def test_simulations_share_a_learned_summarys_loss_to_a_likelihood(plain, gain, wins):
+    rng = np.random.default_rng(0)
+    task = from_prior(rng, 60_000)
+    task = task._replace(effort=task.effort._replace(plain=bool(plain)))
+    (abc,) = contest.enter(rng, task, None, Accepted.fit(task, exactly_learned(task)))
+    entries = [abc, abc._replace(score=Score(gain, 0.01, None))]
+    assert contest.ranked(entries)[0] is entries[wins]
+
+
+@pytest.mark.parametrize(("power", "again"), [(1, False), (0.9, False), (0.5, True)])
+def test_a_likelihood_that_is_much_tempered_must_beat_a_summary_network(monkeypatch, power, again):
+    rng, score, fitted = np.random.default_rng(0), Score(0, 0.01, None), []
+    task = from_prior(rng, 1000)
+    architecture = dataclasses.replace(task.feature_map.architecture, networks=(DeepSet(),))
+    task = task._replace(
+        feature_map=task.feature_map._replace(architecture=architecture),
+        effort=task.effort._replace(last=True),
+    )
+
+    def won(*arguments):
+        fitted.append((arguments[-1].effort.checking, "DeepSet" in str(arguments[-1].feature_map)))
+        best, likelihood = contest.Entry(score, None), Likelihood(None, power)
+        return sequential.Outcome(None, best, None, likelihood, score, 0, None)
+
+    monkeypatch.setattr(sequential, "_contest", won)
+    sequential.answer(rng, task, None, with_likelihood=False, favoured=True)
+    assert fitted == [(True, False)] + [(False, True)] * again
+
+
 def test_accepted_simulations_keep_their_weights():
     """These were proposed from N(1, 1), and match the data exactly."""
     rng = np.random.default_rng(0)
@@ -126,7 +158,8 @@ def test_draws_from_a_learned_posterior_get_the_rest_of_their_weight():
 def test_a_learned_likelihood_is_multiplied_by_the_prior():
     rng = np.random.default_rng(0)
     task = from_prior(rng, 16_000)
-    answer = Likelihood.fit(rng, task).draw(rng, task, 4096)
+    with Likelihood.fit(rng, task) as trained:
+        answer = trained().draw(rng, task, 4096)
     assert_cdf(answer, EXACT.cdf, answer.u[:, 0])
 
 

@@ -17,7 +17,13 @@ def test_noise_copies_and_constants_are_left_out():
     x = rng.normal(size=(2000, 200))
     x[:, 1], x[:, 2] = x[:, 0], 0
     y = np.column_stack([x[:, 0] - x[:, 7] + rng.normal(size=2000), np.zeros(2000)])
-    slopes = sparse_slopes(np.cov(np.hstack([x, y]).T), 200, 2000)
+    moments = np.cov(np.hstack([x, y]).T)
+    slopes = np.column_stack(
+        [
+            sparse_slopes(moments[:200, :200], moments[j, :200], moments[j, j], 2000)
+            for j in (-2, -1)
+        ]
+    )
     found = [slopes[0, 0] + slopes[1, 0], slopes[7, 0]]
     np.testing.assert_allclose(found, [1, -1], atol=4.4 / 2000**0.5)
     # In standard errors, a useless slope z is shrunk to z - c / z, or dropped if z² < c.
@@ -104,5 +110,5 @@ def test_a_noisy_copy_of_a_curve_is_left_out():
     x = np.column_stack([t, t**2 + 0.3 * rng.normal(size=4000)])
     y = ((3 * t + t**2 + 0.05 * rng.normal(size=4000)) / 1.76)[:, None]
     covariance = np.cov(np.hstack([x, y, regression.curves(y)]).T)
-    assert sparse_slopes(covariance[:3, :3], 2, 4000)[1, 0] > 0.2
+    assert sparse_slopes(covariance[:2, :2], covariance[2, :2], covariance[2, 2], 4000)[1] > 0.2
     assert abs(regression.index_slopes(covariance, 2, 4000)[1, 0]) < 0.02

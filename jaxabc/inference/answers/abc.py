@@ -72,8 +72,9 @@ class Accepted(NamedTuple):
     def score(self, rng: np.random.Generator, task: Task, held: HeldOut) -> Score:
         """Each of the nearest held-out simulations is ranked among its own accepted neighbours.
 
-        A sample has no density to score. It counts as a little better than the learned posterior,
-        which it corrects.
+        A sample has no density to score. It corrects the learned posterior's network, so on plain
+        numbers it counts as a little better. But it cannot restore what a learned summary has lost,
+        so there it counts as equal.
         """
         seen, nearby = self.learned.seen, self.learned.nearby
         assert nearby is not None
@@ -88,7 +89,7 @@ class Accepted(NamedTuple):
             index = others[apart[i] <= max(MAX_DISTANCE, apart[i].min())][-BLOCK:]
             weights = self._weights(task, summary, index)
             ranks[i] = weights @ (u[index] < u[tested[i]]) / weights.sum()
-        gain = np.inf if self.exact else settings.MARGIN
+        gain = np.inf if self.exact else settings.MARGIN * task.effort.plain
         return Score(gain, 0, Ranks(ranks, seen.weights[tested]))
 
     def draw(self, rng: np.random.Generator, task: Task, count: int) -> Draws | None:

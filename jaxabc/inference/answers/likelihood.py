@@ -4,6 +4,7 @@ A likelihood is often far simpler than the posterior, and each row of a data set
 it (Boelts et al. 2022). Its simulations are chosen by their parameters, never by their data.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -22,7 +23,7 @@ from jaxabc.learning.rows.likelihood import STRAY_SHARES, RowLikelihood, Whiteni
 from jaxabc.learning.rows.tables import describe
 from jaxabc.learning.training import Examples
 from jaxabc.model.space import Space
-from jaxabc.numerics.blocks import in_blocks
+from jaxabc.numerics.blocks import Report, in_background, in_blocks
 from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.gaussians import Mixture
 from jaxabc.numerics.options import quick_jit
@@ -83,8 +84,8 @@ class Likelihood(NamedTuple):
         *,
         masking: Masking | None = None,
         before: "Likelihood | None" = None,
-    ) -> "Likelihood | None":
-        """Train a likelihood, going on from any `before`. None if there is nothing to learn.
+    ) -> "Pending":
+        """Start to train a likelihood, going on from any `before`, while the caller does more.
 
         It learns to look past the gaps of `masking`, and needs no help with lengths.
         """
@@ -92,13 +93,13 @@ class Likelihood(NamedTuple):
         store, rows = task.store, task.proposals.around_latest(task.store)
         valid = rows[store.valid[rows]]
         if not store.has_enough(valid):
-            return None
+            return NOT_LEARNED
         theta = task.proposals.space.inputs(store.u)
         if before:
             likelihood = before.rows
             starts = [likelihood.member(i) for i in range(likelihood.num_members)]
         elif (found := _untrained(task, valid, theta, bool(missing))) is None:
-            return None
+            return NOT_LEARNED
         else:
             likelihood, failing = found, 1 - len(valid) / len(rows)
             effort = task.effort
@@ -112,7 +113,14 @@ class Likelihood(NamedTuple):
         plan = task.effort.likelihood(len(rows), likelihood.length)
         training = task.training("the likelihood", plan._replace(check_batch=likelihood.block))
         examples = Examples(store.held & used, used.astype(float))
-        return Likelihood(likelihood.fit(rng, starts, tuple(columns), examples, training))
+        (own,) = rng.spawn(1)
+
+        def train(report: Report) -> Likelihood:
+            plan = training._replace(report=report)
+            return Likelihood(likelihood.fit(own, starts, tuple(columns), examples, plan))
+
+        # Devices and processes that work together must all take their steps in one order.
+        return in_background(train, training.report, len(task.devices) * jax.process_count() < 2)
 
     def gradients(self, theta: np.ndarray, data: jax.Array, rows: np.ndarray) -> jax.Array:
         """The score of those data sets at `theta`: a summary that is sufficient near that point."""
@@ -254,6 +262,11 @@ class Likelihood(NamedTuple):
     @staticmethod
     def unpack(packed: dict[str, Any]) -> "Likelihood":
         return Likelihood(packing.unpack(packed["rows"]), packed["power"])
+
+
+# Entered, it gives a function that waits for the likelihood, which is None if none can be learned.
+Pending: TypeAlias = contextlib.AbstractContextManager[Callable[[], Likelihood | None]]
+NOT_LEARNED: Pending = contextlib.nullcontext(lambda: None)
 
 
 def _untrained(

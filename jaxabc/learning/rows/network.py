@@ -6,6 +6,7 @@ position and its past. Columns of classes come first, each given those before it
 (Larochelle and Murray 2011); then come the numbers, under one mixture.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -160,6 +161,11 @@ def _read(
     return _Reading(_joined(context), _joined(now), predicted, scale)
 
 
+@functools.partial(jax.jit, static_argnums=0)  # so that its shapes are traced once
+def _read_raw(form: Form, table: Table, slopes: Array, theta: jax.Array, x: jax.Array) -> _Reading:
+    return _read(form, table, slopes, theta, table.columns.encode(x))
+
+
 def _sizes(form: Form, table: Table) -> tuple[int, int, int]:
     """The numbers of outcomes that are classes and numbers, and of remembered averages."""
     columns, (labels, numbers) = table.columns, form.covariates
@@ -175,13 +181,7 @@ def init(
     many = form.position and sizes[0] > MANY_PARAMETERS
     slopes = np.zeros((sizes[0] * many, max(numbers, 1), form.length))
     blank = jax.ShapeDtypeStruct((len(table.places), 1, form.length), jnp.result_type(float))
-    context, now, *_ = jax.eval_shape(
-        lambda table, x: _read(
-            form, table, slopes, jnp.zeros((1, sizes[0])), table.columns.encode(x)
-        ),
-        table,
-        blank,
-    )
+    context, now, *_ = _read_raw.eval_shape(form, table, slopes, np.zeros((1, sizes[0])), blank)
 
     def matrix(inputs: int, outputs: int, gain: float = 1) -> np.ndarray:
         return np.asarray(init_layer(rng, inputs, outputs, gain)[0])
