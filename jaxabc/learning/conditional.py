@@ -16,12 +16,12 @@ import numpy as np
 from jaxabc.learning.density import Density, MixtureDensity
 from jaxabc.learning.regression import covariances, curves, index_slopes
 from jaxabc.learning.scaling import robust_scale
-from jaxabc.learning.training import WILD, Examples, Trainer, Training
+from jaxabc.learning.training import Examples, Trainer, Training
 from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.gaussians import Components, differentiable_draw
 from jaxabc.numerics.keys import hash_words, key_of, random_words, resolution
 from jaxabc.numerics.options import quick_jit
-from jaxabc.numerics.rows import gather, map_rows, mean_products, spread_out
+from jaxabc.numerics.rows import gather, mean_products, spread_out
 from jaxabc.numerics.weights import effective_size
 from jaxabc.types import Array, Tree
 
@@ -133,13 +133,6 @@ class ConditionalDensity:
         )
         return Conditioned(dataclasses.replace(self, members=()), context, mixture)
 
-    def score(self, contexts: jax.Array, y: jax.Array, examples: Examples) -> float:
-        """The mean log density of the held-out rows, with a floor so that no wild one decides."""
-        held = np.flatnonzero(examples.held)
-        logs = np.asarray(map_rows(_log_probs, self, (y, contexts), held))[: len(held)]
-        logs = np.fmax(logs, np.nanmedian(logs) - WILD)
-        return float(np.average(logs, weights=examples.weights[held]))
-
     def _standard_draws(self, words: jax.Array, context: jax.Array) -> jax.Array:
         def draw(params: Tree, words: jax.Array) -> jax.Array:
             key = key_of(words)
@@ -200,9 +193,6 @@ class Conditioned(NamedTuple):
         count = self.fitted.num_members
         member = hash_words(words, (np.uint32(0), np.uint32(1)), 1)[0] % count
         return self.fitted.sample(jnp.tile(words, (count, 1)), self.context)[member]
-
-
-_log_probs = quick_jit(jax.vmap(ConditionalDensity.log_prob, (None, 0, 0)))
 
 
 def key_from(rng: np.random.Generator) -> jax.Array:
