@@ -31,6 +31,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Unoptimised programs compile eight times as fast, and run seven times as slowly."""
+    runs_long = any(map(item.get_closest_marker, ("slow", "optimised")))
+    jax.config.update("jax_disable_most_optimizations", not runs_long)
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64():

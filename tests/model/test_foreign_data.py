@@ -68,6 +68,7 @@ def test_data_that_the_model_cannot_produce(sampler, options):
         sampler(0, FIXED_SD, 3 * np.random.default_rng(0).normal(size=20), **options)
 
 
+@pytest.mark.optimised
 def test_a_model_that_fits_is_rarely_doubted():
     rng = np.random.default_rng(0)
     with warnings.catch_warnings(record=True) as caught:

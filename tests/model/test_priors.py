@@ -138,6 +138,7 @@ ORDERED, IMPOSSIBLE = ordered(lambda t: t["a"] > t["b"]), ordered(lambda t: t["a
 
 
 @every_sampler
+@pytest.mark.optimised
 def test_a_constraint(run):
     result = run(ORDERED, 0.0, [2, 1, 0.5])
     assert result.num_invalid == 0

@@ -60,6 +60,7 @@ def test_an_ode_whose_noise_is_a_parameter():
     )
 
 
+@pytest.mark.optimised
 def test_a_stochastic_simulator(tmp_path):
     whole = pmc(0, LATENT, 1.5, num_particles=4000, min_ess=6000)
     assert_cdf(whole, LATENT_EXACT)
@@ -79,6 +80,7 @@ def test_rejection_is_exact_for_any_share(quantile):
     assert_cdf(rejection(0, LATENT, 1.5, quantile=quantile), LATENT_EXACT)
 
 
+@pytest.mark.optimised
 def test_weights_make_up_for_certain_acceptance_and_give_the_evidence():
     """With enough particles to see the weights of those whose likelihood is above c."""
     model = jaxabc.Model(dist.Normal(), lambda key, t: t, noise=lambda x, _: dist.Normal(x, 0.5))
