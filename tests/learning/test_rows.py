@@ -118,6 +118,20 @@ def test_a_trend_is_as_precise_as_all_its_series_allow(rng):
     assert np.square(errors).sum() < stats.chi2(slopes).isf(1e-3)
 
 
+@pytest.mark.parametrize("space", [(6, 9), (5, 5, 6)])
+def test_the_last_cell_of_a_periodic_grid_sees_its_neighbours_across_the_edges(rng, space):
+    # Given its nearest neighbours, a cell of this Markov field has a variance of one.
+    sets, axes = 4000, range(-len(space), 0)
+    waves = np.meshgrid(*(np.cos(2 * np.pi * np.fft.fftfreq(n)) for n in space), indexing="ij")
+    noise = np.fft.fftn(rng.normal(size=(sets, *space)), axes=axes)
+    y = np.fft.ifftn(noise / np.sqrt(1 - 0.99 * np.mean(waves, 0)), axes=axes).real
+    y, form = y.reshape(1, sets, -1), Form(space, (0, 0), False, True, *[False] * 4)
+    given = regressors(form, Encoded(np.zeros((0, 0, *y.shape[1:])), y, (y, y), y == y))[..., -1].T
+    slopes, _, rank, _ = np.linalg.lstsq(given, y[0, :, -1])
+    left = np.square(y[0, :, -1] - given @ slopes).sum()
+    assert left < stats.chi2(sets - rank).isf(1e-3)
+
+
 def test_a_running_average_and_its_gradient_match_a_loop(rng):
     kept, added = rng.uniform(size=(2, 3, 2, 37)).astype("f")
 

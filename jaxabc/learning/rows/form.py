@@ -10,7 +10,7 @@ from jaxabc.numerics.arrays import namespace
 from jaxabc.types import A
 
 LAGS = 12  # earlier values that a series shows its network, so that a year of months is among them
-NEIGHBOURS = 24  # the same for a grid: the earlier half of a square of seven
+REACH, NEIGHBOURS = 3, 24  # the same for a grid: the earlier half of a square of seven
 
 
 class Form(NamedTuple):
@@ -32,10 +32,19 @@ class Form(NamedTuple):
 
 def lags_of(space: tuple[int, ...], columns: int = 1) -> list[tuple[int, ...]]:
     """The nearest earlier rows. With more columns there are fewer."""
-    reach, count = (LAGS, LAGS) if len(space) == 1 else (3, NEIGHBOURS)
+    reach, count = (LAGS, LAGS) if len(space) == 1 else (REACH, NEIGHBOURS)
     around = itertools.product(*(range(-min(reach, n - 1), min(reach, n - 1) + 1) for n in space))
     earlier = sorted((k for k in around if k > (0,) * len(space)), key=lambda k: np.dot(k, k))
     return earlier[: max(count // max(columns, 1), 2)]
+
+
+def seams_of(space: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """The lags from a grid's last cells along each axis to its first.
+
+    Those are neighbours if the grid is periodic, as a field from a Fourier transform is.
+    """
+    ends = np.diag(np.subtract(space, 1)).tolist() if len(space) > 1 else []
+    return [tuple(lag) for lag in ends if max(lag) > REACH]
 
 
 def lagged(x: A, space: tuple[int, ...], lags: list[tuple[int, ...]]) -> A:

@@ -25,7 +25,7 @@ from jaxabc.learning.networks.layers import (
 from jaxabc.learning.networks.recurrence import TIMESCALES
 from jaxabc.learning.rows import heads
 from jaxabc.learning.rows.columns import Encoded
-from jaxabc.learning.rows.form import Form, flat_classes, lagged, lags_of
+from jaxabc.learning.rows.form import Form, flat_classes, lagged, lags_of, seams_of
 from jaxabc.learning.rows.tables import Table
 from jaxabc.learning.rows.trend import MANY_PARAMETERS, regressors
 from jaxabc.learning.scaling import bounded
@@ -148,14 +148,15 @@ def _read(
         errors = _stored(errors)
         hot, lags = flat_classes(known.classes), lags_of(form.space, len(errors))
         start = jnp.ones((1, 1, form.length), theta.dtype)
+        nearest = lags[:2] + seams_of(form.space)
         recent = [hot, bounded(known.values[:numbers]), flags, start]
-        context += [lagged(x, form.space, lags[:2]) for x in recent if len(x)]
+        context += [lagged(x, form.space, nearest) for x in recent if len(x)]
         if len(errors):
             # Under a vague prior most series are far wider than their noise, which hides the rest.
             levels = bounded(known.values[numbers:] / (3 * scale))
             context += [
                 lagged(errors, form.space, lags[:8]),
-                lagged(_stored(levels), form.space, lags[:2]),
+                lagged(_stored(levels), form.space, nearest),
             ]
         now = [hot, bounded(known.values), errors, flags]
     return _Reading(_joined(context), _joined(now), predicted, scale)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxabc.learning.rows.columns import Encoded
-from jaxabc.learning.rows.form import Form, flat_classes, lagged, lags_of
+from jaxabc.learning.rows.form import Form, flat_classes, lagged, lags_of, seams_of
 from jaxabc.numerics.arrays import namespace
 from jaxabc.types import A
 
@@ -33,7 +33,7 @@ def regressors(form: Form, data: Encoded[A]) -> A:
         if form.gaps and isinstance(y, jax.Array):  # a gap repeats the value before it
             latest = jax.lax.cummax(data.seen[numbers:] * np.arange(form.length), axis=2)
             y = xp.take_along_axis(y, latest, axis=2, mode="clip")
-        parts.append(lagged(y, form.space, lags_of(form.space, len(y))))
+        parts.append(lagged(y, form.space, lags_of(form.space, len(y)) + seams_of(form.space)))
     return xp.concatenate(parts)
 
 
