@@ -45,6 +45,22 @@ def test_a_regression_under_vague_priors():
 
 @pytest.mark.slow
 @pytest.mark.exhaustive
+def test_a_reward_that_only_follows_from_a_choice_is_left_out():
+    def simulator(key, theta):
+        first, second = jax.random.uniform(key, (2, 60))
+        chosen = first < theta
+        return jax.numpy.stack([chosen, second < 0.2 + 0.6 * chosen], axis=1).astype(float)
+
+    counts = [20, 4, 8, 28]
+    rows = np.repeat([[1, 1], [1, 0], [0, 1], [0, 0]], counts, axis=0).astype(float)
+    model = jaxabc.Model(dist.Uniform(0, 1), simulator)
+    result = infer(0, model, np.random.default_rng(0).permutation(rows), max_simulations=5000)
+    assert "1 covariate" in str(result)
+    assert_cdf(result, stats.beta(1 + sum(counts[:2]), 1 + sum(counts[2:])).cdf, slack=SLACK)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_rows_that_share_an_offset_are_not_multiplied():
     def simulator(key, theta):
         noise = jax.random.normal(key, (41,))

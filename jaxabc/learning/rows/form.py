@@ -11,6 +11,7 @@ from jaxabc.types import A
 
 LAGS = 12  # earlier values that a series shows its network, so that a year of months is among them
 REACH, NEIGHBOURS = 3, 24  # the same for a grid: the earlier half of a square of seven
+SEAM_SHARE = 4  # one in so many of those also reaches across the edges; the rest add little there
 
 
 class Form(NamedTuple):
@@ -38,13 +39,17 @@ def lags_of(space: tuple[int, ...], columns: int = 1) -> list[tuple[int, ...]]:
     return earlier[: max(count // max(columns, 1), 2)]
 
 
-def seams_of(space: tuple[int, ...]) -> list[tuple[int, ...]]:
-    """The lags from a grid's last cells along each axis to its first.
+def seams_of(space: tuple[int, ...], columns: int) -> list[tuple[int, ...]]:
+    """What the nearest of a grid's lags become across each of its edges.
 
-    Those are neighbours if the grid is periodic, as a field from a Fourier transform is.
+    Such cells are neighbours if the grid is periodic, as a field from a Fourier transform is.
     """
-    ends = np.diag(np.subtract(space, 1)).tolist() if len(space) > 1 else []
-    return [tuple(lag) for lag in ends if max(lag) > REACH]
+    nearest, found = lags_of(space, SEAM_SHARE * columns) if len(space) > 1 else [], []
+    for lag, (axis, n) in itertools.product(nearest, enumerate(space)):
+        if 0 < abs(lag[axis]) < n - REACH:
+            across = (*lag[:axis], lag[axis] - (n if lag[axis] > 0 else -n), *lag[axis + 1 :])
+            found.append(max(across, tuple(-k for k in across)))  # from the later to the earlier
+    return found
 
 
 def lagged(x: A, space: tuple[int, ...], lags: list[tuple[int, ...]]) -> A:

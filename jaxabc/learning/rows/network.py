@@ -148,7 +148,7 @@ def _read(
         errors = _stored(errors)
         hot, lags = flat_classes(known.classes), lags_of(form.space, len(errors))
         start = jnp.ones((1, 1, form.length), theta.dtype)
-        nearest = lags[:2] + seams_of(form.space)
+        nearest = lags[:2] + seams_of(form.space, len(errors) + len(hot))
         recent = [hot, bounded(known.values[:numbers]), flags, start]
         context += [lagged(x, form.space, nearest) for x in recent if len(x)]
         if len(errors):

@@ -33,7 +33,8 @@ def regressors(form: Form, data: Encoded[A]) -> A:
         if form.gaps and isinstance(y, jax.Array):  # a gap repeats the value before it
             latest = jax.lax.cummax(data.seen[numbers:] * np.arange(form.length), axis=2)
             y = xp.take_along_axis(y, latest, axis=2, mode="clip")
-        parts.append(lagged(y, form.space, lags_of(form.space, len(y)) + seams_of(form.space)))
+        lags = lags_of(form.space, len(y)) + seams_of(form.space, len(y))
+        parts.append(lagged(y, form.space, lags))
     return xp.concatenate(parts)
 
 
