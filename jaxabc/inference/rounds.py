@@ -81,7 +81,7 @@ class Rounds(Run):
             if state.result or not (self._flee_explosions(rng, index) or self._prolong()):
                 task = self._task(index)
                 outcome = sequential.answer(
-                    rng, task, state.summary, self._tries_likelihood(task), state.course.leads
+                    rng, task, state.summary, self._tries_likelihood(task), state.course
                 )
                 self._conclude(rng, task, outcome)
             self.save()

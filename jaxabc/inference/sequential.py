@@ -78,12 +78,13 @@ def answer(
     task: Task,
     before: LearnedSummary | None,
     with_likelihood: bool,
-    favoured: bool,
+    course: settings.Course,
 ) -> Outcome:
     """Fit the answers to the simulations so far, and choose among them.
 
-    `before` is the summary of the round before. `favoured` says that a likelihood won that round.
+    `before` is the summary of the round before.
     """
+    favoured = course.leads
     effort, outliers = task.effort, np.zeros(task.store.data.shape[1], bool)
     # Summary networks are costly, so they wait until nothing cheaper has done the job.
     cheaper = task._replace(feature_map=task.feature_map.without_networks())
@@ -98,7 +99,9 @@ def answer(
             outliers = _outliers(rng, task, *(sampled() if favoured else (None, None)))
         run = functools.partial(_contest, rng, outliers, before, sampled)
         if not effort.last:
-            return run(cheaper if favoured or effort.searching else task)
+            # A likelihood often loses a searching round only for want of simulations.
+            untested = with_likelihood and not course.late
+            return run(cheaper if favoured or untested or effort.searching else task)
         # Against a favourite, the learned posterior is at first only a test.
         found = favoured and run(cheaper._replace(effort=effort._replace(checking=True)))
         return found if found and _is_settled(found) else run(task)
