@@ -19,7 +19,7 @@ from jaxabc.inference.answers.posterior import Learned, Nearby, Posterior, Summa
 from jaxabc.inference.answers.protocol import Draws, HeldOut, Score, Task
 from jaxabc.inference.architecture import Selector
 from jaxabc.inference.proposal import Proposals
-from jaxabc.inference.settings import Effort
+from jaxabc.inference.settings import Course, Effort
 from jaxabc.inference.simulations import Store
 from jaxabc.learning.networks.sets import DeepSet
 from jaxabc.model.priors import prior_of
@@ -112,14 +112,14 @@ def test_simulations_share_a_learned_summarys_loss_to_a_likelihood(plain, gain, 
     assert contest.ranked(entries)[0] is entries[wins]
 
 
-@pytest.mark.parametrize(("power", "again"), [(1, False), (0.9, False), (0.5, True)])
-def test_a_likelihood_that_is_much_tempered_must_beat_a_summary_network(monkeypatch, power, again):
+def contests(monkeypatch, course, *, last, power=1):
+    """For each contest of a round, whether it only checks, and whether it has a network."""
     rng, score, fitted = np.random.default_rng(0), Score(0, 0.01, None), []
     task = from_prior(rng, 1000)
     architecture = dataclasses.replace(task.feature_map.architecture, networks=(DeepSet(),))
     task = task._replace(
         feature_map=task.feature_map._replace(architecture=architecture),
-        effort=task.effort._replace(last=True),
+        effort=task.effort._replace(last=last, searching=False),
     )
 
     def won(*arguments):
@@ -128,8 +128,20 @@ def test_a_likelihood_that_is_much_tempered_must_beat_a_summary_network(monkeypa
         return sequential.Outcome(None, best, None, likelihood, score, 0, None)
 
     monkeypatch.setattr(sequential, "_contest", won)
-    sequential.answer(rng, task, None, with_likelihood=False, favoured=True)
+    monkeypatch.setattr(Likelihood, "fit", lambda *_: sequential.NOT_LEARNED)
+    sequential.answer(rng, task, None, with_likelihood=True, course=course)
+    return fitted
+
+
+@pytest.mark.parametrize(("power", "again"), [(1, False), (0.9, False), (0.5, True)])
+def test_a_likelihood_that_is_much_tempered_must_beat_a_summary_network(monkeypatch, power, again):
+    fitted = contests(monkeypatch, Course(leads=True), last=True, power=power)
     assert fitted == [(True, False)] + [(False, True)] * again
+
+
+@pytest.mark.parametrize("late", [0, 1])
+def test_a_summary_network_waits_for_the_likelihood_to_lose_a_costly_round(monkeypatch, late):
+    assert contests(monkeypatch, Course(late=late), last=False) == [(False, bool(late))]
 
 
 def test_accepted_simulations_keep_their_weights():
