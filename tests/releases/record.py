@@ -3,6 +3,7 @@
 It writes the public signatures, a result, a table, an unfinished checkpoint of each sampler and,
 under `learned/`, estimators with their answers and checkpoints of `infer` on raw data. Under
 `study/` are an estimator with networks, sizes and gaps, a learned summary and more checkpoints.
+Under `rows/` are an estimator with a likelihood by rows, a sweep, and runs with known noise.
 The files are never made again, so the models and calls below may be added to but not changed.
 """
 
@@ -38,11 +39,11 @@ POPULATION = {"num_particles": 300, "epsilon": [2, 1, 0.3], "batch_size": 256}
 CHAINS = {"num_steps": 6000, "thin": 10, "num_chains": 8}
 # By sampler: its options, and the first tick of a false clock at which the run may be stopped.
 CALLS = {
-    "pmc": (POPULATION, 70),
-    "prc": (POPULATION, 70),
-    "rejection": ({"num_simulations": 20_000, "epsilon": 0.3, "batch_size": 500}, 40),
-    "mcmc": ({"epsilon": 0.7, **CHAINS}, 1500),
-    "tempered_mcmc": ({"epsilon_mean": 0.7, **CHAINS}, 1500),
+    "pmc": (POPULATION, 10),
+    "prc": (POPULATION, 10),
+    "rejection": ({"num_simulations": 20_000, "epsilon": 0.3, "batch_size": 500}, 10),
+    "mcmc": ({"epsilon": 0.7, **CHAINS}, 300),
+    "tempered_mcmc": ({"epsilon_mean": 0.7, **CHAINS}, 300),
     "infer": ({"max_simulations": 4000}, 130),
 }
 
@@ -80,6 +81,10 @@ def answers(estimator, shape):
     return {
         "quantiles": np.quantile(draws, [0.1, 0.5, 0.9], axis=0).tolist(),
         "summary": np.asarray(estimator.summary(jnp.asarray(raw_data(shape)))).tolist(),
+        # Since format 5 a call may sample a likelihood, and then differs from the pure function.
+        "sampled": np.quantile(
+            estimator.sample(0, raw_data(shape), 40_000), [0.1, 0.5, 0.9], axis=0
+        ).tolist(),
     }
 
 
@@ -194,6 +199,65 @@ def record_study(folder):
     stop_midway(run_study, "infer_networks", folder / "infer_networks.abc", 300)
 
 
+def line(key, theta):
+    dose, noise = jax.random.normal(key, (2, 60))
+    return {"dose": dose, "response": theta["slope"] * dose + theta["level"] + noise}
+
+
+LINE = jaxabc.Model({"slope": dist.Normal(0.0, 1.0), "level": dist.Normal(0.0, 1.0)}, line)
+SWEPT = [[1.0, -0.5], [0.0, 0.0], [-1.0, 1.0]]
+
+
+def line_data():
+    dose, noise = np.random.default_rng(0).normal(size=(2, 60))
+    return {"dose": dose, "response": 0.7 * dose - 0.3 + noise}
+
+
+def line_answers(estimator):
+    at = [{"slope": 0.7, "level": level} for level in (-0.3, 0.2)]
+    return [float(estimator.log_likelihood(theta, line_data())) for theta in at]
+
+
+def known_noise(size):
+    """Each parameter is seen once, at 1, so its posterior is N(0.8, 0.2)."""
+    return jaxabc.Model(
+        dist.Normal(np.zeros(size), 1.0),
+        lambda key, theta: theta,
+        noise=lambda data, theta: dist.Normal(data, 0.5),
+    )
+
+
+def run_rows(name, **options):
+    """A sweep, runs with known noise, and runs that leave everything to the defaults."""
+    options["progress"] = False
+    if name == "sweep":
+        return jaxabc.sweep(0, MODEL, SWEPT, num_particles=400, epsilon=[2, 1, 0.5], **options)
+    if name == "default_sweep":
+        return jaxabc.sweep(0, MODEL, SWEPT, num_particles=400, **options)
+    if name == "default_pmc":
+        return jaxabc.pmc(0, MODEL, OBSERVED, **options)
+    if name == "default_rejection":
+        return jaxabc.rejection(0, MODEL, OBSERVED, batch_size=50, **options)
+    if name == "weighted":
+        return jaxabc.rejection(0, known_noise(2), np.ones(2), batch_size=500, **options)
+    size = {"tempered": 2, "moved": 12}[name]
+    return jaxabc.pmc(0, known_noise(size), np.ones(size), **options)
+
+
+def record_rows(folder):
+    folder.mkdir()
+    estimator = jaxabc.train(0, LINE, max_simulations=3000, progress=False)
+    assert "learned posterior" not in repr(estimator)
+    estimator.save(folder / "estimator.abc")
+    (folder / "answers.json").write_text(json.dumps(line_answers(estimator)) + "\n")
+    for name in ("sweep", "default_sweep", "default_pmc"):
+        run_rows(name, checkpoint=folder / f"{name}.abc", max_generations=2)
+    for name in ("tempered", "moved"):
+        run_rows(name, checkpoint=folder / f"{name}.abc", max_generations=1)
+    for name in ("weighted", "default_rejection"):
+        stop_midway(run_rows, name, folder / f"{name}.abc", 10)
+
+
 def run(name, **options):
     sampler = getattr(jaxabc, name)
     return sampler(0, MODEL, OBSERVED, progress=False, **CALLS[name][0] | options)
@@ -258,6 +322,7 @@ def record(folder):
         stop_midway(run, name, folder / f"{name}.abc", ticks)
     record_learned(folder / "learned")
     record_study(folder / "study")
+    record_rows(folder / "rows")
     stored = {path.stem: contents(jaxabc.load(path)) for path in sorted(folder.glob("*.abc"))}
     for name, table in {"names": public_names(), "contents": stored}.items():
         rows = (f"{json.dumps(key)}: {json.dumps(table[key])}" for key in sorted(table))

@@ -123,7 +123,7 @@ def test_an_old_estimator_has_the_pure_functions(folder):
     old, shape = json.loads((folder / "answers.json").read_text())["set"], record.SHAPES["set"]
     model, x = record.raw_model(shape), record.raw_data(shape)
     alone, whole = (jaxabc.load(folder / "set.abc", model=given) for given in (None, model))
-    draws, quantiles = alone.sample(0, x, 40_000), np.array(old["quantiles"])
+    draws, quantiles = alone.sample(0, x, 40_000), np.array(old.get("sampled", old["quantiles"]))
     error = 1.71 * np.ptp(quantiles, axis=0) / 2.56 * (2 / 40_000) ** 0.5
     assert (abs(np.quantile(draws, 0.1, axis=0) - quantiles[0]) < 4.4 * error).all()
     ratio = alone.log_prob(draws[0], x) - whole.log_likelihood(draws[0], x)
@@ -143,7 +143,8 @@ def test_an_old_estimator_has_the_pure_functions(folder):
 def test_every_checkpoint_on_raw_data_resumes(folder, name, tmp_path):
     path = shutil.copy(folder / f"infer_{name}.abc", tmp_path)
     before, result = jaxabc.load(path), record.run_raw(name, checkpoint=path)
-    assert before.num_simulations < result.num_simulations == 2000
+    assert before.num_simulations <= result.num_simulations == 2000
+    assert len(before.generations) < len(result.generations)
     np.testing.assert_array_equal(before.generations[0].particles, result.generations[0].particles)
     x = record.raw_data(record.SHAPES["set"])
     # Under flat priors, the mean's posterior is Student's t with n - 2 degrees of freedom.
@@ -210,3 +211,47 @@ def test_every_checkpoint_of_a_study_resumes(folder, name, tmp_path):
         assert_cdf(after, stats.norm(16 / (16 + 1 / 9), (16 + 1 / 9) ** -0.5).cdf)
     elif name == "python":
         assert_cdf(after, noisy_target(stats.norm(), 2.0, 0.5))
+
+
+ROWS = [folder / "rows" for folder in FOLDERS if (folder / "rows").exists()]
+with_rows = pytest.mark.parametrize("folder", ROWS, ids=lambda folder: folder.parent.name)
+
+
+@with_rows
+def test_a_likelihood_by_rows_gives_its_old_values(folder, tmp_path):
+    jaxabc.load(folder / "estimator.abc", model=record.LINE).save(tmp_path / "again")
+    estimator = jaxabc.load(tmp_path / "again")
+    assert "learned posterior" not in repr(estimator)
+    old = json.loads((folder / "answers.json").read_text())
+    np.testing.assert_allclose(record.line_answers(estimator), old, atol=0.02)
+
+
+@pytest.mark.slow
+@with_rows
+@pytest.mark.parametrize("name", ["tempered", "moved", "weighted"])
+def test_every_checkpoint_with_known_noise_resumes(folder, name, tmp_path):
+    path = shutil.copy(folder / f"{name}.abc", tmp_path)
+    before, after = jaxabc.load(path), record.run_rows(name, checkpoint=path)
+    assert after.num_simulations > before.num_simulations and after.info["temperature"] == 1
+    if name != "weighted":
+        np.testing.assert_array_equal(*(r.generations[0].particles for r in (before, after)))
+    assert_cdf(after, stats.norm(0.8, 0.2**0.5).cdf, after.particles[:, 0])
+
+
+@pytest.mark.slow
+@with_rows
+@pytest.mark.parametrize("name", ["sweep", "default_sweep", "default_pmc", "default_rejection"])
+def test_a_checkpoint_goes_on_with_the_distance_that_it_began_with(
+    folder, name, tmp_path, reference
+):
+    path = shutil.copy(folder / f"{name}.abc", tmp_path)
+    limit = {} if "rejection" in name else {"max_generations": 3}
+    result = record.run_rows(name, checkpoint=path, **limit)
+    result = result[0] if "sweep" in name else result
+    euclidean = np.hypot(*(result.summaries - record.OBSERVED).T)
+    np.testing.assert_allclose(result.distances, euclidean, atol=1e-5)
+    if name == "default_pmc":
+        stored = jaxabc.load(folder / f"{name}.abc").generations[1]
+        np.testing.assert_array_equal(result.generations[1].weights, stored.weights)
+    exact = reference[0][reference[1] <= result.epsilon, 0]
+    assert_cdf(result, stats.ecdf(exact).cdf.evaluate, result.particles["mu"])
