@@ -29,7 +29,7 @@ test-jax: $(VENV)/.test-jax
 	$(BIN)/pytest -m "not slow" tests/compiling tests/engine tests/kernels/test_densities.py \
 		tests/random/test_jumps.py tests/releases tests/inference/test_posteriors.py \
 		tests/runtime/test_checkpoint.py \
-		tests/model/test_callback.py tests/samplers/test_bad_input.py
+		tests/model/test_priors.py tests/model/test_callback.py tests/samplers/test_bad_input.py
 
 # Runs the notebooks, and stores them with their outputs.
 notebooks: $(VENV)/.test

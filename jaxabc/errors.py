@@ -120,13 +120,11 @@ def as_choice(name: str, value: object, *choices: str) -> str:
     return value
 
 
-def require(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
+def require(module: str, extra: str | None = None) -> ModuleType:
+    """Import a dependency that only some features need, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.split(".")[0]
-        raise ImportError(
-            f'this needs {package}: run pip install ".[{extra}]" in a checkout of jaxabc, '
-            f"or pip install {package}"
-        ) from error
+        checkout = f'pip install ".[{extra}]" in a checkout of jaxabc, or ' * bool(extra)
+        raise ImportError(f"this needs {package}: run {checkout}pip install {package}") from error

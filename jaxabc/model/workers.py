@@ -14,14 +14,17 @@ import time
 import traceback
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import cloudpickle
-import loky
 import numpy as np
 import psutil
 
+from jaxabc.errors import require
 from jaxabc.types import Data, Theta
+
+if TYPE_CHECKING:
+    import loky
 
 Function: TypeAlias = Callable[[np.random.Generator, Any], Data]
 Call: TypeAlias = tuple[list[int], Theta]  # the generator's seed, and the parameters
@@ -123,7 +126,7 @@ def _installer() -> Callable[[bytes], None]:
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
         signal.signal(signal.SIGTERM, leave)
         # loky would take a simulator's data for a leak, and start a worker that loads them again.
-        vars(loky.process_executor)["_MAX_MEMORY_LEAK_SIZE"] = math.inf
+        vars(sys.modules["loky.process_executor"])["_MAX_MEMORY_LEAK_SIZE"] = math.inf
         vars(sys.modules["__main__"])["_jaxabc_task"] = cloudpickle.loads(payload)
 
     return install
@@ -140,7 +143,8 @@ class Processes:
                 f"the simulator cannot be sent to other processes ({error}); create what cannot be "
                 "pickled inside it, or pass executor=concurrent.futures.ThreadPoolExecutor()"
             ) from error
-        self._timeout, self._size = timeout, loky.cpu_count()
+        self._loky = require("loky")  # only here, since stock GPU images lack it
+        self._timeout, self._size = timeout, self._loky.cpu_count()
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._lock, self._closed = threading.Lock(), False
         self._workers: dict[threading.Thread, loky.ProcessPoolExecutor | None] = {}
@@ -179,7 +183,7 @@ class Processes:
             if worker := self._workers[threading.current_thread()]:
                 return worker
             limits = {name: "1" for name in _THREADS if name not in os.environ}
-            worker = loky.ProcessPoolExecutor(1, env=limits)
+            worker = self._loky.ProcessPoolExecutor(1, env=limits)
             self._workers[threading.current_thread()] = worker
             started = worker.submit(_installer(), self._payload)
         started.result(START_SECONDS)
@@ -237,7 +241,7 @@ class Processes:
             except TimeoutError:
                 error = TimeoutError(f"the simulator took over {self._timeout:g} s, and was killed")
                 break
-            except loky.process_executor.TerminatedWorkerError:
+            except self._loky.process_executor.TerminatedWorkerError:
                 error = WorkerLost(
                     "the worker died in the simulator: it crashed, or ran out of memory"
                 )
