@@ -5,7 +5,7 @@ import importlib
 import subprocess
 import sys
 
-NAMES = ["notebook", "proposals", "many", "race", "mixture", "simulators", "overhead"]
+NAMES = ["ordinary", "notebook", "proposals", "many", "race", "mixture", "simulators", "overhead"]
 NAMES += ["kernel_matrix", "devices", "popgen"]
 NAMES += ["histories", "python_models", "host_share", "subjects", "information", "accuracy"]
 NAMES += ["dimensions", "influenza", "cold"]

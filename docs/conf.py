@@ -38,6 +38,7 @@ shutil.copytree(HERE.parent / "notebooks", HERE / "notebooks", ignore=shutil.ign
 
 def link_to_the_copies(app, name, source):
     source[0] = source[0].replace("](../notebooks/", "](notebooks/")
+    source[0] = source[0].replace("](../CHANGELOG.md", "](changelog.md")
 
 
 def hide_internal_constructors(app, what, name, value, options, signature, returned):

@@ -10,6 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxabc.errors import as_choice, as_count, as_positive, warn
+from jaxabc.numerics.regression import regress
+from jaxabc.numerics.surprise import surprise_of
 from jaxabc.types import Data
 
 __all__ = [
@@ -120,7 +122,7 @@ def norm(x: jax.Array) -> jax.Array:
 
 
 def euclidean(s: Data, s_obs: Data) -> jax.Array:
-    """The Euclidean distance, which is the default. Its gradient at zero is zero.
+    """The Euclidean distance, the default for a given tolerance. Its gradient at zero is zero.
 
     Args:
         s: A simulated summary: an array, or a pytree of them.
@@ -258,22 +260,22 @@ class Adaptive:
         return jnp.where(inside, self._norm((s - s_obs) * params["scale"]), jnp.inf)
 
 
-FAR_MISS, MAX_MISSED = 2, 1 / 3  # in spreads, and as a share of the summaries
+MAX_MISSED = 1 / 3  # of the summaries
 
 
-def _misses(summaries: np.ndarray, observed: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """How far the simulations typically lie from each observed summary; 0 if many are far."""
-    miss = np.median(abs(summaries - observed), axis=0)
-    return miss * (np.mean(miss > FAR_MISS * spread) <= MAX_MISSED)
+def _outliers(summaries: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Which observed summaries are far from what the others predict; none if many are."""
+    found = np.isin(np.arange(len(observed)), surprise_of(summaries, observed).outliers)
+    return found & (found.mean() <= MAX_MISSED)
 
 
 @dataclass(frozen=True)
 class Robust(Adaptive):
     """`Adaptive`, for data of which a few summaries may be wrong.
 
-    It adds up absolute differences. A summary that the simulations miss by far more than they vary
-    is divided by that miss instead, so it soon counts for nothing. If over a third are missed so,
-    the fault is taken to be the parameters', and none is discounted.
+    It adds up absolute differences, each in units of the summary's noise. A summary that lies over
+    four SDs from what the others predict is divided by that miss instead, so it soon counts for
+    nothing. If over a third do, the fault is taken to be the parameters', and none is discounted.
 
     Attributes:
         by: The measure of spread: `"sd"`, or `"mad"`, the median absolute deviation, which suits
@@ -294,13 +296,17 @@ class Robust(Adaptive):
     """
 
     def _scale(self, simulations: Simulations, fallback: np.ndarray | None) -> np.ndarray:
+        z, summaries, observed = (x.astype(float) for x in simulations[:3])
+        noise = summaries - regress(z, summaries, np.ones(len(z)))(z)
         spread = 1 / super()._scale(simulations, fallback)
-        return 1 / (spread + _misses(simulations.summaries, simulations.observed, spread))
+        # What a linear fit leaves of a summary with long tails may vary more than the summary did.
+        spread = np.clip(1 / _inverse_spread(noise, self.by, 1 / spread), spread / 100, spread)
+        misses = np.median(abs(summaries - observed), axis=0)
+        return 1 / (spread + misses * _outliers(summaries, observed))
 
     def _counted(self, summaries: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Which summaries it does not discount, judging by these simulations."""
-        spread = 1 / _inverse_spread(summaries, self.by, np.ones(len(observed)))
-        return _misses(summaries, observed, spread) <= FAR_MISS * spread
+        return ~_outliers(summaries, observed)
 
     def _norm(self, x: jax.Array) -> jax.Array:
         return jnp.abs(x).sum()

@@ -72,7 +72,7 @@ class Fixed:
 
 @dataclass(frozen=True)
 class Quantile:
-    """Each tolerance is a quantile of the latest distances. The default, with the median.
+    """Each tolerance is a quantile of the latest distances. Untuned runs default to the median.
 
     Attributes:
         quantile: Between 0 and 1. A lower one takes fewer generations, each of which costs more.

@@ -1,5 +1,6 @@
 """Models with exact posteriors, and comparisons at Monte Carlo precision."""
 
+import dataclasses
 import functools
 import os
 import subprocess
@@ -36,6 +37,13 @@ def coin_flips(key, p, n):
 NORMAL = jaxabc.Model(dist.Normal(0.0, 1.0), noisy)
 FLAT = jaxabc.Model(dist.Uniform(-10.0, 10.0), noisy)
 BETA = jaxabc.Model(dist.Beta(2.0, 5.0), lambda key, p: coin_flips(key, p, 10))
+
+
+def euclidean(model):
+    """With a distance of its own, a model gets the paper's algorithm, which is not tuned."""
+    return dataclasses.replace(model, distance=jaxabc.distances.euclidean)
+
+
 PRIORS = {NORMAL: stats.norm(), FLAT: stats.uniform(-10, 20)}
 
 

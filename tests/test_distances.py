@@ -123,3 +123,17 @@ def test_the_robust_distance_discounts_a_gross_outlier_and_costs_little_without_
     exact = np.linalg.lstsq(design[:-1], clean[:-1])[0]
     sds = 0.5 * np.sqrt(np.diag(np.linalg.inv(design[:-1].T @ design[:-1])))
     assert (abs(found - exact) < sds).all()
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("copies", [1, 2])
+def test_the_robust_distance_keeps_a_summary_that_lies_in_the_priors_tail(copies):
+    def simulator(key, b):
+        noise = jax.random.normal(key, (6,))
+        return noise.at[:copies].set(b + 0.2 * noise[:copies])
+
+    model = jaxabc.Model(dist.Normal(), simulator, distance=distances.Robust())
+    found = pmc(0, model, np.r_[[3.0] * copies, np.full(6 - copies, 0.3)]).summary()["theta"]
+    precision = 1 + 25 * copies
+    assert abs(found["mean"] - 75 * copies / precision) < 0.5 * precision**-0.5
+    assert found["sd"] < 1.3 * precision**-0.5

@@ -8,13 +8,18 @@ from dataclasses import dataclass
 from typing import Unpack
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 
 from jaxabc.checks.classification import MIN_ROWS, compare
 from jaxabc.checks.evidence import RunOptions, weigh_models
+from jaxabc.checks.nearby import MIN_SIMULATIONS, Weighted, with_nearby
 from jaxabc.docstrings import with_shared_arguments
+from jaxabc.engine.problem import check_model
 from jaxabc.errors import as_count, as_positive, require
 from jaxabc.model import Model
 from jaxabc.model.definition import is_fitted
+from jaxabc.model.priors import NoParameters, prior_of
 from jaxabc.numerics.keys import Seed, as_seed
 from jaxabc.numerics.weights import normalise
 from jaxabc.result import Result, Table
@@ -24,7 +29,10 @@ from jaxabc.samplers.posing import Posed, pose
 from jaxabc.samplers.tables import simulate
 from jaxabc.schedules import Fixed, as_schedule
 from jaxabc.text import format_table
-from jaxabc.types import Data, Key, Observed
+from jaxabc.types import Array, Data, Key, Observed, Theta
+
+SIMULATIONS = 40_000  # for each model: half from its prior, and half near the data
+UNUSED = "unused by the model"  # the parameter that a model without any is given
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,7 +45,8 @@ class ModelChoice:
         log_evidence: The log probability that a simulation from the prior falls within `epsilon`.
             From a classifier, only its differences have a meaning.
         log_evidence_se: Its Monte Carlo error.
-        results: Each model's posterior; None from a classifier, or if it never came near the data.
+        results: Each model's posterior; None from a classifier, for a model without parameters, or
+            if it never came near the data.
         epsilon: The shared tolerance; 0 for a classifier.
         confusion: From a classifier: `confusion[a][b]` is the share of a's data sets given to b.
         error_rate: The share of all held-out data sets that it gave to a wrong model.
@@ -105,17 +114,19 @@ def model_choice(
 ) -> ModelChoice:
     """Compare models that share a summary.
 
-    Without `epsilon`, a classifier learns from each model's prior simulations, which suits many
-    summaries and needs optax. With it, `pmc` runs on each model, under one distance.
+    Without `epsilon`, a classifier learns from each model's simulations, half of them drawn near
+    the data. That suits many summaries, and needs optax. With it, `pmc` runs on each model, under
+    one distance.
 
     The answer is about the summaries, not the data: summaries that suffice for each model's
     parameters may still not tell the models apart.
 
     Args:
-        models: By name. They must share the same summary and distance functions.
+        models: By name. They must share the same summary and distance functions. A null model
+            may have the prior `{}`.
         epsilon: The tolerances, which all the runs follow.
         prior: The models' prior weights, by name. Default: equal.
-        max_simulations: The budget for each model. Default: 20,000, or 10 million with `epsilon`.
+        max_simulations: The budget for each model. Default: 40,000, or 10 million with `epsilon`.
         tables: For the classifier: each model's prior simulations, in place of new ones.
         **options: With `epsilon`, for each run of `pmc`: `num_particles`, `kernel`, `max_seconds`,
             `batch_size`, `devices` and `progress`.
@@ -145,18 +156,47 @@ def model_choice(
         raise ValueError(f"prior must give a weight to each of {list(models)}")
     odds = np.array([as_positive("a model's prior", prior[n]) if prior else 1 for n in models])
 
+    given, models = models, {name: _with_a_parameter(model) for name, model in models.items()}
     if epsilon is None:
         return _by_classifier(seed, models, observed, odds, max_simulations, tables, options)
     if tables is not None:
         raise ValueError("tables serve the classifier; leave out epsilon")
-    return _by_evidence(
-        seed,
-        models,
-        observed,
-        odds,
-        10**7 if max_simulations is None else max_simulations,
-        epsilon,
-        options,
+    budget = 10**7 if max_simulations is None else max_simulations
+    choice = _by_evidence(seed, models, observed, odds, budget, epsilon, options)
+    results = {n: x if models[n] is given[n] else None for n, x in choice.results.items()}
+    return dataclasses.replace(choice, results=results)
+
+
+def _with_a_parameter(model: Model) -> Model:
+    """The model, with a parameter that it ignores if it has none, since samplers need one."""
+    check_model(model)
+    model._refresh()
+    try:
+        prior_of(model)
+        return model
+    except NoParameters:
+        fixed, simulator, noise = model.prior, model.simulator, model.noise
+    bare = isinstance(fixed, dist.Distribution)
+
+    def prior() -> None:
+        if isinstance(fixed, Mapping):
+            for name, constant in fixed.items():
+                numpyro.sample(name, constant)
+        elif bare:
+            numpyro.sample("theta", fixed)
+        else:
+            fixed()
+        numpyro.sample(UNUSED, dist.Uniform())
+
+    def own(theta: Mapping[str, Array]) -> Theta:
+        return theta["theta"] if bare else {k: v for k, v in theta.items() if k != UNUSED}
+
+    return dataclasses.replace(
+        model,
+        prior=prior,
+        simulator=simulator and (lambda key, theta: simulator(key, own(theta))),
+        noise=noise and (lambda data, theta: noise(data, own(theta))),
+        constraint=None,
     )
 
 
@@ -176,35 +216,41 @@ def _by_classifier(
         raise ValueError(
             f"tables must hold one for each of {list(models)}, with no max_simulations"
         )
-    total, progress = (
-        as_count("max_simulations", 20_000 if budget is None else budget, MIN_ROWS),
-        options.get("progress", True),
-    )
+    total = as_count("max_simulations", SIMULATIONS if budget is None else budget, MIN_ROWS)
+    nearby = total // 2 if total >= 2 * MIN_SIMULATIONS else 0
+    progress, batch_size = options.get("progress", True), options.get("batch_size")
     posed = [
         pose(m, seed.impl, observed, table=tables[n] if tables else None, simulates=not tables)
         for n, m in models.items()
     ]
     _check_same_columns(dict(zip(models, posed)))
     _check_shared(models, [each.summary for each in posed], ["summary"])
-    made = [
-        each.table
-        or simulate(
-            seed.child(index),
+    made = []
+    for index, each in enumerate(posed):
+        own, devices = seed.child(index), options.get("devices")
+        table = each.table or simulate(
+            own,
             each.problem.model,
-            num_simulations=total,
-            batch_size=options.get("batch_size"),
-            devices=options.get("devices"),
+            num_simulations=total - nearby,
+            batch_size=batch_size,
+            devices=devices,
             progress=progress,
         )
-        for index, each in enumerate(posed)
-    ]
+        if each.table or not nearby or len(table.summaries) < MIN_ROWS:
+            made.append(Weighted.of(table))
+        else:
+            further = seed.spawn(len(posed) + index)
+            made.append(with_nearby(further, each, table, nearby, batch_size, devices))
     with progress_bar(progress) as show:
         report = functools.partial(show, "learning to tell the models apart")
         found = compare(
             seed.generator(2**20), posed[0].problem, posed[0].summary, made, odds, report
         )
+    choice = _choice(dict.fromkeys(models), found.log_evidence, found.errors, odds, 0.0)
+    errors = {n: math.hypot(x, found.resolution) for n, x in choice.standard_errors.items()}
     return dataclasses.replace(
-        _choice(dict.fromkeys(models), found.log_evidence, found.errors, odds, 0.0),
+        choice,
+        standard_errors=errors,
         confusion={
             name: dict(zip(models, row)) for name, row in zip(models, found.confusion.tolist())
         },

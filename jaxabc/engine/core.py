@@ -25,6 +25,7 @@ from jaxabc.numerics.platforms import tuning
 from jaxabc.types import Array, Theta, Tree
 
 SMALL_WORK = 1000  # operations a simulation
+LONG_DISTANCE = 40  # equations; the Euclidean distance has about 15
 R = TypeVar("R")
 Column = TypeVar("Column", bound=Array)  # on the device, or on the host
 
@@ -159,7 +160,16 @@ def distances_of(stage: Stage, summaries: jax.Array) -> jax.Array:
     """Zero for each valid one, when there are no observed data to compare with."""
     if not stage.observed.size:
         return jnp.where(jnp.isfinite(summaries).all(1), 0.0, jnp.nan)
-    return stage.simulation.distances(stage.metric, summaries, jnp.asarray(stage.observed))
+
+    def measured(rows: jax.Array) -> jax.Array:
+        return stage.simulation.distances(stage.metric, rows, jnp.asarray(stage.observed))
+
+    if tuning().is_cpu and len(stage.simulation.metric.structure.program.eqns) > LONG_DISTANCE:
+        # XLA cannot fuse across a branch. Without one, it may redo the simulator's last step for
+        # each feature that the distance reads, which made a series of counts 30 times slower.
+        failed = jnp.isnan(summaries).all()
+        return jax.lax.cond(failed, lambda rows: rows[:, 0], measured, summaries)
+    return measured(summaries)
 
 
 @dataclass(frozen=True)

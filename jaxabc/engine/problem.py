@@ -7,7 +7,7 @@ import math
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
-from typing import Protocol, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxabc.compiling.snapshots import unstale
 from jaxabc.compiling.staging import Staged, stage, staged
 from jaxabc.distances import (
     MMD,
+    Distance,
     FittedDistance,
     Simulations,
     Unbound,
@@ -127,9 +128,15 @@ class Problem:
             raise TypeError("summaries must be real; return the real and imaginary parts apart")
         self.cost += estimate(traced.jaxpr)
 
+        self.staged_prior = prior.staged(impl)
+        self._unmeasured = prior.staged_theta, self._simulator, staged_summary
+        self._use(model.distance)
+        model._accept_changes()
+
+    def _use(self, given: Distance | None) -> None:
         self.fitted: FittedDistance[Tree] | None = None
-        self.neutral: Tree = self.on_host(rule.neutral) if rule else ()
-        if is_fitted(given := model.distance):
+        self.neutral: Tree = self.on_host(self.rule.neutral) if self.rule else ()
+        if is_fitted(given):
             bound = given.bind(self.restore) if isinstance(given, Unbound) else given
             self.fitted = cast(FittedDistance[Tree], bound)
             as_count("num_pilot", self.fitted.num_pilot, 2)
@@ -137,11 +144,21 @@ class Problem:
         row = jax.ShapeDtypeStruct((self.num_summaries,), self.dtype)
         traced = trace("distance", self._distance, self.neutral, row, row)
         self.cost += estimate(traced.jaxpr)
-        self.staged_prior = prior.staged(impl)
-        self.simulation = Simulation(
-            prior.staged_theta, self._simulator, staged_summary, staged(*traced), impl
-        )
-        model._accept_changes()
+        self.simulation = Simulation(*self._unmeasured, staged(*traced), self.impl)
+
+    def measured_by(self, distance: FittedDistance[Any]) -> "Problem":
+        """This problem, with a distance that the run has chosen in place of the Euclidean."""
+
+        def build() -> Problem:
+            problem = copy.copy(self)
+            problem._use(distance)
+            return problem
+
+        return self.model._cached((self, repr(distance)), build)
+
+    @property
+    def is_euclidean(self) -> bool:
+        return self.model.distance is None and self.fitted is None
 
     def given(self, observed: Sequence[np.ndarray]) -> "Problem":
         """This problem, whose simulator is `Scored`, with these data to score against."""
@@ -222,7 +239,7 @@ class Problem:
         """The parameters, as a distance is fitted to them."""
         if getattr(fitted, "in_own_units", False):
             return self.prior.described.to_z(self.prior.particles(z))
-        return self.layout.unbound(z)
+        return z if getattr(fitted, "in_coordinates", False) else self.layout.unbound(z)
 
     @cached_property
     def _jitted_summary(self) -> Callable[[Data], Data]:
@@ -300,6 +317,10 @@ class Problem:
 
     def measure(self, params: Tree, summaries: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Distances of any number of rows, in blocks of one shape."""
+        if quicker := getattr(self.fitted, "measured", None):
+            return np.where(
+                np.isfinite(summaries).all(axis=1), quicker(params, summaries)[1], np.nan
+            )
         rows = max(1, min(4096, 2**22 // self.cost.memory, 2 if len(summaries) <= 2 else 4096))
         own = dataclasses.replace(self.simulation, to_theta=None, simulator=None, summary=None)  # type: ignore[arg-type]
         program = Shared("distances", lambda: quick_jit(functools.partial(Simulation.distances)))

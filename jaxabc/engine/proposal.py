@@ -61,6 +61,7 @@ class Population(NamedTuple, Generic[A]):
     weights: A
     within: A  # which already meet the next tolerance
     log_prior: A
+    regions: A
     bounds: A  # (2, d)
 
 
@@ -75,6 +76,7 @@ def fit(layout: Layout, kernel: Kernel, name: KernelName, given: Population[jax.
         high=high[moved],
         per_column=lambda name, value: layout.per_column(name, value)[moved],
         log_prior=given.log_prior,
+        regions=given.regions,
     )
     walk = kernel.fit(parents) if moved.any() else cast(Walk, ())  # categories alone use none
     on_line = layout.width == 1 and tuning().is_cpu  # falling back from it takes a conditional

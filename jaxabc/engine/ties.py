@@ -58,7 +58,7 @@ def ties_of(problem: Problem, metric: Tree, observed: Observed, *, discrete: boo
     size, none = np.asarray(np.hypot.reduce(rounding)), np.zeros((), problem.dtype)
     if problem.rule is not None:
         return Ties(none, none, False)
-    if problem.model.distance is None:
+    if problem.is_euclidean:
         return Ties(size, size, discrete)
     if not discrete:  # ties are then rare, and not worth compiling for
         return Ties(none, size, False)

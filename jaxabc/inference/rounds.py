@@ -42,6 +42,8 @@ TABLE_STREAM, CHOICE_STREAM = 2**20, 2**20 + 1  # of the host's generators; a ro
 
 
 class Rounds(Run):
+    remedy = None
+
     def __init__(
         self,
         seed: Seed,

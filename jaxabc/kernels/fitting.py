@@ -10,6 +10,7 @@ from jaxabc.errors import as_count, as_fraction
 from jaxabc.kernels.matrix import squared_distances, tile_rows
 from jaxabc.kernels.mixture import GaussianMixture
 from jaxabc.kernels.protocols import Kernel, Parents, Walk
+from jaxabc.kernels.regional import Regional
 from jaxabc.kernels.walks import (
     DiagonalWalk,
     FullWalk,
@@ -227,4 +228,4 @@ def check_kernel(kernel: Kernel | None) -> Kernel:
 
 def prior_share(kernel: Kernel | None) -> float | None:
     """The share of its proposals that come from the prior, if any do."""
-    return kernel.share if isinstance(kernel, Defensive | GaussianMixture) else None
+    return kernel.share if isinstance(kernel, Defensive | GaussianMixture | Regional) else None

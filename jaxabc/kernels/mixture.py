@@ -72,8 +72,7 @@ class GaussianMixture:
             for a in (x[index], target, log_prior[index])
         )
         points, d = points.swapaxes(1, 2), x.shape[1]
-        widened = _factorise(OVERALL_WIDTH**2 * matmul(x.T * weights, x)[None])
-        wide = _Gaussians(jnp.zeros(1), jnp.zeros((1, d)), *widened)
+        wide = overall_gaussian(x, weights)
         levels = int(np.clip(np.log2(max(rows / (4 * (d + 2)), 1)) + 1, 1, MAX_LEVELS))
         fitted = jax.vmap(lambda own, w: _fit_levels(own, w, wide, levels))(points, mass)
         bounds = (parents.low - centre) / unit, (parents.high - centre) / unit
@@ -86,14 +85,10 @@ class GaussianMixture:
         )
         last = jnp.zeros((1, len(WIDTHS))).at[0, 0].set(rest)
         shares = jnp.concatenate([shares.reshape(-1, len(WIDTHS))[used], last])
-        edges = jax.lax.cummax(jnp.cumsum(shares.ravel()) * (CELLS / shares.sum()))
-        edges = jnp.minimum(jnp.round(edges), CELLS).astype(jnp.int32).at[-1].set(CELLS)
-        counts = jnp.diff(edges, prepend=0).reshape(shares.shape)
-        cells = jnp.zeros(CELLS, jnp.int32).at[edges].add(1, mode="drop").cumsum(dtype=jnp.int32)
-        return MixtureWalk(centre, unit, parts, jnp.log(counts / CELLS), cells)
+        return MixtureWalk.of(centre, unit, parts, shares)
 
 
-class _Gaussians(NamedTuple):
+class Gaussians(NamedTuple):
     """A mixture in standard units. Points are columns, since XLA vectorises the last axis."""
 
     log_shares: jax.Array  # (K,)
@@ -127,15 +122,26 @@ class _Gaussians(NamedTuple):
 
 
 _Pair: TypeAlias = tuple[jax.Array, jax.Array]
-_Owned: TypeAlias = tuple[jax.Array, _Gaussians]  # the responsibilities (K, n), and the components
+_Owned: TypeAlias = tuple[jax.Array, Gaussians]  # the responsibilities (K, n), and the components
 
 
 class MixtureWalk(NamedTuple):
     centre: jax.Array
     unit: jax.Array
-    parts: _Gaussians
+    parts: Gaussians
     log_shares: jax.Array  # (K, widths)
     cells: jax.Array  # each cell's component and width, as one number
+
+    @staticmethod
+    def of(
+        centre: jax.Array, unit: jax.Array, parts: Gaussians, shares: jax.Array
+    ) -> "MixtureWalk":
+        """The walk whose components have these shares (K, widths), rounded to whole cells."""
+        edges = jax.lax.cummax(jnp.cumsum(shares.ravel()) * (CELLS / shares.sum()))
+        edges = jnp.minimum(jnp.round(edges), CELLS).astype(jnp.int32).at[-1].set(CELLS)
+        counts = jnp.diff(edges, prepend=0).reshape(shares.shape)
+        cells = jnp.zeros(CELLS, jnp.int32).at[edges].add(1, mode="drop").cumsum(dtype=jnp.int32)
+        return MixtureWalk(centre, unit, parts, jnp.log(counts / CELLS), cells)
 
     @property
     def more_uniforms(self) -> int:
@@ -155,6 +161,12 @@ class MixtureWalk(NamedTuple):
 
     def log_mixture(self, points: jax.Array, log_weights: jax.Array) -> jax.Array:
         return self.log_step(points, points, points) + jax.nn.logsumexp(log_weights, axis=-1)
+
+
+def overall_gaussian(x: jax.Array, weights: jax.Array) -> Gaussians:
+    """One wide component over all the points x (n, d), which are centred."""
+    widened = factorised(OVERALL_WIDTH**2 * matmul(x.T * weights, x)[None])
+    return Gaussians(jnp.zeros(1), jnp.zeros((1, x.shape[1])), *widened)
 
 
 def _next_target(weights: jax.Array, within: jax.Array) -> jax.Array:
@@ -180,7 +192,7 @@ def _slots_in_use(levels: int) -> np.ndarray:
     return np.arange(counts[-1]) < counts[:, None]
 
 
-def _factorise(covariances: jax.Array) -> _Pair:
+def factorised(covariances: jax.Array) -> _Pair:
     """Cholesky factors and their inverses, by elimination. LAPACK is slow on many tiny matrices."""
     d = covariances.shape[1]
     eye, rows = jnp.eye(d), jnp.arange(d)[:, None]
@@ -197,7 +209,7 @@ def _factorise(covariances: jax.Array) -> _Pair:
     return jnp.tril(upper.swapaxes(1, 2)), inverse
 
 
-def _maximise(points: jax.Array, mass: jax.Array, before: _Pair) -> _Gaussians:
+def _maximise(points: jax.Array, mass: jax.Array, before: _Pair) -> Gaussians:
     """The M step, for each component's `mass` (K, n), and its parent's covariance and precision."""
     totals = mass.sum(1)
     own = mass / jnp.maximum(totals, 1e-30)[:, None]
@@ -211,10 +223,10 @@ def _maximise(points: jax.Array, mass: jax.Array, before: _Pair) -> _Gaussians:
     lent = PRIOR_COUNT + jnp.maximum(d + 1 - counts, 0)
     covariances = (scatter + lent / counts * size * before[0]) / (1 + (lent - 1) / counts)
     log_shares = jnp.log(jnp.maximum(totals / totals.sum(), 1e-30))
-    return _Gaussians(log_shares, means, *_factorise(covariances))
+    return Gaussians(log_shares, means, *factorised(covariances))
 
 
-def _split(points: jax.Array, mass: jax.Array, owned: jax.Array, parts: _Gaussians) -> _Owned:
+def _split(points: jax.Array, mass: jax.Array, owned: jax.Array, parts: Gaussians) -> _Owned:
     """Each component's halves across its longest axis, and any far group that it has taken in.
 
     They come in order of need: far groups and components too small to split, and then by mass.
@@ -242,12 +254,12 @@ def _split(points: jax.Array, mass: jax.Array, owned: jax.Array, parts: _Gaussia
     return children[chosen], jax.tree.map(lambda x: x[chosen % len(owned)], parts)
 
 
-def _fit_levels(points: jax.Array, mass: jax.Array, overall: _Gaussians, levels: int) -> _Gaussians:
+def _fit_levels(points: jax.Array, mass: jax.Array, overall: Gaussians, levels: int) -> Gaussians:
     """EM, after splitting the components, again and again."""
     slots = _slots_in_use(levels).shape[1]
     mass += 1e-20  # a half may hold no weight at all
 
-    def level(state: _Owned, in_use: Array) -> tuple[_Owned, _Gaussians]:
+    def level(state: _Owned, in_use: Array) -> tuple[_Owned, Gaussians]:
         before = state[1].covariances, matmul(state[1].inverses.swapaxes(1, 2), state[1].inverses)
 
         def step(fitted: _Owned, _: None) -> tuple[_Owned, None]:
@@ -266,8 +278,8 @@ def _fit_levels(points: jax.Array, mass: jax.Array, overall: _Gaussians, levels:
 
 
 def _blend(
-    fitted: _Gaussians,
-    wide: _Gaussians,
+    fitted: Gaussians,
+    wide: Gaussians,
     points: jax.Array,
     mass: jax.Array,
     log_prior: jax.Array,
@@ -275,7 +287,7 @@ def _blend(
 ) -> tuple[jax.Array, jax.Array]:
     """The shares (half, level, component, width), and that of `wide`. The points are held out."""
 
-    def offers(parts: _Gaussians, own: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def offers(parts: Gaussians, own: jax.Array) -> tuple[jax.Array, jax.Array]:
         inside = matmul(jnp.exp(parts.log_shares), parts.inside(*bounds))
         return parts.log_mixture(own, WIDTHS), jnp.maximum(inside, MIN_VALID)
 

@@ -21,6 +21,7 @@ class Parents(NamedTuple):
         per_column: `per_column(name, value)` spreads a number, or a dict by parameter, over the d
             columns. `name` is the option's, for errors.
         log_prior: (N,), the prior's log density at the points.
+        regions: (N,), in a tuned run, a number for each one's mode or stretch of a ridge; else 0.
 
     Example:
         >>> def weighted_mean(parents: jaxabc.kernels.Parents):
@@ -37,6 +38,7 @@ class Parents(NamedTuple):
     high: np.ndarray
     per_column: Callable[[str, Scale], np.ndarray]
     log_prior: jax.Array | None = None
+    regions: jax.Array | None = None
 
 
 class Walk(Protocol):

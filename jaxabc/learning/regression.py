@@ -163,6 +163,17 @@ def _slopes(problem: _Whitened, size: int, count: int) -> tuple[jax.Array, jax.A
     return slopes, jnp.hstack([jnp.eye(targets, size), directions[:, :count]])
 
 
+def scaled_variates(gram: jax.Array, cross: jax.Array, rows: jax.Array, count: int) -> jax.Array:
+    """Slopes (inputs, count) that give the canonical variates, each in units of its own error.
+
+    The inputs are standardised and the targets white. A variate within chance has slopes of zero.
+    """
+    slopes, directions = _slopes(_Whitened(gram, cross, rows), 0, count)
+    slopes = slopes @ directions
+    errors = 1 - (slopes * (2 * cross @ directions - gram @ slopes)).sum(axis=0)
+    return slopes * jax.lax.rsqrt(jnp.maximum(errors, 10 * _least_penalty(gram)))
+
+
 def _inverse_root(matrix: jax.Array) -> jax.Array:
     factor = jnp.linalg.cholesky(matrix)
     return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(matrix)), lower=True)

@@ -26,8 +26,6 @@ Constraint: TypeAlias = Callable[[Any], ArrayLike]
 
 def check_prior(prior: object) -> None:
     if isinstance(prior, Mapping):
-        if not prior:
-            raise ValueError("prior is an empty dict; give it at least one distribution")
         for name, value in prior.items():
             if not isinstance(name, str) or not isinstance(value, dist.Distribution):
                 raise TypeError(
@@ -61,7 +59,7 @@ class Model:
         summary: `summary(data)` returns the statistics by which data sets are compared. It is
             applied alike to simulated and observed data. Default: all the data, flattened.
         distance: `distance(s, s_obs)` returns a scalar, or one of `jaxabc.distances`. Default:
-            Euclidean.
+            one that the run fits to its simulations or, if it is given a tolerance, Euclidean.
         constraint: `constraint(theta)` returns a boolean that restricts the prior.
         noise: `noise(data, theta)` gives the NumPyro distribution of the observed data, given the
             simulator's output. Then `pmc` and `rejection` are exact.

@@ -44,6 +44,10 @@ def _exact_products(method: Callable[P, R]) -> Callable[P, R]:
     return exact
 
 
+class NoParameters(ValueError):
+    """A model that can only be compared with others."""
+
+
 class _Node(NamedTuple):
     fn: dist.Distribution | None  # None for a deterministic site
     value: jax.Array
@@ -108,7 +112,7 @@ class Prior:
             jax.eval_shape(survey, key_shape())
         columns = tuple(site for chart in self.charts.values() for site in chart.sites)
         if not any(site.width for site in columns):
-            raise ValueError("the prior has no free parameter to infer")
+            raise NoParameters("the prior has no free parameter to infer; give it a distribution")
         self._moved = [name for name, chart in self.charts.items() if type(chart) is not Natural]
         self._derives = any(site.kind == "derived" for site in sites)
         self.is_plain = not self._moved and not self._derives

@@ -27,6 +27,8 @@ def regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray, ridge: float | st
     With `"auto"`, generalised cross-validation picks it for each column of y.
     """
     weights = weights / weights.sum()
+    if not x.shape[1]:
+        return LinearFit(weights @ y, np.zeros((0, y.shape[1])), 0)
     (centre, spread), mean = mean_and_sd(x, weights), weights @ y
     # Variation at the rounding level is noise that no slope should amplify.
     inverse = 1 / np.where(spread > 2 * resolution() * abs(centre), spread, np.inf)

@@ -7,27 +7,33 @@ import numpy as np
 from scipy.stats import chi2
 
 from jaxabc.errors import as_tolerance, warn
-from jaxabc.numerics.em import fit_mixture
-from jaxabc.numerics.regression import regress
 from jaxabc.numerics.weights import effective_size, mean_and_sd
-from jaxabc.result.modes import find_modes, reshare
+from jaxabc.result.blur import record_blur
 from jaxabc.result.result import Result
+from jaxabc.result.shifting import Options, numeric, shifted, whitening
 from jaxabc.result.smoothing import inside_support, particles_at
-from jaxabc.types import Distances
+from jaxabc.types import Distances, Weights
+
+MIN_TESTED = 20  # independent draws among the closest; fewer cannot judge a regression
 
 
-def adjust(result: Result, *, ridge: float | str = 0.0, heteroscedastic: bool = False) -> Result:
+def adjust(
+    result: Result, *, ridge: float | str = 0.0, heteroscedastic: bool | None = None
+) -> Result:
     """Move each draw to where it would lie had its summaries equalled the observed ones.
 
     Parameters are regressed on the summaries, under the result's weights times Epanechnikov
-    weights. Bounded parameters are adjusted on a logit or log scale; discrete ones stay as they
-    are. Separate modes each get their own regression, and one that would make the sample worse
-    is not applied. A draw that would break a constraint or a dependent bound is dropped.
+    weights. A bounded parameter is regressed on a logit, a log or its own scale, whichever fits
+    best. An integer of many values is moved and rounded, and other discrete ones are reweighted.
+    Separate modes each get their own regression, and one that would make the sample worse is not
+    applied. A draw that would break a constraint or a dependent bound is dropped.
 
     Args:
-        result: From any sampler. It is not changed.
+        result: From any sampler. It is not changed. One that `pmc` has adjusted by itself keeps its
+            draws.
         ridge: A penalty on the slopes of standardised summaries, or `"auto"` to cross-validate.
-        heteroscedastic: Also rescale the residuals, by a regression of their log squares.
+        heteroscedastic: Also rescale the residuals, by a regression of their log squares. Default:
+            where their spread clearly varies with the summaries.
 
     Returns:
         A new `Result`. It warns if the regression has to extrapolate.
@@ -59,126 +65,95 @@ def adjust(result: Result, *, ridge: float | str = 0.0, heteroscedastic: bool = 
     z = layout.to_z(result.particles)
     inside_support(layout, result._model, z[:1])
     x = result.summaries.astype(np.float64) - result.observed_summary
-    if not x.any():  # every summary matches, as at a tolerance of zero
-        return dataclasses.replace(result, method=method)
+    if not x.any() or result.info.get("adjusted"):  # all summaries match, or were allowed for
+        return dataclasses.replace(result, method=method, info={**result.info})
 
     weights = result.weights
     if 0 < result.epsilon < np.inf:
         tapered = weights * np.maximum(1 - np.square(result.distances / result.epsilon), 0)
         # On discrete data all distances may equal the tolerance, up to rounding.
         weights = tapered if tapered.sum() > 1e-5 else weights
-    weights = weights / weights.sum()
-    _warn_if_outside(x[weights > 0], weights[weights > 0], result.observed_summary)
-    u = layout.unbound(z)
-    independent = min(result.ess / effective_size(result.weights), 1)  # below 1 for chains
-    rng, harmful = np.random.default_rng(0), False
-    for state in _discrete_states(z[:, ~layout.continuous], weights, x.shape[1]):
-        if not layout.continuous.any():
-            break
-        y = u[np.ix_(state, layout.continuous)]
-        modes = find_modes(rng, y, weights[state], 10 * (x.shape[1] + 1))
-        for rows in (state[modes == k] for k in range(modes.max() + 1)):
-            cells = np.ix_(rows, layout.continuous)
-            size = independent * effective_size(weights[rows])
-            shifted = _shift(x[rows], u[cells], weights[rows], size, ridge, heteroscedastic)
-            if _is_worse(rng, u[cells], shifted, weights[rows], result.distances[rows], size):
-                harmful = True
-            else:
-                u[cells] = shifted
-        if modes.any():
-            weights[state] = reshare(x[state], modes, weights[state])
-    if harmful:
+    worth = min(result.ess / effective_size(result.weights), 1)
+    x, z, result = x[weights > 0], z[weights > 0], result._reweighted(weights)
+    if where := _outside(x, result.weights, result.observed_summary):
+        warn(
+            f"the observed summaries lie outside the cloud of accepted ones {where}, so the "
+            "adjustment extrapolates; check that the model can produce these data"
+        )
+    if not ridge and result.ess < 5 * ((rank := np.linalg.matrix_rank(x - x[0])) + 1):
+        warn(
+            f"an ESS of {result.ess:.0f} is too small to regress on {rank} summaries, and the "
+            "adjusted posterior is unreliable; use more particles or steps, or ridge='auto'"
+        )
+    found = moved(result, x, Options(ridge, heteroscedastic, worth))
+    if found is None:
         warn(
             "the parameters are far from linear in the summaries, so the regression would make "
             "this posterior worse and was left out; lower the tolerance, or use infer"
         )
-    z = layout.bound(u)
+    z, weights = found or (z, result.weights)
     weights = weights * inside_support(layout, result._model, z)
     if not weights.any():
         raise ValueError("every adjusted draw breaks the prior's constraint; lower the tolerance")
-    moved = dataclasses.replace(
-        result, particles=particles_at(layout, result._model, z), method=method, _trail=None
-    )
-    return moved._reweighted(weights)
+    particles = particles_at(layout, result._model, z)
+    result = dataclasses.replace(result, particles=particles, method=method, _trail=None)
+    result = result._reweighted(weights)
+    record_blur(result, "the regression could not take that out, so lower the tolerance")
+    return result
 
 
-def _discrete_states(
-    states: np.ndarray, weights: np.ndarray, num_summaries: int
-) -> list[np.ndarray]:
-    """Rows to regress together. Discrete parameters stay put, so each state gets its own slopes
-    if all have the draws for it; otherwise they share one regression."""
-    labels = np.unique(states, axis=0, return_inverse=True)[1].ravel()
-    groups = [
-        np.flatnonzero((labels == k) & (weights > 0)) for k in range(min(labels.max() + 1, 51))
-    ]
-    groups = [rows for rows in groups if len(rows)]
-    if labels.max() < 50 and min(map(len, groups)) >= 20 * (num_summaries + 1):
-        return groups
-    return [np.flatnonzero(weights > 0)]
+def moved(result: Result, x: np.ndarray, options: Options) -> tuple[np.ndarray, Weights] | None:
+    """The points and weights after a regression on x, or None if that would do harm."""
+    layout, weights = result._layout, np.maximum(result.weights, 1e-300)
+    z = layout.to_z(result.particles)
+    new, columns = shifted(layout, z, x, weights, options), numeric(layout, z) & layout.continuous
+    before, after = (layout.unbound(points)[:, columns] for points in (z, new.z))
+    gains = _gains(before, after, weights, new.regions, result.distances)
+    if _is_loss(*gains, options.worth):
+        return None
+    return new.z, new.weights
 
 
-def _shift(
-    x: np.ndarray,
-    y: np.ndarray,
-    weights: np.ndarray,
-    size: float,
-    ridge: float | str,
-    heteroscedastic: bool,
-) -> np.ndarray:
-    """θ* = θ - βᵀ(s - s_obs), for x = s - s_obs and an effective sample of `size`."""
-    fit = regress(x, y, weights, ridge)
-    if not ridge and size < 5 * (fit.rank + 1):
-        warn(
-            f"an ESS of {size:.0f} is too small to regress on {fit.rank} summaries, and the "
-            "adjusted posterior is unreliable; use more particles or steps, or ridge='auto'"
-        )
-    residuals = y - fit(x)
-    if heteroscedastic:
-        squares = np.square(residuals)
-        log_variance = regress(x, np.log(squares + 1e-8 * squares.mean(0) + 1e-300), weights, ridge)
-        residuals = residuals * np.exp(-0.5 * x @ log_variance.slopes)
-    return fit.intercept + residuals
-
-
-def _is_worse(
-    rng: np.random.Generator,
+def _gains(
     before: np.ndarray,
     after: np.ndarray,
-    weights: np.ndarray,
+    weights: Weights,
+    regions: np.ndarray,
     distances: Distances,
-    size: float,
-) -> bool:
-    """Whether moving the sample makes it predict its own closest draws less well."""
-    order = np.argsort(distances, kind="stable")
-    near, rest = order[: len(order) // 10][:1000], rng.permutation(order[len(order) // 10 :])[:3000]
-    if size < 200:
+) -> tuple[np.ndarray, Weights]:
+    """For the closest draws, which need the least adjusting: how much better the other draws of
+    their region predict them after it than before, in nats; and their weights."""
+    near = np.zeros(len(weights), bool)
+    near[np.argsort(distances, kind="stable")[: len(near) // 10]] = True
+    gains = np.zeros(len(near))
+    for region in range(regions.max() + 1 if before.size else 0):
+        held, rest = (regions == region) & near, (regions == region) & ~near
+        if rest.sum() > 4 * before.shape[1]:
+            own = weights[rest] / weights[rest].sum()
+            for sign, y in ((-1, before), (1, after)):
+                white = whitening(y[rest] - own @ y[rest], own)[0]
+                squares = np.square((y[held] - own @ y[rest]) @ white).sum(axis=1)
+                gains[held] += sign * (np.linalg.slogdet(white)[1] - squares / 2)
+    return np.clip(gains[near], -10, 10), weights[near]
+
+
+def _is_loss(gains: np.ndarray, weights: Weights, worth: float) -> bool:
+    if not len(gains) or worth * effective_size(weights) < MIN_TESTED:
         return False
-    old, new = (
-        fit_mixture(rng, y[rest], weights[rest], max_components=8).log_density(y[near])
-        for y in (before, after)
-    )
-    gains, share = np.clip(new - old, -10, 10), weights[near] / weights[near].sum()
-    error = np.linalg.norm(share * (gains - share @ gains)) * math.sqrt(
-        effective_size(weights) / size
-    )
-    return bool(share @ gains < -max(3 * error, 0.05))
+    mean = (shares := weights / weights.sum()) @ gains
+    return bool(mean < -max(3 * np.linalg.norm(shares * (gains - mean)) / math.sqrt(worth), 0.05))
 
 
-def _warn_if_outside(x: np.ndarray, weights: np.ndarray, observed: np.ndarray) -> None:
-    """Outside the range of one summary, or far off the cloud in a direction that joins several."""
-    outside = np.flatnonzero((x.min(axis=0) > 0) | (x.max(axis=0) < 0))
-    where = f" in summaries {outside.tolist()[:10]}" if len(outside) else ""
-    if not where and effective_size(weights) > 5 * x.shape[1]:
-        centre, spread = mean_and_sd(x, weights)
-        unit = np.maximum(spread, 1e-4 * abs(observed) + 1e-300)
-        points = (np.vstack([x, 0 * centre]) - centre) / unit
-        covariance = (points[:-1].T * weights) @ points[:-1] + 1e-5 * np.eye(len(unit))
-        squares = np.einsum("nk,kn->n", points, np.linalg.solve(covariance, points.T))
-        where = (
-            " jointly" if squares[-1] > max(squares[:-1].max(), chi2.isf(1e-3, len(unit))) else ""
-        )
-    if where:
-        warn(
-            f"the observed summaries lie outside the cloud of accepted ones{where}, so the "
-            "adjustment extrapolates; check that the model can produce these data"
-        )
+def _outside(x: np.ndarray, weights: Weights, observed: np.ndarray) -> str:
+    """Where zero lies outside the rows x, in words: beyond the range of one column, or far off the
+    cloud in a direction that joins several. Empty if it lies among them."""
+    if len(beyond := np.flatnonzero((x.min(axis=0) > 0) | (x.max(axis=0) < 0))):
+        return f"in summaries {beyond.tolist()[:10]}"
+    if effective_size(weights) <= 5 * x.shape[1]:
+        return ""
+    centre, spread = mean_and_sd(x, weights)
+    unit = np.maximum(spread, 1e-4 * abs(observed) + 1e-300)
+    points = (np.vstack([x, 0 * centre]) - centre) / unit
+    covariance = (points[:-1].T * weights) @ points[:-1] + 1e-5 * np.eye(len(unit))
+    squares = np.einsum("nk,kn->n", points, np.linalg.solve(covariance, points.T))
+    return "jointly" if squares[-1] > max(squares[:-1].max(), chi2.isf(1e-3, len(unit))) else ""

@@ -20,7 +20,8 @@ from jaxabc.result import migrations
 from jaxabc.types import PathLike
 
 FORMAT = "jaxabc"
-VERSION = 5
+VERSION = 6
+MARKS = ("$array", "$float", "$items")
 
 
 def write(path: PathLike, content: Mapping[str, object]) -> None:
@@ -29,7 +30,9 @@ def write(path: PathLike, content: Mapping[str, object]) -> None:
 
     def encode(value: object) -> object:
         if isinstance(value, dict):
-            return {key: encode(item) for key, item in value.items()}
+            items = {key: encode(item) for key, item in value.items()}
+            # A key may be a parameter's name, which must not pass for one of the marks below.
+            return {"$items": list(items.items())} if set(items) & set(MARKS) else items
         if isinstance(value, list | tuple):
             return [encode(item) for item in value]
         if isinstance(value, np.generic):
@@ -144,6 +147,8 @@ def _decode(value: object, array: Callable[[str], np.ndarray]) -> object:
         return [_decode(item, array) for item in value]
     if not isinstance(value, dict):
         return value
+    if "$items" in value:
+        return {key: _decode(item, array) for key, item in value["$items"]}
     if "$array" in value:
         return array(value["$array"])
     if "$float" in value:

@@ -29,7 +29,19 @@ def upgrade(content: Content, version: int) -> Content:
         _from_3(content)
     if version < 5:
         _from_4(content)
+    if version < 6:
+        for run in filter(None, [content.get("checkpoint"), *content.get("sweep", {}).values()]):
+            _run_from_5(run)
     return content
+
+
+def _run_from_5(run: Content) -> None:
+    """No run chose its own distance, and one with `start=` always began from that start."""
+    settings, state = run["settings"], run["state"]
+    if settings["sampler"] in ("pmc", "prc", "rejection"):
+        settings["tuning"] = False
+    if settings.get("start") and settings["epsilon"] != "a list" and not state["generations"]:
+        state.update(open=None, pilot=None, first=[])
 
 
 def _described(template: object, columns: list[str] | None = None) -> Content:

@@ -1,31 +1,101 @@
-"""Separate modes of a sample, which one regression would drag into the gap between them."""
+"""Regions of a sample that each need a regression of their own: modes, and the parts of a ridge.
+
+One regression would drag separate modes into the gap between them, and straighten a bent ridge. So
+the sample is cut in two, again and again, for as long as two regressions describe it better.
+"""
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from jaxabc.numerics.em import fit_mixture
-from jaxabc.numerics.regression import classify
+from jaxabc.kernels.regional import MAX_REGIONS
+from jaxabc.numerics.blocks import heartbeat
+from jaxabc.numerics.regression import classify, regress
 
-VALLEY = 0.2  # between two modes, the density falls below this share of the lower one's
-
-
-def find_modes(
-    rng: np.random.Generator, y: np.ndarray, weights: np.ndarray, least: int
-) -> np.ndarray:
-    """Each row's mode, numbered from 0. One with fewer than `least` rows joins its neighbours."""
-    rows = rng.permutation(len(y))[:3000]
-    mixture = fit_mixture(rng, y[rows], weights[rows], max_components=16)
-    means, steps = mixture.means, np.linspace(0, 1, 33)[:, None]
-    paths = means[:, None, None] * (1 - steps) + means[None, :, None] * steps
-    along = mixture.log_density(paths.reshape(-1, y.shape[1])).reshape(paths.shape[:3])
-    joined = along.min(axis=2) > np.minimum(along[..., 0], along[..., -1]) + np.log(VALLEY)
-    mode_of, joint = connected_components(joined, directed=False)[1], mixture.log_joint(y)
-    counts = np.bincount(mode_of[joint.argmax(axis=1)], minlength=len(means))
-    large = counts[mode_of] >= min(least, counts.max())
-    return np.unique(mode_of[large][joint[:, large].argmax(axis=1)], return_inverse=True)[1]
+MIN_GAIN = 0.05  # in nats a draw. Halving a normal loses 0.19, and halving a ring gains 0.14
+TINY = 1e-12  # of the whole sample's variance, so that a constant has a finite logarithm
 
 
-def reshare(x: np.ndarray, modes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Weights under which each mode has its share at x = 0, by a logistic regression."""
-    at_zero = classify(x, modes, weights)(np.zeros((1, x.shape[1])))[0]
-    return weights * (np.exp(at_zero) * weights.sum() / np.bincount(modes, weights))[modes]
+def find_regions(x: np.ndarray, y: np.ndarray, worth: float) -> np.ndarray:
+    """Each row's region, numbered from 0, for a regression of y on x.
+
+    `worth` is the share of the rows that are independent, which is below 1 for chains. Weights
+    play no part, since a light mode needs its own regression as much as a heavy one.
+    """
+    y = (y - y.mean(axis=0)) / np.where(np.ptp(y, axis=0) > 0, y.std(axis=0), 1)
+    least = x.shape[1] + y.shape[1] + 6
+    regions, waiting = np.zeros(len(y), int), [0]
+    while waiting and regions.max() + 1 < MAX_REGIONS:
+        heartbeat()
+        rows = np.flatnonzero(regions == (region := waiting.pop(0)))
+        if (side := _best_cut(x[rows], y[rows], worth, least)) is not None:
+            regions[rows[side]] = new = regions.max() + 1
+            waiting += [region, new]
+    return _reassigned(x, y, regions, least) if regions.any() else regions
+
+
+def _reassigned(x: np.ndarray, y: np.ndarray, regions: np.ndarray, least: int) -> np.ndarray:
+    """A straight cut can slice a few rows off a mode. They go to the region that fits them best."""
+    logs = []
+    for rows in regions == np.arange(regions.max() + 1)[:, None]:
+        residuals = y - regress(x[rows], y[rows], np.ones(rows.sum()))(x)
+        covariance = residuals[rows].T @ residuals[rows] / rows.sum() + TINY * np.eye(y.shape[1])
+        squares = (residuals * np.linalg.solve(covariance, residuals.T).T).sum(axis=1)
+        logs.append(np.log(rows.sum()) - (np.linalg.slogdet(covariance)[1] + squares) / 2)
+    best = np.argmax(logs, axis=0)
+    large = np.bincount(best, minlength=len(logs)) >= min(least // 2, np.bincount(best).max())
+    return np.unique(np.array(logs)[large].argmax(axis=0), return_inverse=True)[1]
+
+
+def _fit(x: np.ndarray, y: np.ndarray, worth: float) -> tuple[np.ndarray, float]:
+    """The residuals, and the entropy that new draws would have under a normal fitted to them."""
+    (n, d), fit = y.shape, regress(x, y, np.ones(len(y)))
+    residuals = y - fit(x)
+    log_volume = np.linalg.slogdet(residuals.T @ residuals / n + TINY * np.eye(d))[1] / 2
+    # Akaike's correction, in its form for a small sample (Bedrick and Tsai 1994).
+    spare = max(worth * n - fit.rank - d - 2, 1e-3)
+    return residuals, log_volume + d * (fit.rank + 1 + (d + 1) / 2) / spare
+
+
+def _best_cut(x: np.ndarray, y: np.ndarray, worth: float, least: int) -> np.ndarray | None:
+    """The rows on one side of the cut that gains most, if any gains."""
+    if len(y) < 2 * least:
+        return None
+    residuals, entropy = _fit(x, y, worth)
+    own, left = _directions(y - y.mean(axis=0)), _directions(residuals)
+    # A gap shows along one direction, though a regression across it can hide it. A bend does not
+    # show so, and therefore the longest axis is halved as well.
+    best, found = entropy - MIN_GAIN, None
+    for side in (_at_gap(own, least), _at_gap(left, least), left[:, -1] > np.median(left[:, -1])):
+        if least <= side.sum() <= len(y) - least:
+            split = sum(
+                rows.mean() * (_fit(x[rows], y[rows], worth)[1] - np.log(rows.mean()))
+                for rows in (side, ~side)
+            )
+            best, found = (split, side) if split < best else (best, found)
+    return found
+
+
+def _directions(y: np.ndarray) -> np.ndarray:
+    """The centred columns in standard units, and then their principal components."""
+    y = y / (y.std(axis=0) + TINY)
+    return np.hstack([y, y @ np.linalg.eigh(y.T @ y)[1]])
+
+
+def _at_gap(along: np.ndarray, least: int) -> np.ndarray:
+    """The cut of any column that two normals fit best (Kittler and Illingworth 1986)."""
+    values = np.sort(along, axis=0)
+    sums = np.cumsum([np.ones_like(values), values, values**2], axis=1)
+    below = sums[:, least - 1 : len(values) - least]
+
+    def entropy(count: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        variance = np.maximum(second / count - (first / count) ** 2, TINY)
+        return count * (np.log(variance) / 2 - np.log(count))
+
+    gains = entropy(*sums[:, -1:]) - entropy(*below) - entropy(*(sums[:, -1:] - below))
+    place, column = np.unravel_index(gains.argmax(), gains.shape)
+    return along[:, column] > values[least - 1 + place, column]
+
+
+def reshare(x: np.ndarray, regions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weights under which each region has its share at x = 0, by a logistic regression."""
+    at_zero = classify(x, regions, weights)(np.zeros((1, x.shape[1])))[0]
+    return weights * (np.exp(at_zero) * weights.sum() / np.bincount(regions, weights))[regions]

@@ -55,9 +55,12 @@ class Trail(NamedTuple):
     impl: str  # of the keys
     gaps: Sequence[np.ndarray] = ()  # the observed data's, if the summaries were given them
     scored: Sequence[np.ndarray] = ()  # the observed data, if the summaries are their likelihood
+    # If the rows have been adjusted since, their parameters by site and then their weights.
+    accepted: Sequence[np.ndarray] = ()
 
     def take(self, index: np.ndarray) -> "Trail":
-        return self._replace(tickets=self.tickets[index])
+        accepted = [column[index] for column in self.accepted]
+        return self._replace(tickets=self.tickets[index], accepted=accepted)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -22,6 +22,7 @@ from jaxabc.model.output import as_arrays
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import key_width, threefry
 from jaxabc.numerics.rows import power_of_two
+from jaxabc.numerics.weights import effective_size
 from jaxabc.result.export import as_quantities, checked
 from jaxabc.result.records import Sample, Trail
 from jaxabc.types import Data, Particles, Theta
@@ -44,6 +45,7 @@ def replay(result: S, function: Replayed) -> S:
             "or imported, or come from an older file. Replay the result that they came from, or "
             "run pmc with start=result for one that has keys"
         )
+    result = as_accepted(result)
     external = external_of(model.simulator) if model else None
     if model and isinstance(model.simulator, OnHost) and not external:
         raise ValueError(
@@ -74,6 +76,22 @@ def replay(result: S, function: Replayed) -> S:
         ess=result.ess,
     )
     return as_quantities(result, particles, [last], "replayed")
+
+
+def as_accepted(result: S) -> S:
+    """The sample as it was simulated, before `pmc` adjusted it."""
+    if not (result._trail and result._trail.accepted):
+        return result
+    (*columns, weights), layout = result._trail.accepted, result._layout
+    named = {site.name: column for site, column in zip(layout.sites, columns)}
+    return dataclasses.replace(
+        result,
+        particles=columns[0] if layout.bare else named,
+        weights=weights / weights.sum(),
+        ess=effective_size(weights),
+        info={**result.info, "adjusted": False},
+        _trail=result._trail._replace(accepted=()),
+    )
 
 
 def _as_written(model: Model | None) -> Model | None:

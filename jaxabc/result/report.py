@@ -4,6 +4,7 @@ import itertools
 from html import escape
 
 from jaxabc.numerics.weights import tail_shape
+from jaxabc.result import blur
 from jaxabc.result.records import COLUMNS, Sample
 from jaxabc.text import MAX_ROWS, format_table, printable
 
@@ -40,6 +41,9 @@ def _parts(result: Sample) -> tuple[str, list[list[str]], list[str]]:
         notes.append(f"R-hat {result.r_hat:.3f}, acceptance rate {result.acceptance_rate:.3g}")
     if "choices" in result.info:
         notes.append(f"Chose {result.info['choices']}")
+    if worst := blur.worst(result):
+        widened = f"widened {worst[0]} about {worst[1]:.2g} times"
+        notes.append(f"The tolerance {widened if worst[1] >= 1.05 else 'widened nothing visibly'}")
     if check := result.info.get("check"):
         notes.append(
             f"Calibration: 90% intervals held the truth in {check['coverage']:.0%} of "

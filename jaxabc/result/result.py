@@ -13,7 +13,7 @@ from jaxabc.model.definition import PriorForm
 from jaxabc.model.layout import Layout, take
 from jaxabc.numerics import weights as stats
 from jaxabc.numerics.rounding import TIED, rounding_of
-from jaxabc.result import export, importing, packing, replaying, report
+from jaxabc.result import blur, export, importing, packing, replaying, report
 from jaxabc.result.density import SmoothedDensity
 from jaxabc.result.export import Derivation
 from jaxabc.result.records import Generation, Rows, Sample
@@ -48,7 +48,9 @@ class Result(Sample):
         method: The sampler and any adjustment.
         r_hat: For chains, the largest split R-hat over parameters.
         epsilons: For tempered chains, each draw's own tolerance.
-        info: Further facts that depend on the method, such as what `infer` chose.
+        info: Further facts that depend on the method, such as what `infer` or `pmc` chose. For
+            ABC, `info["blur"]` estimates how many times wider the tolerance has left each entry of
+            `summary()`.
 
     Example:
         >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
@@ -67,24 +69,25 @@ class Result(Sample):
         Returns:
             A `Result` with the same weights.
         """
-        return export.derive(self, function)
+        return blur.refreshed(export.derive(self, function))
 
     def replay(self, function: replaying.Replayed) -> "Result":
         """Run a function with the key and the parameters of each particle's own simulation.
 
         Each particle is a whole simulation that matched the data. So a function that draws as the
         simulator did, and returns more, gives the hidden states, a forecast or a counterfactual.
+        If `pmc` adjusted its sample, this replays the particles as they were accepted.
 
         Args:
             function: `function(key, theta)` returns a dict of quantities. For a
                 `python_simulator`, it is `function(rng, theta)` in plain Python.
 
         Returns:
-            A `Result` of those quantities, with the same weights.
+            A `Result` of those quantities, with their weights.
 
         Raises:
-            ValueError: If the particles have no keys, as learned, adjusted and imported ones do
-                not; or if the model's simulator no longer gives their summaries.
+            ValueError: If the particles have no keys, as after `infer`, `adjust` or an import;
+                or if the model's simulator no longer gives their summaries.
 
         Example:
             >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.1])
@@ -92,7 +95,7 @@ class Result(Sample):
             >>> round(hidden.summary()["noise"]["mean"])
             1
         """
-        return replaying.replay(self, function)
+        return blur.refreshed(replaying.replay(self, function))
 
     def log_prob(self, theta: Theta) -> jax.Array:
         """The log density of the smoothed posterior. JAX can trace this function.
@@ -139,7 +142,7 @@ class Result(Sample):
             raise ValueError(f"no draw lies within {epsilon:g}; the nearest is at {level.min():g}")
         distances = np.minimum(self.distances, epsilon)
         lowered = dataclasses.replace(self, epsilon=min(epsilon, self.epsilon), distances=distances)
-        return lowered._reweighted(self.weights * keep)
+        return blur.refreshed(lowered._reweighted(self.weights * keep))
 
     def save(self, path: PathLike) -> None:
         """Write one file, atomically, for `jaxabc.load`.

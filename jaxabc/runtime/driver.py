@@ -335,7 +335,7 @@ def _sharing(devices: parallel.Devices, num_chains: int, asked: DeviceChoice) ->
 def check_resolution(problem: Problem, observed: np.ndarray, epsilon: float) -> bool:
     """Warn if the default distance cannot tell `epsilon` from zero near the observed summary."""
     step = float(np.spacing(np.abs(observed).max()))
-    coarse = problem.model.distance is None and 0 < epsilon < step
+    coarse = problem.is_euclidean and 0 < epsilon < step
     if coarse:
         warn(
             f"the tolerance {epsilon:g} is below the resolution of {problem.dtype} at the "

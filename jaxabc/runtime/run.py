@@ -10,6 +10,7 @@ from jaxabc.numerics.blocks import polling
 from jaxabc.numerics.keys import Seed
 from jaxabc.reasons import INTERRUPTED, RUNNING, Halt, Reason, fail
 from jaxabc.result import Result
+from jaxabc.result.blur import record_blur
 from jaxabc.runtime.checkpoint import Checkpoint
 from jaxabc.runtime.driver import Driver
 from jaxabc.runtime.misfit import warn_of_misfit
@@ -106,6 +107,9 @@ class Resumable(ABC, Generic[T]):
 class Run(Resumable[Result]):
     """A run of a sampler, for some observed data."""
 
+    # What would help if the tolerance has left the posterior too wide. None if there is no such.
+    remedy: str | None = "lower the tolerance, or pass the result to jaxabc.adjust"
+
     def __init__(self, seed: Seed, observed: Observed, driver: Driver, saved: Checkpoint) -> None:
         super().__init__(seed, driver, saved)
         self.observed = observed
@@ -116,6 +120,8 @@ class Run(Resumable[Result]):
     def finish(self, result: Result) -> None:
         result.info["device"] = hardware.describe(self.driver.devices)
         self.check(result)
+        if self.remedy:
+            record_blur(result, self.remedy)
 
     def check(self, result: Result) -> None:
         self.driver.ledger.report_invalid()

@@ -34,6 +34,7 @@ from jaxabc.model.output import data_set, simulated_shapes
 from jaxabc.numerics.arrays import digest_of
 from jaxabc.result import Table
 from jaxabc.samplers.matching import description_for, description_of, in_model_order, shuffled
+from jaxabc.samplers.regressed import Regressed
 from jaxabc.samplers.tables import check_table_prior, check_table_summaries
 from jaxabc.types import Data, Observed, Theta, Tree
 
@@ -47,6 +48,11 @@ class Posed(NamedTuple):
     def ties(self, metric: Tree) -> Ties:
         discrete = is_discrete(self.problem, self.data)
         return ties_of(self.problem, metric, self.summary, discrete=discrete)
+
+    def tuned(self) -> "Posed":
+        """The same, with a distance that the run fits for itself."""
+        distance = Regressed.of(self.problem, self.data)
+        return self._replace(problem=self.problem.measured_by(distance))
 
 
 def standing_in(model: Model, like: Data) -> Model:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -20,15 +20,17 @@ from jaxabc.numerics.keys import Purpose, Seed, as_seed
 from jaxabc.numerics.weights import effective_size, normalise
 from jaxabc.reasons import Reason, Stop, table_used
 from jaxabc.result import Result, Table
+from jaxabc.result.blur import record_blur
 from jaxabc.result.records import Generation
 from jaxabc.result.result import result_of
 from jaxabc.runtime.buffers import tally_of
-from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
+from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of, stored_run
 from jaxabc.runtime.driver import Driver, check_resolution
 from jaxabc.runtime.misfit import warn_of_misfit
 from jaxabc.runtime.run import Run
 from jaxabc.samplers.exact import Priority, warn_of_residuals
 from jaxabc.samplers.posing import Posed, pose, pose_exactly
+from jaxabc.samplers.regressed import Params, Regressed
 from jaxabc.samplers.tables import build_for_stream
 from jaxabc.types import Data, DeviceChoice, Key, Particles, PathLike, Tree
 
@@ -129,7 +131,9 @@ def rejection(
     """Keep the prior draws whose simulations fall closest to the data.
 
     Simulations are streamed, so memory is needed only for those that are kept. If the model has
-    `noise`, and there is no `epsilon` or `table`, they are an exact weighted sample.
+    `noise`, and there is no `epsilon` or `table`, they are an exact weighted sample. With no
+    `epsilon` and no distance in the model, the distance is fitted to the first simulations, as in
+    `pmc`.
 
     Args:
         num_simulations: How many to run. Default: 100,000. A fitted distance uses the first of them
@@ -164,6 +168,12 @@ def rejection(
         )
     else:
         posed = pose(model, seed.impl, observed, level, table, simulates=False)
+    # A checkpoint goes on with the distance that it began with.
+    stored = stored_run(checkpoint)
+    tuned = epsilon is None and not exact and model.distance is None
+    settings["tuning"] = tuned = tuned and (not stored or bool(stored["settings"].get("tuning")))
+    if tuned:
+        posed = posed.tuned()
     problem, observed, summary, table = posed
     if quantile is not None and epsilon is not None:
         raise ValueError("give quantile or epsilon, not both")
@@ -228,10 +238,21 @@ def _from_table(
             f"the effective sample size (ESS) is only {result.ess:.1f}, as the table's proposal "
             "seldom visits this posterior; simulate from a wider one"
         )
+    _describe(result, problem, metric)
+    record_blur(result, _Stream.remedy)
     return result
 
 
+def _describe(result: Result, problem: Problem, metric: Tree) -> None:
+    if isinstance(problem.fitted, Regressed):
+        result.info["choices"] = problem.fitted.describe(cast(Params, metric))
+
+
 class _Stream(Run):
+    remedy = (
+        "pass the result to jaxabc.adjust, keep a smaller share of more simulations, or use pmc"
+    )
+
     def __init__(
         self,
         driver: Driver,
@@ -297,7 +318,9 @@ class _Stream(Run):
         counts = self.driver.ledger.counts
         particles = self.problem.prior.particles(rows[0])
         given = self.problem, self.observed, particles, rows, epsilon, counts, reason
-        return dataclasses.replace(_result(*given), _trail=self.problem.trail(rows[3]))
+        result = dataclasses.replace(_result(*given), _trail=self.problem.trail(rows[3]))
+        _describe(result, self.problem, self.metric)
+        return result
 
     def pack(self) -> Mapping[str, object]:
         return {

@@ -67,3 +67,40 @@ def test_prior_weights_and_failures_count_and_strange_data_warn():
         jaxabc.model_choice(0, models, np.full(30, 9.0), **options)
     with pytest.raises(ValueError, match="options of pmc"):
         jaxabc.model_choice(0, models, np.zeros(30), num_particles=10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("counts", [(2, 25), (2, 14)])
+def test_vague_priors_are_simulated_near_the_data(counts):
+    def poisson(key, rates):
+        return jaxabc.random.poisson(key, jnp.broadcast_to(rates, 2))
+
+    rate = 1 / 1000
+    models = {
+        "one": jaxabc.Model(dist.Exponential(rate), poisson),
+        "two": jaxabc.Model(dist.Exponential(rate * np.ones(2)), poisson),
+    }
+    total = sum(counts)
+    one = rate * stats.binom.pmf(counts[0], total, 0.5) * 2**total / (2 + rate) ** (total + 1)
+    exact = one / (one + rate**2 / (1 + rate) ** (total + 2))
+    choice = jaxabc.model_choice(0, models, np.array(counts), progress=False)
+    assert abs(choice.probabilities["one"] - exact) < Z * choice.standard_errors["one"]
+    assert choice.standard_errors["one"] < 0.005 + 0.3 * exact * (1 - exact)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("prior", "epsilon"), [({}, None), ({}, [1, 0.1]), ({"mu": dist.Delta(0.0)}, [1, 0.1])]
+)
+def test_a_null_model_needs_no_parameters(prior, epsilon):
+    def simulator(key, theta):
+        assert set(theta) <= {"mu"}
+        return theta.get("mu", 0) + jax.random.normal(key)
+
+    null, free = (jaxabc.Model(own, simulator) for own in (prior, {"mu": dist.Normal(0, 3)}))
+    choice = jaxabc.model_choice(0, {0: null, 1: free}, 1.5, epsilon=epsilon, progress=False)
+    exact = 1 / (1 + stats.norm.pdf(1.5, 0, 10**0.5) / stats.norm.pdf(1.5))
+    assert abs(choice.probabilities[0] - exact) < Z * choice.standard_errors[0] < 0.15
+    assert choice.results[0] is None
+    with pytest.raises(ValueError, match="no free parameter"):
+        jaxabc.pmc(0, null, 1.5)

@@ -3,7 +3,6 @@
 import dataclasses
 import re
 
-import chex
 import jax
 import jax.export
 import jax.extend
@@ -26,12 +25,11 @@ from tests.helpers import NORMAL, infer, mcmc, noisy, pmc, rejection
 
 
 def test_nothing_recompiles_for_a_new_generation_key_tolerance_or_data(compilations):
-    chex.clear_trace_counter()
-    model = jaxabc.Model(dist.Normal(), chex.assert_max_traces(noisy, 1))
-    pmc(0, model, 0.0, epsilon=[2, 1])
+    pmc(0, model := jaxabc.Model(dist.Normal(), noisy), 0.0, epsilon=[2, 1])
+    pmc(0, model, 0.0)
     compilations.clear()
     pmc(1, model, 1.5, epsilon=[3, 2, 1, 0.4])
-    pmc(2, model, np.float64(-1), max_generations=5)
+    pmc(2, model, np.float64(-1))
     assert compilations == []
 
 

@@ -15,6 +15,7 @@ from tests.helpers import (
     Mismatch,
     assert_cdf,
     assert_identical,
+    assert_masses,
     assert_mean,
     mcmc,
     noisy,
@@ -58,7 +59,7 @@ def test_it_is_weighted_least_squares(ridge):
     np.testing.assert_allclose(adjusted.weights, w / w.sum(), rtol=1e-5)
 
 
-def test_the_heteroscedastic_variant_finds_the_local_spread():
+def test_a_spread_that_varies_is_taken_at_the_data():
     def simulator(key, theta):  # theta given x is N(0, exp(x)), as x is a parameter too
         return theta["x"]
 
@@ -66,7 +67,7 @@ def test_the_heteroscedastic_variant_finds_the_local_spread():
         numpyro.sample("y", dist.Normal(0, jnp.exp(numpyro.sample("x", dist.Normal()) / 2)))
 
     result = rejection(0, jaxabc.Model(prior, simulator), 1.5, epsilon=3)
-    right, plain = jaxabc.adjust(result, heteroscedastic=True), jaxabc.adjust(result)
+    right, plain = jaxabc.adjust(result), jaxabc.adjust(result, heteroscedastic=False)
     assert_adjusted(right, stats.norm(0, np.exp(0.75)).cdf, right.particles["y"])
     with pytest.raises(Mismatch):
         assert_adjusted(plain, stats.norm(0, np.exp(0.75)).cdf, plain.particles["y"])
@@ -155,9 +156,47 @@ def test_a_regression_that_does_harm_is_left_out():
     before = rejection(0, model, 1.0, quantile=0.1)
     moved = before.particles + np.random.default_rng(0).normal(0, 0.3, before.particles.shape)
     with (
-        mock.patch("jaxabc.result.adjustment._shift", lambda x, y, *_: moved[: len(y)]),
+        mock.patch("jaxabc.result.shifting._shift", lambda x, y, *_: moved[: len(y)]),
         pytest.warns(jaxabc.JaxabcWarning, match="worse"),
     ):
         after = jaxabc.adjust(before)
     unmoved = np.isclose(after.particles, before.particles[before.distances < before.epsilon])
     assert unmoved.mean() > 0.98  # a mode of under 200 draws is too small to judge
+
+
+@pytest.mark.slow
+def test_a_variance_near_its_bound_and_the_slopes_that_it_scales():
+    x = np.linspace(-1, 1, 30)
+    design = np.column_stack([x**0, x])
+    y = design @ [1, 2] + 0.25 * np.random.default_rng(0).normal(size=30)
+
+    def summary(y):
+        slopes = np.linalg.pinv(design) @ y
+        return slopes, (y - design @ slopes).var()
+
+    prior = {"b": dist.Uniform(-5 * np.ones(2), 5), "v": dist.Uniform(0, 5)}
+    model = jaxabc.Model(
+        prior, lambda k, t: design @ t["b"] + t["v"] ** 0.5 * jax.random.normal(k, (30,)), summary
+    )
+    result, (slopes, left) = jaxabc.adjust(rejection(0, model, y)), summary(y)
+    # Under flat priors these are an inverse gamma and Student's t, with 26 degrees of freedom.
+    assert_adjusted(result, stats.invgamma(13, scale=15 * left).cdf, result.particles["v"])
+    exact = stats.t(26, slopes[0], (left / 26) ** 0.5)
+    assert_adjusted(result, exact.cdf, result.particles["b"][:, 0])
+
+
+@pytest.mark.parametrize(("sd", "observed"), [(0.66, 70.2), (0.3, 70.4)])
+def test_an_integer_is_adjusted(sd, observed):
+    model = jaxabc.Model(dist.DiscreteUniform(0, 200), lambda k, n: n + sd * jax.random.normal(k))
+    before, values = rejection(0, model, observed, epsilon=5), np.arange(201)
+    exact, result = stats.norm.pdf(values, observed, sd), jaxabc.adjust(before)
+    assert_masses(result, result.particles, values, exact, slack=1.5 / np.sqrt(result.ess))
+    assert before.summary()["theta"]["sd"] > 2
+
+
+def test_a_category_is_reweighted():
+    model = jaxabc.Model(dist.Bernoulli(0.5), lambda k, c: c + jax.random.normal(k))
+    before = rejection(0, model, 1.5, epsilon=2.5, num_simulations=10_000)
+    assert_mean(result := jaxabc.adjust(before), result.particles, 1 / (1 + np.exp(-1)), slack=0.01)
+    with pytest.raises(Mismatch):
+        assert_mean(before, before.particles, 1 / (1 + np.exp(-1)), slack=0.01)

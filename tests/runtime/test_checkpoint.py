@@ -7,7 +7,7 @@ import pytest
 
 import jaxabc
 from jaxabc import distances, kernels, schedules, summaries
-from tests.helpers import NORMAL, assert_identical, mcmc, noisy, pmc, rejection
+from tests.helpers import NORMAL, assert_identical, euclidean, mcmc, noisy, pmc, rejection
 
 
 def test_a_finished_run_extends_as_if_it_had_been_planned_so(tmp_path):
@@ -19,9 +19,9 @@ def test_a_finished_run_extends_as_if_it_had_been_planned_so(tmp_path):
     ]
     for index, (sampler, first, then) in enumerate(runs):
         path = tmp_path / str(index)
-        sampler(0, NORMAL, 1.0, checkpoint=path, **first)
-        longer = sampler(0, NORMAL, 1.0, checkpoint=path, **first | then)
-        assert_identical(longer, sampler(0, NORMAL, 1.0, **first | then))
+        sampler(0, model := euclidean(NORMAL), 1.0, checkpoint=path, **first)
+        longer = sampler(0, model, 1.0, checkpoint=path, **first | then)
+        assert_identical(longer, sampler(0, model, 1.0, **first | then))
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from tests.helpers import (
     assert_cdf,
     assert_identical,
     assert_masses,
+    euclidean,
     grid_cdf,
     mcmc,
     noisy,
@@ -34,7 +35,7 @@ both_priors = pytest.mark.parametrize("model", PRIORS, ids=["normal", "flat"])
 
 @both_priors
 def test_rejection(model):
-    by_share = rejection(0, model, 1.5, num_simulations=400_000, quantile=0.02)
+    by_share = rejection(0, euclidean(model), 1.5, num_simulations=400_000, quantile=0.02)
     assert len(by_share.weights) == 8000 and by_share.num_simulations == 400_000
     assert_cdf(by_share, noisy_target(PRIORS[model], 1.5, by_share.epsilon))
     assert_identical(

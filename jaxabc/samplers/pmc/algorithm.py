@@ -8,7 +8,7 @@ from jaxabc.engine.proposal import Proposal, log_density
 from jaxabc.reasons import Reason
 from jaxabc.samplers.pmc.growing import grow
 from jaxabc.samplers.pmc.population import PopulationRun
-from jaxabc.samplers.pmc.requests import Fit, Steps
+from jaxabc.samplers.pmc.requests import Steps
 
 
 def log_weights(proposal: Proposal, draws: Draws) -> jax.Array:
@@ -29,7 +29,7 @@ class PMC(PopulationRun):
             parents = self.parents()
             proposal = self.first_proposal
             if parents is not None:
-                proposal = yield Fit(parents, tolerance.within)
+                proposal = yield self.to_fit(parents, tolerance.within)
 
             # 3. Pick a parent by weight, move it and simulate, until N lie within ε_t.
             accepted = yield from self.propose_and_accept(proposal)

@@ -7,6 +7,7 @@ import jax
 
 from jaxabc.docstrings import with_shared_arguments
 from jaxabc.kernels import FullCovariance, GaussianMixture, Kernel, OptimalLocal
+from jaxabc.kernels.regional import Regional
 from jaxabc.model import Model
 from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.keys import Seed, as_seed
@@ -20,6 +21,7 @@ from jaxabc.samplers.pmc.algorithm import PMC, log_weights
 from jaxabc.samplers.pmc.plan import Plan, coordinates_for
 from jaxabc.samplers.pmc.starting import digest
 from jaxabc.samplers.pmc.tempering import Tempered
+from jaxabc.samplers.pmc.tuned import Tuned
 from jaxabc.samplers.posing import pose, pose_exactly
 from jaxabc.schedules import Tolerances
 from jaxabc.stopping import Rule
@@ -27,7 +29,7 @@ from jaxabc.types import Data, DeviceChoice, Key, PathLike
 
 
 class _Limits(TypedDict):
-    num_particles: int
+    num_particles: int | None
     min_ess: float | None
     max_parents: int | None
     stop: Rule | Sequence[Rule] | None
@@ -41,7 +43,7 @@ def pmc(
     model: Model,
     observed: Data,
     *,
-    num_particles: int = 1000,
+    num_particles: int | None = None,
     epsilon: Tolerances | None = None,
     min_epsilon: float | None = None,
     min_ess: float | None = None,
@@ -67,39 +69,47 @@ def pmc(
 
     .. math:: w_i \propto \frac{\pi(\theta_i)}{\sum_j w'_j K(\theta_i \mid \theta'_j)}.
 
-    The run ends at the first stop that is met. With no tolerance and no stop given, it ends when
-    the acceptance rate falls below 1%, when the tolerance stalls, or after 30 generations. If the
-    model has `noise` and no tolerance is given, it tempers down to the exact posterior. With over
-    ten parameters and a deterministic simulator, it then moves the particles by MCMC.
+    With no tolerance given and no distance in the model, the run tunes itself. It fits a distance
+    to its simulations, proposes from fitted mixtures, adjusts its last generation by regression,
+    and ends when its estimates have settled. Otherwise it is the paper's algorithm, and ends at the
+    first stop that is met; with none given, when the acceptance rate falls below 1%.
+
+    If the model has `noise` and no tolerance is given, it tempers down to the exact posterior. With
+    over ten parameters and a deterministic simulator, it then moves the particles by MCMC.
 
     Args:
-        num_particles: The size of each generation.
-        epsilon: Tolerances that do not increase, or one of `jaxabc.schedules`. Default: the median
-            of the latest distances.
+        num_particles: The size of each generation. Default: 1,000, and a tuned run adds more to its
+            last if their ESS is under 600.
+        epsilon: Tolerances that do not increase, or one of `jaxabc.schedules`. With no distance in
+            the model, they are Euclidean. In a run that is not tuned, the default is the median of
+            the latest distances.
         min_epsilon: The final tolerance.
         min_ess: Grow the last generation until it is worth this many independent draws.
-        kernel: One of `jaxabc.kernels`. Default: `Componentwise()`, the paper's; for a
-            `python_simulator`, `GaussianMixture()`; with known noise, `FullCovariance()`.
-        start: An earlier result, around which the first generation is proposed. The target stays
-            the same, even if that result is wrong.
+        kernel: One of `jaxabc.kernels`. In a run that is not tuned, the default is
+            `Componentwise()`, the paper's; for a `python_simulator`, `GaussianMixture()`; with
+            known noise, `FullCovariance()`.
+        start: An earlier result. With a list of tolerances, the first generation is proposed around
+            it. Otherwise the run begins from the prior, and its draws join the parents.
         max_parents: The most particles that the kernel moves from. The weights cost that many times
             `num_particles`. Default: all of up to 16,384, as in the paper, and else 4,096.
         stop: One or more of `jaxabc.stopping`.
-        max_simulations: A budget that is never exceeded, pilots included.
+        max_simulations: A budget that is never exceeded, pilots included. Without one, a tuned run
+            stays within about 1,000 for each particle, or a million.
         max_generations: The most generations to run.
         recycle: Add the earlier generations' particles that meet the final tolerance.
 
     Returns:
-        A `Result`, with the last generation as its sample and all of them in `generations`.
+        A `Result`, with the last generation as its sample. `generations` holds them all, as they
+        were accepted.
 
     Raises:
         SamplingError: If the run ends before its first generation is complete. One that ends early
             after that warns, and returns its last complete generation.
 
     Example:
-        >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5, 0.1])
-        >>> round(result.summary()["theta"]["mean"])
-        1
+        >>> found = jaxabc.pmc(0, model, 2.0).summary()["theta"]  # exactly 1 and 0.707
+        >>> abs(found["mean"] - 1) < 0.13, abs(found["sd"] - 0.707) < 0.09
+        (True, True)
 
     References:
         Beaumont, Cornuet, Marin and Robert (2009). Adaptive approximate Bayesian computation.
@@ -153,9 +163,13 @@ def build_run(
         kernel, min_epsilon = kernel or FullCovariance(), 0.0
     else:
         posed = pose(model, seed.impl, observed, level)
+    # A checkpoint goes on as it began, so one of an untuned run stays untuned.
+    tuned = epsilon is None and min_epsilon is None and not exact and model.distance is None
+    if tuned := tuned and (not stored or bool(stored["settings"].get("tuning"))):
+        posed = posed.tuned()
+        kernel = kernel or Regional()
     problem, observed, summary, _ = posed
     if kernel is None and problem.external:  # its calls are dear, and this kernel needs fewer
-        # A checkpoint goes on with the default that it began with.
         began = stored.get("settings", {}).get("kernel") == describe(OptimalLocal())
         kernel = OptimalLocal() if began else GaussianMixture()
     plan = Plan(
@@ -167,6 +181,7 @@ def build_run(
         kernel=kernel,
         max_seconds=max_seconds,
         recycle=recycle,
+        tuned=tuned,
         **limits,
     )
     driver = Driver(
@@ -182,4 +197,6 @@ def build_run(
     )
     if settings.get("moves"):
         return moving.Moved(seed, posed, plan, driver, saved, batch_size)
-    return (Tempered if exact else PMC)(seed, posed, plan, driver, saved, batch_size, start)
+    return (Tempered if exact else Tuned if tuned else PMC)(
+        seed, posed, plan, driver, saved, batch_size, start
+    )

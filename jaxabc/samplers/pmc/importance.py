@@ -20,7 +20,7 @@ from jaxabc.numerics.arrays import stacked
 from jaxabc.numerics.options import options_for
 from jaxabc.numerics.platforms import tuning
 from jaxabc.runtime.driver import Driver
-from jaxabc.samplers.pmc.requests import Fit, Request, Weigh
+from jaxabc.samplers.pmc.requests import Fit, Parents, Request, Weigh
 from jaxabc.samplers.pmc.thinning import thin
 from jaxabc.types import Array
 
@@ -73,7 +73,7 @@ class Importance:
         self._weigh_many = program(_together, functools.partial(_together, count, _weigh_one))
         self._weigh = program(_weigh, functools.partial(_weigh, count))
         z = np.zeros((size, layout.width), problem.dtype)
-        self._example = Population(z, z[:, 0], z[:, 0] > 0, z[:, 0], self._bounds)
+        self._example = self._population(Fit(Parents(z, z[:, 0], z[:, 0]), z[:, 0] > 0))
         shapes = self._fit.shapes(self._example)
         # The first generation has the shapes of the later ones, so one program serves them all.
         blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
@@ -102,7 +102,9 @@ class Importance:
 
     def _population(self, request: Fit) -> Population[np.ndarray]:
         z, weights, log_prior = request.parents
-        return Population(z, weights.astype(z.dtype), request.within, log_prior, self._bounds)
+        regions = np.zeros(len(z)) if request.regions is None else request.regions
+        given = request.within, log_prior, regions.astype(np.int32)
+        return Population(z, weights.astype(z.dtype), *given, self._bounds)
 
     def _with_table(self, request: Fit, fitted: Proposal) -> Proposal:
         weights = request.parents.weights

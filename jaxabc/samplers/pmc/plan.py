@@ -3,19 +3,36 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from jaxabc.engine.problem import Problem
 from jaxabc.errors import as_count, as_positive, as_tolerance
 from jaxabc.kernels.fitting import Componentwise, Defensive, check_kernel
 from jaxabc.kernels.protocols import Kernel
 from jaxabc.model.charts import Coordinates
+from jaxabc.model.layout import columns_of
+from jaxabc.numerics.weights import mean_and_sd
 from jaxabc.reasons import Reason, Stop
 from jaxabc.result import Generation
 from jaxabc.samplers.pmc.importance import WeightRule
 from jaxabc.samplers.pmc.thinning import num_parents
+from jaxabc.samplers.regressed import FEW
 from jaxabc.schedules import Fixed, Outlook, Quantile, Tolerances, as_schedule
-from jaxabc.stopping import AcceptanceRate, Rule, Stalled, as_rules
+from jaxabc.stopping import AcceptanceRate, Rule, as_rules
 
-MAX_PARTICLES = 2**24
+PARTICLES, MAX_PARTICLES = 1000, 2**24
+# A tuned run's batches hold so many simulations for each particle, and later `GROWTH` times that.
+# With fewer the search takes more generations, and with more it wastes simulations in each. The
+# regression on many summaries gets batches of twice the size.
+BATCH, GROWTH = 7, 4
+MIN_BATCH = 1000  # for the distance's regression, however few the particles
+MAX_NUMBERS = 2**25  # in the summaries of one batch, before it grows
+# On a plateau, the least distance lies so many times as far below the tolerance as the median does.
+PLATEAU = 20
+NARROWING = 0.7  # an SD that falls below this share in one generation is far from its limit
+LEAST_RATE = 1e-3  # of acceptance, at which even such a run ends
+BOUND = 1000  # simulations for each particle, unless the user gives a budget
+USUAL_ESS = 600  # which leaves a Monte Carlo error of 0.04 SD in a mean
 
 
 def coordinates_for(kernel: Kernel | None) -> Coordinates:
@@ -31,7 +48,7 @@ class Plan:
         method: str,
         log_weights: WeightRule,
         *,
-        num_particles: int,
+        num_particles: int | None,
         epsilon: Tolerances | None,
         min_epsilon: float | None,
         kernel: Kernel | None,
@@ -42,10 +59,13 @@ class Plan:
         recycle: bool = False,
         min_ess: float | None = None,
         max_parents: int | None = None,
+        tuned: bool = False,
     ) -> None:
         self.min_ess = 0.0 if min_ess is None else as_positive("min_ess", min_ess)
         self.method, self.log_weights, self.recycle = method, log_weights, bool(recycle)
-        self.size = as_count("num_particles", num_particles, 2)
+        self.size = (
+            PARTICLES if num_particles is None else as_count("num_particles", num_particles, 2)
+        )
         most = None if max_parents is None else as_count("max_parents", max_parents, 2)
         self.num_parents = num_parents(self.size, most)
         self.kernel, self.schedule = check_kernel(kernel), as_schedule(epsilon)
@@ -61,8 +81,18 @@ class Plan:
         self.max_generations = max(500, len(self.listed))
         if max_generations is not None:
             self.max_generations = as_count("max_generations", max_generations)
-        elif not (self.has_target or self.rules or max_simulations or max_seconds):
-            self.rules, self.max_generations = (AcceptanceRate(), Stalled()), 30
+        elif not (tuned or self.has_target or self.rules or max_simulations or max_seconds):
+            self.rules = (_too_dear,)
+
+        # A tuned run's batch, its limit on simulations, and the ESS that it tries for unasked.
+        self.batch, self.bound, self.usual_ess = 0, self.budget, 0.0
+        if tuned:
+            self.batch = max(BATCH * self.size, MIN_BATCH) * (1 + (problem.num_summaries > FEW))
+            # Very many particles or summaries would not fit in memory as such batches.
+            self.batch = max(min(self.batch, MAX_NUMBERS // problem.num_summaries), 2 * self.size)
+            self.usual_ess = USUAL_ESS * (num_particles is None)
+            if max_simulations is None and max_seconds is None:
+                self.bound = BOUND * max(self.size, PARTICLES)
 
         if self.size > MAX_PARTICLES:
             raise ValueError(
@@ -87,6 +117,7 @@ class Plan:
             "kernel": self.kernel,
             "epsilon": "a list" if self.listed else self.schedule,
             "recycle": self.recycle,
+            "tuning": bool(self.batch),
             "backward": "a function" if getattr(self.log_weights, "backward", None) else None,
         }
 
@@ -105,6 +136,19 @@ class Plan:
         if len(generations) >= self.max_generations:
             return Stop.MAX_GENERATIONS.because(f"{len(generations)} generations are complete")
         return None
+
+
+def _too_dear(generations: Sequence[Generation]) -> str | None:
+    """The stop of an untuned run. One that crosses a plateau is dear, but only for a while."""
+    last, said = generations[-1], AcceptanceRate()(generations)
+    if not said or last.acceptance_rate < LEAST_RATE or len(generations) < 2:
+        return said
+    nearest, median = last.epsilon - np.quantile(last.distances, [0, 0.5])
+    before, after = (
+        mean_and_sd(np.column_stack(list(columns_of(g.particles).values())), g.weights)[1]
+        for g in generations[-2:]
+    )
+    return None if nearest > PLATEAU * median or (after < NARROWING * before).any() else said
 
 
 def schedule_ended(epsilon: float) -> Reason:

@@ -27,7 +27,7 @@ from jaxabc.runtime.sizing import Work
 from jaxabc.samplers.pmc import recycling, starting
 from jaxabc.samplers.pmc.advice import advise
 from jaxabc.samplers.pmc.importance import Importance
-from jaxabc.samplers.pmc.plan import Plan, schedule_ended
+from jaxabc.samplers.pmc.plan import GROWTH, Plan, schedule_ended
 from jaxabc.samplers.pmc.requests import Fit, Parents, Request, Steps, Weigh
 from jaxabc.samplers.pmc.state import Accepted, Open, PopulationState
 from jaxabc.samplers.posing import Posed
@@ -46,6 +46,8 @@ GROWTH_STREAMS = 2**14  # a generation's further streams lie this far apart
 
 
 class PopulationRun(Run):
+    remedy = "lower the tolerance, use jaxabc.adjust, or let pmc choose the tolerance and distance"
+
     def __init__(
         self,
         seed: Seed,
@@ -61,7 +63,7 @@ class PopulationRun(Run):
         super().__init__(seed, observed, driver, saved)
         self.plan = plan
         # A last generation that spends the budget needs room to choose its closest.
-        capacity = plan.size * (3 if plan.spends_budget else 1)
+        capacity = max(plan.size * (3 if plan.spends_budget else 1), GROWTH * plan.batch)
         num_seen = self.problem.num_pilot * plan.refits
         driver.build_engine(Work(capacity, plan.size, plan.budget, num_seen=num_seen), batch_size)
         # The proposal of a generation that is under way must not change.
@@ -70,26 +72,29 @@ class PopulationRun(Run):
         self.importance = Importance(
             driver, plan.kernel, plan.log_weights, plan.size, self._num_parents
         )
-        self.first_proposal, self.has_start = self.importance.from_prior, start is not None
+        self.first_proposal, self.has_start = self.importance.from_prior, False
+        self._start: Parents | None = None
         if start is not None:
-            self._begin_at(start)
+            self._use_start(start)
         # Kept only where simulations are dear, since a pilot is otherwise soon repeated.
         self._pilot_so_far = Pilot([]) if self.problem.external else None
         self._live: Buffers | None = None  # the open generation, on the device
 
-    def _begin_at(self, start: Result) -> None:
+    def _use_start(self, start: Result) -> None:
         size, rng = self.plan.size, self.seed.generator(START_STREAM)
         parents = starting.parents_from(start, self.problem, size, rng)
+        # A tolerance that suited the start would be too low to find a mode that the start lacks.
+        # So a run that picks its own begins from the prior, and the start only guides it.
+        if self.plan.schedule.pilot_size(size):
+            self._start = parents
+            return
+        self.has_start = True
         most = min(size, starting.MAX_PARENTS)
         fitter = Importance(self.driver, starting.KERNEL, self.plan.log_weights, size, most)
         self.first_proposal = fitter.fit_kernel(Fit(parents, np.ones(size, bool)))
         # The evidence needs the share of the prior that a constraint leaves.
         drawn = ROWS if self.problem.layout.complete else self.problem.prior.draw(rng, ROWS)[1]
         self.state = replace(self.state, first=(ROWS, drawn))
-
-    def start_pilot(self, count: int) -> Draws:
-        """Simulations from the first proposal, measured by the distance as it is."""
-        return run_pilot(self.driver, self._stage(Purpose.PILOT, 1, self.first_proposal), count)
 
     @abstractmethod
     def steps(self) -> Steps[Reason]:
@@ -135,15 +140,22 @@ class PopulationRun(Run):
     def fell_short(self, reason: Reason) -> bool:
         return self.plan.has_target and reason.code in (Stop.STALLED, Stop.MAX_SIMULATIONS)
 
+    def effective_size(self) -> float:
+        return effective_size(self.state.sample()[1])
+
+    def judged_generations(self, result: Result) -> tuple[Generation, ...]:
+        """Those whose weights the result depends on."""
+        return result.generations
+
     def extent(self) -> str:
-        ess = effective_size(self.state.sample()[1])
+        ess = self.effective_size()
         short = f", whose ESS of {ess:,.0f} is short of min_ess" * (ess < self.plan.min_ess)
         return f"generation {len(self.state.generations)}{short}"
 
     def check(self, result: Result) -> None:
         super().check(result)
         generations = result.generations
-        worst = min(generation.ess for generation in generations)
+        worst = min(generation.ess for generation in self.judged_generations(result))
         if worst < max(10, self.plan.size / 100):
             warn(
                 f"the effective sample size (ESS) collapsed to {worst:.1f}, so the posterior is "
@@ -227,16 +239,13 @@ class PopulationRun(Run):
             fitted, metric, distances = self.problem.fitted, self.state.metric, np.zeros(0)
             wanted = int(self.plan.schedule.pilot_size(self.plan.size))
             # A distance is fitted to the prior even after a start, so that the target stays.
-            if count := max(wanted * (not self.has_start), self.problem.num_pilot):
+            if count := max(wanted, self.problem.num_pilot):
                 stage = self._stage(Purpose.PILOT, 0, self.importance.from_prior)
                 draws = run_pilot(self.driver, stage, count, self._pilot_so_far)
                 distances = draws.distances
                 if fitted is not None:
                     metric = self._fit_distance(draws.z, draws.summaries, None)
                     distances = self.problem.measure(metric, draws.summaries, self.observed)
-            if self.has_start and wanted:
-                found = self.start_pilot(wanted).summaries
-                distances = self.problem.measure(metric, found, self.observed)
             self.state = replace(self.state, metric=metric, pilot=distances)
         assert self.state.pilot is not None
         return self.state.metric, self.state.pilot
@@ -260,8 +269,8 @@ class PopulationRun(Run):
 
     def record(self, accepted: Accepted, log_weights: np.ndarray) -> None:
         """Close the open generation."""
-        state, opened, size = self.state, self._open, self.plan.size
-        draws, tally, seen, surplus = accepted
+        state, size = self.state, self.plan.size
+        (draws, tally, seen, surplus, *_), opened = accepted, accepted.chosen or self._open
         top, needed = float(log_weights.max()), float(draws.simulations[-1])
         if not math.isfinite(top):
             cause = "the importance weights are not finite; check the kernel's density"
@@ -278,7 +287,7 @@ class PopulationRun(Run):
             num_simulations=tally.simulations + surplus,
             acceptance_rate=size / needed,
         )
-        survivors = state.survivors
+        survivors = None if accepted.chosen else state.survivors  # they met another distance
         if survivors is not None and self.plan.refits:
             again = self.problem.measure(opened.metric, survivors.draws.summaries, self.observed)
             survivors = survivors._replace(draws=survivors.draws._replace(distances=again))
@@ -287,7 +296,11 @@ class PopulationRun(Run):
                 merged = self.ties(opened.metric).merged(survivors.draws.distances, opened.epsilon)
                 survivors = survivors._replace(draws=survivors.draws._replace(distances=merged))
             survivors = recycling.gather(survivors, draws, weights, opened.epsilon)
-        self.state = PopulationState(
+        closed = replace(
+            state,
+            pilot=None,
+            open=None,
+            growth=None,
             metric=opened.metric,
             generations=(*state.generations, generation),
             population=draws,
@@ -298,9 +311,13 @@ class PopulationRun(Run):
             first=state.first or (needed, float(draws.proposals[-1])),
             log_total=top - math.log(weights.max()),
         )
-        self._live = None
+        self.state, self._live = self.reviewed(closed, accepted), None
         self._show(len(self.state.generations), opened.epsilon, size, needed)
         self.save()
+
+    def reviewed(self, state: PopulationState, accepted: Accepted) -> PopulationState:
+        """The state with a new generation, and whatever the run concludes from that."""
+        return state
 
     def _check_start(self, weights: np.ndarray, draws: Draws) -> None:
         ess, from_prior = effective_size(weights), weights[draws.parent < 0].sum()
@@ -314,13 +331,15 @@ class PopulationRun(Run):
     def propose_and_accept(self, proposal: Proposal) -> Steps[Accepted]:
         """Simulate until the open generation has its particles."""
         driver, opened, index = self.driver, self._open, len(self.state.generations)
-        size, growth = opened.wanted or self.plan.size, self.state.growth
+        size, growth = opened.wanted or opened.batch or self.plan.size, self.state.growth
         stream = index + bool(opened.wanted) * GROWTH_STREAMS * (
             1 + (growth.rounds if growth else 0)
         )
         stage = self._stage(Purpose.GENERATION, stream, proposal)
         self._live = buffers = driver.buffers(opened.tally, opened.draws, opened.seen)
         tally, target = tally_of(buffers), driver.engine.capacity if opened.last else size
+        # What will do if the budget runs out. A later batch has to improve on the one before.
+        fewest = 1 if opened.wanted else self.plan.size * (2 if opened.batch and index else 1)
         while True:  # bounded by the budget or, without one, by HOPELESS
             broke = driver.smallest_batch > driver.ledger.left
             if opened.last and tally.accepted >= (size if broke else target):
@@ -328,7 +347,7 @@ class PopulationRun(Run):
                 stage, tally = self._stage(Purpose.GENERATION, index, proposal), tally_of(buffers)
                 if broke or opened.epsilon <= self.plan.floor:
                     break
-            elif tally.accepted >= target or (opened.wanted and broke and tally.accepted):
+            elif tally.accepted >= (fewest if broke else target):
                 break
             driver.check_valid(tally, 1 if broke else ALL_INVALID)
             limit = HOPELESS * (int(tally.accepted) + 4) - tally.simulations
@@ -336,15 +355,30 @@ class PopulationRun(Run):
                 raise Halt(GIVEN_UP)
             buffers = yield Order(stage, buffers, target, limit if limit > 0 else math.inf)
             self._live, tally = buffers, tally_of(buffers)
-            self._show(
-                index + (not opened.wanted), opened.epsilon, int(tally.accepted), tally.simulations
-            )
+            done = int(tally.accepted) * self.plan.size // (opened.batch or self.plan.size)
+            self._show(index + (not opened.wanted), opened.epsilon, done, tally.simulations)
             self.save()
         tally, draws, seen = to_host(buffers)
         return Accepted(draws.take(slice(size)), tally, seen, driver.settle())
 
     def parents(self) -> Parents | None:
         return self.state.parents
+
+    def to_fit(self, parents: Parents, within: np.ndarray) -> Fit:
+        """The parents, with a few replaced by draws of `start` that meet the latest tolerance."""
+        if self._start is None:
+            return Fit(parents, within)
+        if not self.state.guides:
+            z, _, log_prior = (x[: max(self.plan.size // starting.STRIDE, 1)] for x in self._start)
+            if len(z) > self.driver.ledger.left:
+                raise Halt(budget_spent(self.plan.budget))
+            found = self.driver.simulate_at(self.seed.stream(Purpose.PILOT, 1), 0, z)
+            self.driver.ledger.charge(len(z))
+            self.state = replace(self.state, guides=(z, log_prior, np.vstack(found)[: len(z)]))
+        *guides, summaries = self.state.guides
+        distances = self.problem.measure(self.state.metric, summaries, self.observed)
+        fit = np.isfinite(distances) & (distances <= self.state.generations[-1].epsilon)
+        return starting.joined(parents, within, *(x[fit] for x in guides))
 
     def weigh(self, proposal: Proposal, draws: Draws) -> Steps[np.ndarray]:
         return (yield Weigh(proposal, draws))
@@ -368,13 +402,19 @@ class PopulationRun(Run):
         return opened, buffers
 
     def _show(self, number: int, epsilon: float, accepted: int, simulations: float) -> None:
-        detail = f"tolerance {epsilon:.3g}, acceptance {accepted / simulations:.2%}"
+        detail = f"tolerance {epsilon:.3g}, " * math.isfinite(epsilon)
+        detail += f"acceptance {accepted / simulations:.2%}"
         if self.state.generations:
             detail += f", ESS {self.state.generations[-1].ess:,.0f}"
         self.driver.show(f"generation {number}", accepted / self.plan.size, detail)
 
     def unfinished(self) -> str:
-        if self._live is None or self.state.open is None or self.state.open.wanted:
+        if (
+            self._live is None
+            or self.state.open is None
+            or self.state.open.wanted
+            or self._open.batch
+        ):
             return ""
         tally = tally_of(self._live)
         if not np.isfinite(tally.closest):

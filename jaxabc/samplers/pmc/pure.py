@@ -252,9 +252,8 @@ def _generation(
     engine, size, proposal = plan.engine, plan.engine.capacity, None
     if plan.kernel is not None:
         z, within = state.coordinates, state.distances <= epsilon
-        whole = proposals.Population(
-            z, state.weights, within, jax.vmap(prior.log_density)(z), bounds
-        )
+        log_prior, regions = jax.vmap(prior.log_density)(z), jnp.zeros(len(z), jnp.int32)
+        whole = proposals.Population(z, state.weights, within, log_prior, regions, bounds)
         parents = thin(whole, plan.num_parents)
         proposal = fit(parents)._replace(table=alias.build(parents.weights))
     seed = Seed(jax.random.key_data(state.key), simulation.impl)

@@ -28,6 +28,7 @@ class Fit(NamedTuple):
 
     parents: Parents
     within: np.ndarray  # which already meet the next tolerance
+    regions: np.ndarray | None = None  # of the parents, where the run has looked for them
 
 
 class Weigh(NamedTuple):

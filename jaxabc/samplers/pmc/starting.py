@@ -19,6 +19,7 @@ from jaxabc.samplers.pmc import requests
 # Factors on a step of twice the start's covariance, and how many eighths of the steps take each.
 LADDER = {0.4: 2, 1.0: 3, 3.0: 2, 10.0: 1}
 PRIOR_SHARE = 0.1
+STRIDE = 10  # where a start only guides a run, at most one parent in so many is its draw
 MAX_PARENTS = 1024  # they only have to show where the start lies
 
 
@@ -81,6 +82,19 @@ def parents_from(
         raise ValueError("the draws of start lie outside this model's prior; leave start out")
     rows = rng.permutation(np.resize(allowed, size))
     return requests.Parents(z[rows], np.full(size, 1 / size), log_prior[rows].astype(z.dtype))
+
+
+def joined(
+    parents: requests.Parents, within: np.ndarray, z: np.ndarray, log_prior: np.ndarray
+) -> requests.Fit:
+    """The parents, with the points z spread among them at the mean weight, as region 1."""
+    rows, within = STRIDE * np.arange(len(z)), within.copy()
+    parents = requests.Parents(*map(np.copy, parents))
+    parents.z[rows], parents.log_prior[rows], within[rows] = z, log_prior, True
+    parents.weights[rows] = 1 / len(within)
+    regions = np.isin(np.arange(len(within)), rows).astype(int)
+    parents = parents._replace(weights=parents.weights / parents.weights.sum())
+    return requests.Fit(parents, within, regions)
 
 
 def digest(start: Result | None) -> str | None:

@@ -1,5 +1,6 @@
 """All that PMC needs to go on: plain host data, replaced whole at each step."""
 
+import enum
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +19,14 @@ from jaxabc.samplers.pmc.requests import Parents
 from jaxabc.types import Tree, Weights
 
 
+class Phase(enum.IntEnum):
+    """How a tuned run makes its next generation."""
+
+    SEARCH = 0  # from one batch, to which the distance is fitted
+    WIDE = 1  # likewise, from a larger batch
+    FIXED = 2  # at a lower tolerance of the same distance
+
+
 @dataclass(frozen=True)
 class Open:
     """A generation under way."""
@@ -31,6 +40,7 @@ class Open:
     draws: Draws | None = None
     seen: Sequence[np.ndarray] = ()
     wanted: int = 0  # in a round that grows the last generation, its particles
+    batch: int = 0  # in a search, the simulations from which the nearest will be taken
 
     @property
     def spent(self) -> int:
@@ -61,6 +71,10 @@ class Accepted(NamedTuple):
     tally: Tally
     seen: tuple[np.ndarray, ...]
     surplus: int = 0  # simulations that were started ahead, and are not in the tally
+    chosen: Open | None = (
+        None  # the distance and the tolerance, if they came from these simulations
+    )
+    gain: float = 1.0  # how many times as often they met the last tolerance as the last batch did
 
 
 @dataclass(frozen=True)
@@ -75,6 +89,11 @@ class PopulationState:
     log_total: float = 0.0  # the log of the latest generation's summed weights
     open: Open | None = None
     growth: Growth | None = None
+    phase: int = Phase.SEARCH
+    estimates: np.ndarray | None = None  # a tuned run's latest, once its search has ended
+    settled: bool = False
+    # Draws of `start=`, with their log priors and summaries. They join the parents while they fit.
+    guides: tuple[np.ndarray, ...] = ()
 
     @property
     def latest(self) -> Draws:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxabc.engine.core import Draws
 from jaxabc.engine.proposal import Proposal
 from jaxabc.model.noise import IMPOSSIBLE, Score
-from jaxabc.numerics.weights import effective_size, next_temperature, normalise, quantile
+from jaxabc.numerics.weights import next_temperature, normalise, quantile
 from jaxabc.reasons import Reason, Stop
 from jaxabc.result import Result
 from jaxabc.samplers.exact import extent_at, warn_of_residuals
@@ -20,7 +20,6 @@ from jaxabc.types import Tree
 
 KEPT = 0.04  # of a generation, the effective share that still describes the next target
 MIN_KEPT = 8  # and at least this many particles for each parameter
-MAX_HALVINGS = 30  # of the first power, before a start is given up
 LEVEL = 0.4  # the quantile of L^β, under the next target, at which acceptance becomes certain
 
 
@@ -66,8 +65,6 @@ class Tempered(PMC):
                 share = min(least / possible.sum(), 0.6)
                 power = max(next_temperature(logs[possible], power, share), power)
                 log_c = power * float(quantile(logs, self._tilted(power), LEVEL))
-        elif self.has_start:
-            power, log_c = _Target.of(state.open.metric) if state.open else self._first_target()
         metric = self.problem.on_host(np.array(_Target(power, log_c)))
         epsilon = 1 / _Target.of(metric).power - 1 if power else math.inf
         opened = state.open
@@ -75,19 +72,6 @@ class Tempered(PMC):
             opened = Open(epsilon, epsilon, False, metric, np.ones(plan.size, bool))
         self.state = replace(state, open=opened)
         return opened
-
-    def _first_target(self) -> _Target:
-        """The highest power for which a pilot from the start has enough effective draws."""
-        draws = self.start_pilot(self.plan.size)
-        logs, weights = (
-            _log_likelihoods(draws),
-            self.importance.weigh(self.first_proposal, draws, "pilot"),
-        )
-        least = max(KEPT * self.plan.size, MIN_KEPT * self.problem.layout.width)
-        for power in 0.5 ** np.arange(MAX_HALVINGS):
-            if effective_size(tilted := normalise(weights + power * logs)) >= least:
-                return _Target(power, power * float(quantile(logs, tilted, LEVEL)))
-        return _Target(0, 0)
 
     def parents(self) -> Parents | None:
         if not self.state.generations:

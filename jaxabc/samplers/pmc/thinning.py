@@ -25,7 +25,7 @@ def thin(whole: Population[jax.Array], count: int) -> Population[jax.Array]:
     al. 2018), so that a rare and distant mode keeps parents. Particles come in random order, so
     evenly spaced picks need no key.
     """
-    z, weights, within, log_prior, bounds = whole
+    z, weights, within, log_prior, regions, bounds = whole
     if count >= len(z):
         return whole
     offsets = z - z[0]
@@ -38,4 +38,5 @@ def thin(whole: Population[jax.Array], count: int) -> Population[jax.Array]:
     step = edges[-1] // count
     index = jnp.searchsorted(edges, step * jnp.arange(count, dtype=jnp.int32) + step // 2, "right")
     shares = 1 / favour[index]
-    return Population(z[index], shares / shares.sum(), within[index], log_prior[index], bounds)
+    kept = within[index], log_prior[index], regions[index]
+    return Population(z[index], shares / shares.sum(), *kept, bounds)

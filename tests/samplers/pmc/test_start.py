@@ -2,13 +2,15 @@
 
 import dataclasses
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
 import jaxabc
-from tests.helpers import Z, assert_cdf, assert_identical, noisy, noisy_target, pmc
+from tests.helpers import Z, assert_cdf, assert_identical, assert_mean, noisy, noisy_target, pmc
 
 VAGUE = jaxabc.Model(dist.Normal(0.0, 100), noisy)
 TARGET = noisy_target(stats.norm(0, 100), 1.0, 0.3)
@@ -33,19 +35,37 @@ def test_a_useless_start_is_named_and_does_no_harm():
     assert_cdf(result, TARGET)
 
 
-def test_tolerances_begin_near_the_start_and_a_constraint_keeps_its_evidence():
+def test_a_constraint_keeps_its_evidence():
     model = dataclasses.replace(VAGUE, constraint=lambda theta: theta > 0)
-    result = pmc(1, model, 1.0, start=guess(1.0, 1), min_epsilon=0.3)
-    assert result.generations[0].epsilon < 5
+    result = pmc(1, model, 1.0, start=guess(1.0, 1), epsilon=[2, 0.3])
     evidence, exact = result.info["evidence"], 1.2 * stats.norm.pdf(1, 0, 100) * (1 - TARGET(0))
     assert abs(evidence["log"] - np.log(exact)) < Z * evidence["se"]
 
 
-def test_known_noise_goes_straight_to_the_posterior():
-    model = jaxabc.Model(VAGUE.prior, lambda k, t: t, noise=lambda x, t: dist.Normal(x, 0.5))
-    result = pmc(1, model, 1.0, start=guess(2.0, 0.5))
-    assert len(result.generations) == 1
-    assert_cdf(result, stats.norm(1, 0.5).cdf)
+def squared(key, theta):
+    return theta**2 + 0.1 * jax.random.normal(key)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("way", ["tuned", "own distance", "known noise"])
+def test_a_mode_that_the_start_lacks_keeps_its_half(way):
+    model = jaxabc.Model(dist.Uniform(-20, 20), squared)
+    if way == "own distance":
+        model = dataclasses.replace(model, distance=jaxabc.distances.euclidean)
+    if way == "known noise":
+        model = jaxabc.Model(model.prior, lambda k, t: t**2, noise=lambda x, t: dist.Normal(x, 0.1))
+    result = pmc(1, model, 4.0, start=guess(2.0, 0.025))
+    assert_mean(result, result.particles > 0, 0.5)
+    assert_mean(result, abs(result.particles), 2, slack=0.001)
+
+
+@pytest.mark.optimised
+def test_a_start_finds_a_mode_that_the_prior_hides():
+    def needle(key, theta):  # the data fit only near 3, of which nothing elsewhere tells
+        return jnp.where(abs(theta - 3) < 2e-4, 0, 10) + jax.random.normal(key)
+
+    result = pmc(1, jaxabc.Model(dist.Uniform(-20, 20), needle), 0.0, start=guess(3.0, 1e-4))
+    assert_cdf(result, stats.uniform(3 - 2e-4, 4e-4).cdf)
 
 
 def test_it_resumes_and_sweeps_and_refuses_what_does_not_fit(tmp_path):

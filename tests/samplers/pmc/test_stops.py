@@ -10,13 +10,13 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import schedules, stopping
-from tests.helpers import FLAT, NORMAL, assert_cdf, coin_flips, noisy_target, pmc
+from tests.helpers import FLAT, NORMAL, assert_cdf, coin_flips, euclidean, noisy, noisy_target, pmc
 
 OUT_OF_REACH = jaxabc.Model(dist.Uniform(-3, 3), lambda key, theta: theta**2 + 1)
 
 
-def test_no_options_give_a_useful_answer():
-    result = pmc(0, NORMAL, 2.0)
+def test_an_untuned_run_halves_until_simulations_are_dear():
+    result = pmc(0, euclidean(NORMAL), 2.0)
     assert result.stop_reason.startswith("acceptance_rate") and result.epsilon < 0.05
     assert_cdf(result, stats.norm(1, 0.5**0.5).cdf)
     for before, after in zip(result.generations, result.generations[1:]):
@@ -37,7 +37,7 @@ def test_no_options_give_a_useful_answer():
 )
 @pytest.mark.filterwarnings("ignore:stopped early, on stalled")
 def test_each_stop_names_itself(options, code):
-    result = pmc(0, FLAT, 0.0, **options)
+    result = pmc(0, euclidean(FLAT), 0.0, **options)
     assert result.stop_reason.startswith(f"{code}: ") and result.stop_reason in str(result)
     if code == "min_epsilon":
         assert result.epsilon == 0.3
@@ -73,7 +73,7 @@ def test_a_budgeted_schedule_wastes_nothing_and_is_right():
     result = pmc(0, NORMAL, 2.0, epsilon=schedules.Budgeted(), **options)
     assert 0.95 * 300_000 < sum(g.num_simulations for g in result.generations) <= 300_000
     with pytest.warns(jaxabc.JaxabcWarning, match="max_simulations"):
-        assert result.epsilon < pmc(0, NORMAL, 2.0, **options).epsilon
+        assert result.epsilon < pmc(0, euclidean(NORMAL), 2.0, **options).epsilon
     assert_cdf(result, noisy_target(stats.norm(), 2.0, result.epsilon))
 
 
@@ -98,5 +98,15 @@ def test_a_tolerance_out_of_reach(budget):
 
 def test_ties_do_not_stall_the_schedule():
     with pytest.warns(jaxabc.JaxabcWarning, match="unable to produce"):
-        result = pmc(0, jaxabc.Model(dist.Uniform(0, 1), lambda k, p: coin_flips(k, p, 3)), 1.5)
+        result = pmc(
+            0, euclidean(jaxabc.Model(dist.Uniform(), lambda k, p: coin_flips(k, p, 3))), 1.5
+        )
     assert result.epsilon == 0.5 and "no simulation came closer" in result.stop_reason
+
+
+@pytest.mark.optimised
+def test_no_count_of_generations_ends_a_run_that_is_still_narrowing():
+    model = jaxabc.Model(dist.Uniform(-1000 * np.ones(4), 1000), lambda k, t: noisy(k, 10 * t))
+    result = pmc(0, euclidean(model), np.zeros(4))
+    assert len(result.generations) > 30 and result.stop_reason.startswith("acceptance_rate")
+    assert max(row["sd"] for row in result.summary().values()) < 0.125  # exactly 0.1

@@ -21,7 +21,7 @@ from tests.helpers import NORMAL, Z, assert_cdf, assert_identical, noisy_target,
 
 @functools.partial(jax.jit, static_argnums=3)
 def thinned(z, weights, within, count):
-    return thin(Population(z, weights, within, weights, z[:2]), count)[:3]
+    return thin(Population(z, weights, within, weights, within, z[:2]), count)[:3]
 
 
 @given(st.integers(0, 1000))

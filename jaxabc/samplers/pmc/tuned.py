@@ -1,0 +1,263 @@
+"""PMC that tunes what the user left open: its distance, its proposals, its adjustment and its end.
+
+It first searches: each generation simulates one batch, fits the distance to it, and keeps the
+nearest. When a new proposal brings the simulations no closer, the batches grow. When that happens
+again, the distance is held fixed and the tolerance lowered as in the paper. The run ends once the
+adjusted estimates have settled.
+"""
+
+import math
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from jaxabc.engine.core import Draws
+from jaxabc.engine.proposal import Proposal
+from jaxabc.kernels.regional import Regional
+from jaxabc.numerics.outliers import is_outside
+from jaxabc.numerics.weights import effective_size
+from jaxabc.reasons import Reason, Stop
+from jaxabc.result import Generation, Result
+from jaxabc.result.adjustment import moved
+from jaxabc.result.shifting import Options
+from jaxabc.result.smoothing import inside_support, particles_at
+from jaxabc.samplers.pmc import tuning
+from jaxabc.samplers.pmc.algorithm import PMC
+from jaxabc.samplers.pmc.plan import GROWTH
+from jaxabc.samplers.pmc.requests import Fit, Parents, Steps
+from jaxabc.samplers.pmc.state import Accepted, Open, Phase, PopulationState
+from jaxabc.samplers.regressed import FEW, Params, Regressed
+from jaxabc.schedules import Outlook, Quantile
+from jaxabc.types import Distances, Weights
+
+# A proposal makes progress if it meets the last tolerance so many times as often as the last did.
+PROGRESS = 1.6
+MOVING = 0.25  # a change of the estimates at which the search goes on, whatever its progress
+SETTLED = 0.12  # and one below which the run may end
+LAST_STEPS = Quantile(1 / 3)  # so each of the last generations takes about three times the work
+SCOUTS = (
+    0.1  # the nearest share of a generation, which leads the next while all are unlike the data
+)
+# While the data lie outside the accepted simulations, or those lie on a plateau, the run goes on
+# down to this acceptance rate.
+PERSISTENCE = 0.004
+# With many summaries, estimates drift too slowly to show between two generations. So such a run
+# goes on down to this acceptance rate.
+THOROUGH = 0.01
+HAS_SETTLED = Stop.ESTIMATES_SETTLED.because(
+    "a lower tolerance hardly changed any mean or SD beyond its Monte Carlo error"
+)
+
+
+class Tuned(PMC):
+    remedy = "let it run for more generations and simulations, or use infer"
+    _adjusted: tuple[Draws, object, Result] | None = None  # the latest, and what it was made from
+
+    @property
+    def _distance(self) -> Regressed:
+        return cast(Regressed, self.problem.fitted)
+
+    def _variates(self, state: PopulationState, summaries: np.ndarray) -> np.ndarray:
+        return self._distance.measured(cast(Params, state.metric), summaries)[0]
+
+    def _regressors(self, state: PopulationState, draws: Draws, weights: Weights) -> np.ndarray:
+        layout, metric = self.problem.layout, cast(Params, state.metric)
+        y = layout.unbound(draws.z)[:, ~layout.category]
+        features = self._distance.tamed(metric, draws.summaries)
+        return tuning.with_local(self._variates(state, draws.summaries), features, y, weights)
+
+    def _lies_outside(self, metric: Params, summaries: np.ndarray) -> bool:
+        x = self._distance.tamed(metric, summaries)
+        return is_outside(x, np.zeros(x.shape[1]))
+
+    def choose_tolerance(self) -> Open | Reason:
+        if self.state.generations:
+            self._check_spread()
+            if reason := self.plan.reason_to_stop(self.state.generations):
+                return reason
+        opened = self.state.open
+        found = opened if opened and not opened.wanted else self._next_generation()
+        if isinstance(found, Open):
+            self.state = replace(self.state, open=found)
+        return found
+
+    def _next_generation(self) -> Open | Reason:
+        state, plan = self.state, self.plan
+        batch = plan.batch * (GROWTH if state.phase == Phase.WIDE else 1)
+        if not state.generations:
+            return Open(math.inf, math.inf, False, state.metric, np.zeros(0), batch=batch)
+        last, distances = state.generations[-1], state.latest.distances
+        if state.settled and not plan.rules:
+            return HAS_SETTLED
+        left = plan.bound - self.driver.ledger.spent
+        if state.phase != Phase.FIXED:
+            # A plateau of ties at the tolerance is left behind by aiming at the few below it.
+            within = distances < last.epsilon
+            if not cast(Params, state.metric).slopes.any():
+                within &= distances <= np.quantile(distances, SCOUTS)
+            within = within if within.any() else ~within
+            opened = Open(math.inf, math.inf, False, state.metric, within, batch=batch)
+            # The user's budget may cut a batch short, whereas the run's own bound does not.
+            least = batch if plan.bound < plan.budget else 2 * plan.size
+            return opened if left >= least else self._at_bound()
+        distances = self.ties(state.metric).merged(distances, last.epsilon)
+        epsilon = LAST_STEPS.next_epsilon(Outlook(state.generations, distances, last.epsilon, left))
+        if epsilon is None:
+            return Stop.STALLED.because(
+                f"no simulation came closer to the data than {last.epsilon:g}"
+            )
+        within = distances <= epsilon
+        if plan.size / last.acceptance_rate / within.mean() > left:
+            return self._at_bound()
+        return Open(epsilon, epsilon, False, state.metric, within)
+
+    def _at_bound(self) -> Reason:
+        if self.state.settled:  # and it went on only for a rule of the user's
+            return HAS_SETTLED
+        return Stop.MAX_SIMULATIONS.because(
+            f"another generation would pass {self.plan.bound:,} simulations, and the estimates "
+            "have not settled; give a larger max_simulations"
+        )
+
+    def fell_short(self, reason: Reason) -> bool:
+        return reason.code is Stop.MAX_SIMULATIONS
+
+    def parents(self) -> Parents | None:
+        state, plan, latest = self.state, self.plan, self.state.parents
+        if latest is None:
+            return None
+        z, weights, log_prior = latest._replace(weights=tuning.evened(latest.weights))
+        # A proposal that runs ahead leaves uneven weights, which a run's last generation must not.
+        is_last = len(state.generations) + 1 >= plan.max_generations or (
+            self.driver.ledger.left + self._open.spent < self._open.batch + 2 * plan.size
+        )
+        if self._open.batch and not is_last:
+            rate = plan.size / self._open.batch / state.generations[-1].acceptance_rate
+            x = self._regressors(state, state.latest, weights)
+            new = tuning.ahead(self.problem.layout, z, x, weights, rate)
+            logs = self.problem.prior.log_densities(new)
+            valid = np.isfinite(logs)
+            z, log_prior = np.where(valid[:, None], new, z), np.where(valid, logs, log_prior)
+        return Parents(z, weights, log_prior)
+
+    def to_fit(self, parents: Parents, within: np.ndarray) -> Fit:
+        request = super().to_fit(parents, within)
+        if not isinstance(self.plan.kernel, Regional):
+            return request
+        z, weights, log_prior = request.parents
+        given = np.zeros(len(z), int) if request.regions is None else request.regions
+        regions = tuning.subdivided(given, z[:, ~self.problem.layout.category].astype(float))
+        parents = Parents(z, tuning.aimed(weights, request.within), log_prior)
+        return Fit(parents, request.within, regions)
+
+    def propose_and_accept(self, proposal: Proposal) -> Steps[Accepted]:
+        accepted = yield from super().propose_and_accept(proposal)
+        opened, batch, generations = self._open, accepted.draws, self.state.generations
+        if not opened.batch:
+            return accepted
+        gain = math.inf
+        if generations:  # the engine has measured the batch by the last generation's distance
+            last = generations[-1]
+            gain = float((batch.distances <= last.epsilon).mean()) / last.acceptance_rate
+            if last.epsilon == last.distances.min():  # it took all the ties, not just the first
+                gain = min(gain, 1)
+        given = opened.metric, batch.z, batch.summaries, self.observed, self.seed.generator()
+        metric = cast(Params, self.problem.fit_distance(*given))
+        draws, epsilon = self._nearest(metric, batch)
+        # A regression among simulations that are all unlike the data says nothing of the data. So
+        # a run first follows the plain summaries alone, for as long as that brings it closer.
+        is_scouting = gain > PROGRESS and not cast(Params, opened.metric).slopes.any()
+        if is_scouting and self._lies_outside(metric, draws.summaries):
+            metric = metric._replace(slopes=np.zeros_like(metric.slopes))
+            draws, epsilon = self._nearest(metric, batch)
+        chosen = replace(opened, epsilon=epsilon, metric=metric)
+        return accepted._replace(draws=draws, chosen=chosen, gain=gain)
+
+    def _nearest(self, metric: Params, batch: Draws) -> tuple[Draws, float]:
+        """The first particles within the least tolerance that holds enough, and that tolerance."""
+        size, ties = self.plan.size, self.ties(metric)
+        distances: Distances = self.problem.measure(metric, batch.summaries, self.observed)
+        distances = ties.merged(distances, math.inf)
+        epsilon = float(np.partition(distances, size - 1)[size - 1])
+        near = np.flatnonzero(distances <= ties.limit(epsilon))[:size]
+        return batch._replace(distances=np.minimum(distances, epsilon)).take(near), epsilon
+
+    def reviewed(self, state: PopulationState, accepted: Accepted) -> PopulationState:
+        old, last = self.state, state.generations[-1]
+        if not old.generations:
+            return state
+        both = (tuning.estimates(s.latest.z, s.generations[-1].weights) for s in (old, state))
+        is_moving = accepted.gain > PROGRESS or tuning.change(*both) > MOVING
+        began = cast(Params, old.metric).slopes.any() or not cast(Params, state.metric).slopes.any()
+        if old.phase == Phase.SEARCH and (is_moving or not began):
+            return state
+        result = self._with_adjustment(state)
+        found = tuning.estimates(z := result._layout.to_z(result.particles), result.weights)
+        state = replace(state, phase=max(old.phase, Phase.WIDE), estimates=found)
+        if old.estimates is None:
+            return state
+        settled = tuning.change(old.estimates, found) < SETTLED
+        settled &= self.problem.num_summaries <= FEW or last.acceptance_rate < THOROUGH
+        if settled and last.acceptance_rate > PERSISTENCE:
+            x = self._variates(state, state.latest.summaries)
+            is_tight = tuning.is_tight(x, last.weights, adjusted=result.info["adjusted"])
+            outside = self._lies_outside(cast(Params, state.metric), state.latest.summaries)
+            on_plateau = tuning.nearest_differ(z, result.weights, result.distances)
+            settled = is_tight and not (outside or on_plateau)
+        # A batch that has just grown gains from its lower tolerance, which is no progress.
+        is_first = old.generations[-1].num_simulations < 2 * self.plan.batch
+        if old.phase == Phase.WIDE and (settled or not (is_moving or is_first)):
+            state = replace(state, phase=Phase.FIXED)
+        return replace(state, settled=settled)
+
+    def _with_adjustment(self, state: PopulationState) -> Result:
+        """The state's sample, adjusted by a regression on the variates if a test finds no harm."""
+        if (kept := self._adjusted) and kept[0] is state.latest and kept[1] is state.growth:
+            return kept[2]
+        result = state.result(self.driver, self.observed, self.plan.method, "")
+        layout, model, x = result._layout, result._model, self._regressors(state, *state.sample())
+        usable = x.any() and not tuning.is_outside(x, result.weights)
+        found = moved(result, x, Options()) if usable else None
+        result.info["adjusted"] = found is not None
+        if found is not None:
+            (z, weights), before = found, layout.to_z(result.particles)
+            # A draw that would break a constraint stays where it was accepted.
+            z = np.where(inside_support(layout, model, z)[:, None], z, before)
+            accepted = [*layout.named(result.particles).values(), result.weights]
+            result = replace(
+                result,
+                particles=particles_at(layout, model, z),
+                weights=weights,
+                ess=effective_size(weights),
+                _trail=result._trail and result._trail._replace(accepted=accepted),
+            )
+        self._adjusted = state.latest, state.growth, result
+        return result
+
+    def effective_size(self) -> float:
+        return self._with_adjustment(self.state).ess
+
+    def result(self, reason: str) -> Result | None:
+        if not self.state.generations:
+            return None
+        result, ledger = self._with_adjustment(self.state), self.driver.ledger
+        return replace(
+            result,
+            stop_reason=reason,
+            num_simulations=ledger.spent,
+            num_invalid=ledger.invalid,
+            info={**result.info, "choices": self._choices(result)},
+        )
+
+    def _choices(self, result: Result) -> str:
+        kernel = type(self.plan.kernel).__name__
+        proposals = "fitted Gaussian mixtures" if kernel == "Regional" else f"{kernel} steps"
+        adjustment = "a local regression" if result.info["adjusted"] else "no regression"
+        return (
+            f"{self._distance.describe(cast(Params, self.state.metric))}, proposals from "
+            f"{proposals} in {len(result.generations)} generations, and {adjustment} adjustment"
+        )
+
+    def judged_generations(self, result: Result) -> tuple[Generation, ...]:
+        return (replace(result.generations[-1], ess=result.ess),)
