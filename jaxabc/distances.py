@@ -358,8 +358,8 @@ def _samples(sample: Data, dim: int | None) -> list[jax.Array]:
         if x.size % width:
             raise ValueError(f"a sample of {x.size} numbers cannot hold points with dim={width}")
         if dim is None and x.size < width**2:
-            warn(
-                f"a sample of shape {x.shape} is read as {x.size // width} points in {width} "
+            raise ValueError(
+                f"a sample of shape {x.shape} would be {x.size // width} points in {width} "
                 "dimensions; if its columns are the points, transpose it, and otherwise give dim="
             )
         found.append(x.reshape(-1, width))

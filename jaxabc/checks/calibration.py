@@ -12,12 +12,14 @@ import jax
 import numpy as np
 from scipy.stats import kstest
 
+from jaxabc.compiling.freshness import held
 from jaxabc.docstrings import with_shared_arguments
 from jaxabc.errors import JaxabcWarning, SamplingError, as_count, warn
 from jaxabc.inference.estimator import Estimator
 from jaxabc.model import Model
 from jaxabc.model.layout import columns_of
 from jaxabc.numerics.keys import Seed, as_seed
+from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.reasons import INTERRUPTED
 from jaxabc.result import Result
 from jaxabc.runtime.progress import progress_bar
@@ -91,6 +93,7 @@ class Calibration:
 
 
 @with_shared_arguments()
+@with_usual_promotion
 def calibrate(
     key: Key,
     model: Model,
@@ -188,7 +191,7 @@ def _in_turn(
     progress: bool,
 ) -> Iterator[_Outcome]:
     """Run one inference after another. Ctrl-C keeps those that have finished."""
-    with progress_bar(progress) as show:
+    with held(), progress_bar(progress) as show:
         for index, data in enumerate(observed):
             outcome: Result | SamplingError
             with warnings.catch_warnings(record=True) as caught:

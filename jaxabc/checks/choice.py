@@ -21,6 +21,7 @@ from jaxabc.model import Model
 from jaxabc.model.definition import is_fitted
 from jaxabc.model.priors import NoParameters, prior_of
 from jaxabc.numerics.keys import Seed, as_seed
+from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.weights import normalise
 from jaxabc.result import Result, Table
 from jaxabc.runtime.progress import progress_bar
@@ -101,6 +102,7 @@ class ModelChoice:
 
 
 @with_shared_arguments()
+@with_usual_promotion
 def model_choice(
     key: Key,
     models: Mapping[str, Model],

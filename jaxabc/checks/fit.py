@@ -8,6 +8,7 @@ from jaxabc.docstrings import with_shared_arguments
 from jaxabc.errors import SamplingError, as_count, warn
 from jaxabc.model import Model
 from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.outliers import isolation
 from jaxabc.samplers.posing import pose
 from jaxabc.samplers.tables import simulate
@@ -41,6 +42,7 @@ class Fit:
 
 
 @with_shared_arguments()
+@with_usual_promotion
 def goodness_of_fit(
     key: Key, model: Model, observed: Data, *, num_simulations: int = 10_000, progress: bool = True
 ) -> Fit:

@@ -12,6 +12,7 @@ from jaxabc.model import Model
 from jaxabc.model.description import Description
 from jaxabc.model.frames import is_frame, is_indexed
 from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.surprise import MIN_ROWS, surprise_of
 from jaxabc.result import Result
 from jaxabc.samplers.datasets import predictive_pairs
@@ -76,6 +77,7 @@ def _labels(description: Description, observed: Data) -> list[str]:
 
 
 @with_shared_arguments()
+@with_usual_promotion
 def misfit(
     key: Key, model: Model, observed: Data, result: Result, *, num_simulations: int = 4000
 ) -> Misfit:

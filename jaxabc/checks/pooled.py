@@ -19,7 +19,7 @@ from jaxabc.model.layout import Layout
 from jaxabc.model.priors import ROWS, prior_of
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import as_seed
-from jaxabc.numerics.options import quick_jit
+from jaxabc.numerics.options import quick_jit, with_usual_promotion
 from jaxabc.result.storage import check_same_parameters
 from jaxabc.samplers.datasets import data_at
 from jaxabc.text import format_table
@@ -72,6 +72,7 @@ class Pooling:
         )
 
 
+@with_usual_promotion
 def pooling(
     key: Key,
     model: Model,

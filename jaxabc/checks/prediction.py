@@ -1,10 +1,12 @@
 """Prior and posterior predictive checks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 
+from jaxabc.compiling.freshness import afresh
 from jaxabc.compiling.programs import shared
 from jaxabc.distances import flatten
 from jaxabc.docstrings import with_shared_arguments
@@ -13,6 +15,7 @@ from jaxabc.model import Model
 from jaxabc.model.definition import Summary
 from jaxabc.model.layout import scalar_columns
 from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.result import Result
 from jaxabc.samplers.datasets import predictive_pairs
 from jaxabc.samplers.posing import pose, shortened
@@ -50,7 +53,17 @@ class Predictive:
         return format_table(rows) + (f"\n... and {more} more in p_values" if more > 0 else "")
 
 
+def _by_path(value: object, name: str = "") -> Iterator[tuple[str, Data]]:
+    """The arrays of nested dicts, in the user's order and named as in `arms.treated`."""
+    if isinstance(value, dict):
+        for key, part in value.items():
+            yield from _by_path(part, f"{name}.{key}" if name else str(key))
+    else:
+        yield name, value if hasattr(value, "shape") else flatten(value).squeeze()
+
+
 @with_shared_arguments()
+@with_usual_promotion
 def predictive(
     key: Key,
     model: Model,
@@ -93,13 +106,11 @@ def predictive(
             if statistic
             else (model.summary or flatten)(data)
         )
-        return (
-            {str(k): v for k, v in value.items()}
-            if isinstance(value, dict)
-            else {"s": flatten(value)}
-        )
+        if not isinstance(value, dict):
+            return {"s": flatten(value)}
+        return dict(_by_path(value))
 
-    own = named(observed)
+    own = afresh(named)(observed)
     seen = {
         k: float(v[0])
         for k, v in scalar_columns({k: np.asarray(v)[None] for k, v in own.items()}).items()

@@ -22,7 +22,7 @@ from jaxabc.model.layout import columns_of
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import as_seed, key_of, random_words
 from jaxabc.numerics.memory import check_fits
-from jaxabc.numerics.options import quick_jit
+from jaxabc.numerics.options import quick_jit, with_usual_promotion
 from jaxabc.numerics.regression import regress
 from jaxabc.result.storage import check_same_parameters
 from jaxabc.samplers.datasets import predictive_pairs
@@ -128,6 +128,7 @@ class Recovery(Calibration):
         return f"{count:,} data sets\n{format_table(rows)}\n{format_table(verdicts)}"
 
 
+@with_usual_promotion
 def recovery(
     key: Key,
     model: Model,

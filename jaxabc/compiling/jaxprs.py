@@ -83,6 +83,18 @@ def _spread(program: Jaxpr, varies: list[bool]) -> list[bool]:
     return [id(atom) in marked for atom in program.outvars]
 
 
+def depends_on(program: Program, place: int) -> bool:
+    """Whether any output is worked out from the argument at that place."""
+    jaxpr = opened(program)
+    return any(_spread(jaxpr, [i == place for i in range(len(jaxpr.invars))]))
+
+
+def draws(program: Program) -> bool:
+    """Whether it takes random numbers from any key."""
+    names = (eqn.primitive.name for part in all_programs(program) for eqn in part.eqns)
+    return any(re.match("random_(bits|gamma|unwrap)|threefry|rng_", name) for name in names)
+
+
 def digest(program: Program, given: Sequence[object] = ()) -> str | None:
     """Equal digests mean the same operations on the same constants. None if it calls the host."""
     total = hashlib.sha256(re.sub(r" at 0x\w+", "", str(program)).encode())

@@ -5,6 +5,7 @@ arguments, so that functions which differ only in them share one compilation. Wh
 lifted follows from the function alone, so a call gives the same bits whatever ran before it.
 """
 
+import contextvars
 import functools
 import logging
 import os
@@ -18,11 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
+from jaxabc.compiling.freshness import unstale
 from jaxabc.compiling.jaxprs import EVEN, ClosedJaxpr, Program, bind, digest, is_uneven, opened
-from jaxabc.compiling.snapshots import unstale
 from jaxabc.types import Array
 
-# Rules for transformations. They only restate the function that their equation holds.
+# Rules for transformations. Staged functions are never differentiated, and see `_batched`.
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule")
 # Their whole numbers are places, which XLA needs to know to index quickly.
 _INDEXING = ("dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add")
@@ -32,6 +33,7 @@ _BUILTIN = (
 )
 _ROOTS = (-1, -0.5, 0.5, 2, 3)  # XLA has quick forms of these powers
 _SMALL = 256  # bytes; a larger constant is moved to the device once, and not at each call
+_in_rule = contextvars.ContextVar("in_rule", default=False)
 Values: TypeAlias = Sequence[jax.Array]
 
 
@@ -139,8 +141,33 @@ def _describe(program: Program, lifted: list[Array] | None) -> _Key:
         for name, value in eqn.params.items():
             if name not in _RULES and not (bodies and name.endswith(("jaxpr", "branches"))):
                 parts += [name, _frozen(value)]
+        if eqn.primitive.name == "custom_vmap_call":
+            parts.append(_batched(eqn))
         numbers.update({var: len(numbers) + i for i, var in enumerate(eqn.outvars)})
     return _Key([*parts, *(read(None, atom) for atom in jaxpr.outvars)])
+
+
+def _batched(eqn: JaxprEqn) -> Hashable:
+    """What an equation's own rule makes of a batch, with the numbers that the rule closes over.
+
+    JAX hands the rule none of the constants that were lifted from its function, so those would stay
+    the first model's.
+    """
+    if _in_rule.get():  # a rule may call its own function
+        return None
+    fixed = len(eqn.invars) - eqn.params["in_tree"].children()[1].num_leaves
+    token = _in_rule.set(True)
+    avals: list[Any] = [x.aval for x in eqn.invars]
+    shapes = [
+        jax.ShapeDtypeStruct((2,) * (i >= fixed) + x.shape, x.dtype) for i, x in enumerate(avals)
+    ]
+    axes = [None] * fixed + [0] * (len(shapes) - fixed)
+    try:
+        return identity(jax.vmap(lambda *x: bind(eqn, x), tuple(axes), axis_size=2), *shapes)
+    except Exception:  # a rule that refuses such a batch shares its program with no other
+        return object()
+    finally:
+        _in_rule.reset(token)
 
 
 def _with_constants(program: Program, constants: Iterator[jax.Array]) -> Callable[..., Values]:
@@ -318,6 +345,12 @@ def staged(program: ClosedJaxpr, shapes: object) -> Staged:
             return Staged((), Structure(program, outputs))
         structure = _structures[key] = Structure(whole, outputs)
     return Staged(constants, structure)
+
+
+def identity(function: Callable[..., object], *arguments: object) -> Hashable:
+    """Equal only for functions that trace to the same operations on the same numbers."""
+    program, shapes = traced(function, *arguments)
+    return _describe(program, None), jax.tree.structure(shapes)
 
 
 def stage(function: Callable[..., object], *arguments: object) -> Staged:

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.compiling.freshness import afresh
+from jaxabc.compiling.programs import shared
 from jaxabc.differentiable.jumps import traced_constants, watched
 from jaxabc.distances import flatten
 from jaxabc.engine.problem import NO_SIMULATOR, check_model, problem_of
@@ -74,6 +76,8 @@ class Source:
         traced = trace("simulator", self.data, key, self.prior.theta_shape)
         self.shapes = traced.out_info
         self.program = jax.make_jaxpr(self.data)(key, self.prior.theta_shape)
+        read = jax.make_jaxpr(afresh(model.summary or flatten))(self.shapes)
+        self.reads_tracers = bool(traced_constants(self.program) or traced_constants(read))
         if not traced_constants(self.program):
             problem_of(dataclasses.replace(model, summary=None, distance=None), "threefry2x32")
 
@@ -91,7 +95,7 @@ class Source:
         first, second = jax.random.split(key)
         z, allowed = draw(self.prior, first)
         data = self.data(second, theta := self.prior.to_theta(z))
-        read = data if self.model.summary is None else self.model.summary(data)
+        read = data if self.model.summary is None else afresh(self.model.summary)(data)
         valid = allowed & jnp.isfinite(flatten(read)).all()
         return theta, data, valid & ~self._external.failed(data) if self._external else valid
 
@@ -128,7 +132,8 @@ def simulate(key: Key, model: Model, *, num_simulations: int) -> Batch:
     """Draw from the prior, and keep the whole data sets.
 
     It works under `jit` and `grad`, and the same key gives the same batch there. Gradients reach
-    whatever the simulator closes over.
+    whatever the simulator closes over. Each call traces the model, so a training loop should call
+    it inside its jitted step.
 
     Args:
         key: A JAX key, or an integer seed.
@@ -150,10 +155,12 @@ def simulate(key: Key, model: Model, *, num_simulations: int) -> Batch:
     total, source = as_count("num_simulations", num_simulations, 2), Source.of(model)
     source.check_room(total)
     audit(model, source.prior, uses_density=False)
-    program = model._cached(
-        (source, total),
-        lambda: quick_jit(lambda words: in_turns(source.pair, keys_of(words, total))),
-    )
+
+    def pairs(words: jax.Array) -> tuple[Theta, Data, jax.Array]:
+        return in_turns(source.pair, keys_of(words, total))
+
+    # A shared program serves each step of a training loop, but cannot be differentiated.
+    program = quick_jit(pairs) if source.reads_tracers else shared(pairs)
     with original_errors():
         theta, data, valid = program(as_seed(key).stream(Purpose.TABLE)[0])
         if is_traced(valid):

@@ -4,11 +4,15 @@ Equal digests of the traced programs settle it, on any hardware. Otherwise some 
 are repeated, and must agree up to rounding.
 """
 
+import functools
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
+import numpyro
 
 from jaxabc.distances import flatten
 from jaxabc.engine.core import Engine, Form
@@ -16,9 +20,21 @@ from jaxabc.engine.problem import Problem
 from jaxabc.model.callback import original_errors
 from jaxabc.model.layout import Layout
 from jaxabc.model.output import as_arrays
+from jaxabc.numerics.platforms import default_device
 from jaxabc.types import Array, Data, Distances, Observed, Points, Summaries
 
 PROBE_ROWS = 128
+
+
+@functools.cache
+def _sources() -> str:
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:16]
+
+
+def tracer() -> list[str]:
+    """All but the model that decides what a model traces to."""
+    return [jax.__version__, numpyro.__version__, _sources(), default_device().platform]
 
 
 class Probe(NamedTuple):

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, Protocol, TypeVar, cast
@@ -15,9 +14,9 @@ import numpy as np
 from jax.dtypes import canonicalize_dtype as canonical
 from jax.typing import ArrayLike
 
-from jaxabc.compiling.jaxprs import Program, digest, opened
+from jaxabc.compiling.freshness import unstale
+from jaxabc.compiling.jaxprs import depends_on, digest, draws
 from jaxabc.compiling.programs import Shared, shared
-from jaxabc.compiling.snapshots import unstale
 from jaxabc.compiling.staging import Staged, stage, staged
 from jaxabc.distances import (
     MMD,
@@ -32,19 +31,19 @@ from jaxabc.distances import (
 from jaxabc.engine.cost import estimate
 from jaxabc.engine.simulation import Simulation
 from jaxabc.engine.tracing import WRAP, host_randomness, trace
-from jaxabc.errors import as_count, warn
+from jaxabc.errors import as_count
 from jaxabc.model import Model
 from jaxabc.model.charts import Coordinates
 from jaxabc.model.definition import is_fitted
 from jaxabc.model.description import Description
 from jaxabc.model.external import external_of
-from jaxabc.model.frames import aligned, is_indexed
+from jaxabc.model.frames import Frame
 from jaxabc.model.gaps import Gaps
 from jaxabc.model.noise import Scored
-from jaxabc.model.observed import as_data, names_of
+from jaxabc.model.observed import as_data, heed, names_of
 from jaxabc.model.output import as_arrays, data_set
 from jaxabc.model.priors import Prior, prior_of
-from jaxabc.model.subjects import unsorted_times
+from jaxabc.model.subjects import by_time, each_series
 from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import BATCH_KEYS, key_shape
@@ -56,6 +55,11 @@ T = TypeVar("T")
 NO_GAPS = (
     "the observed data hold NaN, and gaps cannot be left out here; use rejection, pmc or infer, "
     "which can also reuse a table"
+)
+OWN_KEY = (
+    "the simulator draws random numbers, but none from the key that it is given, so every "
+    "simulation would have the same noise. Draw from its first argument, and make anything that "
+    "should stay fixed, such as covariates, outside it"
 )
 NO_SIMULATOR = (
     "this model has no simulator; give it one, or pass table=Table.from_arrays(...) and ask for no "
@@ -102,7 +106,7 @@ class Problem:
             raise ValueError("the simulator returned no data; is a return statement missing?")
         self.cost = estimate(traced.jaxpr)
         frozen = before != host_randomness()
-        if not (frozen or self.cost.has_callback or _uses_input(traced.jaxpr, len(seen))):
+        if not (frozen or self.cost.has_callback or depends_on(traced.jaxpr, len(seen))):
             # A simulator that ignores its key should at least be the same function twice.
             frozen = not self._simulator.equals(stage(data, seen, key, point))
         if frozen:
@@ -110,6 +114,16 @@ class Problem:
                 "the simulator draws from NumPy or `random`, which compiling would freeze into "
                 f"one constant. Draw from its key with jax.random, {WRAP}"
             )
+
+        if not isinstance(simulator, Scored):  # whose own model has been through this
+            # The noise takes the key in any case, so the simulator is looked at without it.
+            bare = (
+                trace("simulator", lambda k, t: simulator(k, prior.ordered(t)), key, point)
+                if model.noise
+                else traced
+            )
+            if draws(bare.jaxpr) and not depends_on(bare.jaxpr, 0):
+                raise TypeError(OWN_KEY)
 
         def summary(data: Data) -> Data:
             return as_arrays(flatten(data) if model.summary is None else model.summary(data))
@@ -131,7 +145,6 @@ class Problem:
         self.staged_prior = prior.staged(impl)
         self._unmeasured = prior.staged_theta, self._simulator, staged_summary
         self._use(model.distance)
-        model._accept_changes()
 
     def _use(self, given: Distance | None) -> None:
         self.fitted: FittedDistance[Tree] | None = None
@@ -292,23 +305,28 @@ class Problem:
 
     def read(self, observed: Data) -> tuple[Data, list[str]]:
         """The observed data as arrays like a simulated data set, and what to warn of."""
-        data, doubts = as_data(observed, self.data_shape, flattened=self.is_raw)
-        parts = list(observed.values()) if isinstance(observed, dict) else [observed]
-        with warnings.catch_warnings(action="ignore"):  # `as_data` has said it
-            parts = aligned([x for x in parts if is_indexed(x)], "the observed arrays")
-        labels = (unsorted_times(part, names_of(self.data_shape)) for part in parts)
-        if (label := next(filter(None, labels), None)) and not self.ignores_order:
-            doubts.append(
-                f"by {label!r}, the observed rows are not in the order of time, but they are read "
-                "in the order given; sort them or, if their order means nothing, drop that label"
-            )
-        return data, doubts
+        names = names_of(self.data_shape)
+
+        def arranged(part: Frame) -> Frame:
+            # Whether order matters takes a compilation to tell, so it is asked last.
+            try:
+                found = by_time(part, names, self._longest)
+            except ValueError:
+                if self.ignores_order:
+                    return part
+                raise
+            return part if found is part or self.ignores_order else found
+
+        return as_data(each_series(observed, arranged), self.data_shape, flattened=self.is_raw)
+
+    @property
+    def _longest(self) -> int:
+        return max(math.prod(field.shape[:1]) for field in self.description.fields)
 
     @cached_property
     def ignores_order(self) -> bool:
         """Whether the summary is the same for any order of the rows."""
-        rng, shapes = np.random.default_rng(0), self.data_shape
-        longest = max(math.prod(field.shape[:1]) for field in self.description.fields)
+        rng, shapes, longest = np.random.default_rng(0), self.data_shape, self._longest
         data = jax.tree.map(lambda x: rng.uniform(0, 9, x.shape).astype(x.dtype), shapes)
         order = rng.permutation(longest)
         moved = jax.tree.map(lambda x: x[order] if x.shape[:1] == (longest,) else x, data)
@@ -355,8 +373,7 @@ class Problem:
                 f"the observed summary has shape {found}, but a simulated one has shape {wanted}; "
                 f"pass data like the simulator's output, of shape {_shapes(self.data_shape)}"
             )
-        for doubt in doubts:
-            warn(doubt)
+        heed(doubts)
         if is_traced(summary):
             return cast(Observed, flatten(summary))
         row = self._row(summary)
@@ -387,11 +404,6 @@ def _shapes(tree: Data) -> Data:
 
 def _plain(shapes: Data) -> Data:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
-
-
-def _uses_input(program: Program, place: int) -> bool:
-    wanted = opened(program).invars[place]
-    return any(wanted is var for eqn in program.eqns for var in eqn.invars)
 
 
 def check_model(model: object) -> None:

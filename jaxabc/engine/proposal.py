@@ -1,14 +1,15 @@
 """The distribution that proposals come from: its draws, and its density."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, cast
+from typing import Generic, NamedTuple, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.compiling.snapshots import snapshot
+from jaxabc.compiling.freshness import afresh
+from jaxabc.compiling.staging import identity
 from jaxabc.kernels import Defensive, Kernel, Parents
 from jaxabc.kernels.fitting import prior_share
 from jaxabc.kernels.matrix import in_tiles, tile_rows
@@ -20,6 +21,9 @@ from jaxabc.numerics import alias
 from jaxabc.numerics.keys import key_width, to_uniform
 from jaxabc.numerics.platforms import tuning
 from jaxabc.types import A, Array
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class Proposal(NamedTuple):
@@ -45,13 +49,30 @@ class KernelName:
     is_built_in: bool
 
     @staticmethod
-    def of(kernel: Kernel, layout: Layout) -> "KernelName":
-        """The package's own kernels take the bounds as arguments, and the user's as constants."""
+    def of(kernel: Kernel, layout: Layout, size: int) -> "KernelName":
+        """The package's own kernels take the bounds as arguments, and the user's as constants.
+
+        A kernel of the user's is known by what it traces to, for `size` parents.
+        """
         inner = kernel.kernel if isinstance(kernel, Defensive) else kernel
         if {type(x).__module__.split(".")[0] for x in (kernel, inner)} == {"jaxabc"}:
             names = tuple(layout.owners.tolist()) if "scale={" in repr(kernel) else ()
             return KernelName((repr(kernel), layout.columns, names), True)
-        return KernelName((snapshot(kernel), layout), False)
+
+        def use(given: Population[jax.Array], u: jax.Array) -> object:
+            proposal = fit(layout, kernel, KernelName(None, False), given)
+            more = jnp.resize(u, (size, _uniforms(proposal)))
+            z = _move(layout.columns, proposal, given.regions, more)
+            step = log_step(proposal, given.regions, given.z, z)
+            return proposal.walk, z, step, log_density(proposal, z, given.log_prior)
+
+        z = np.zeros((size, layout.width), jnp.result_type(float))
+        example = Population(z, z[:, 0], z[:, 0] > 0, z[:, 0], np.zeros(size, np.int32), z[:2])
+        return KernelName((identity(use, example, z), layout), False)
+
+    def traced(self, function: Callable[P, R]) -> Callable[P, R]:
+        """The function, for when it runs this kernel's code."""
+        return function if self.is_built_in else afresh(function)
 
 
 class Population(NamedTuple, Generic[A]):
@@ -78,7 +99,9 @@ def fit(layout: Layout, kernel: Kernel, name: KernelName, given: Population[jax.
         log_prior=given.log_prior,
         regions=given.regions,
     )
-    walk = kernel.fit(parents) if moved.any() else cast(Walk, ())  # categories alone use none
+    walk = (
+        name.traced(kernel.fit)(parents) if moved.any() else cast(Walk, ())
+    )  # categories alone use none
     on_line = layout.width == 1 and tuning().is_cpu  # falling back from it takes a conditional
     return Proposal(
         first=jnp.array(False),
@@ -159,9 +182,8 @@ def draw(
     def from_walk() -> tuple[jax.Array, jax.Array]:
         assert proposal.table is not None
         parent = proposal.table.pick(bits[0], bits[1])
-        return _move(
-            columns, proposal, parent, to_uniform(bits[2 : 2 + _uniforms(proposal)].T)
-        ), parent
+        u = to_uniform(bits[2 : 2 + _uniforms(proposal)].T)
+        return proposal.kernel.traced(_move)(columns, proposal, parent, u), parent
 
     if proposal.prior_share is None and tuning().is_cpu:
         return jax.lax.cond(proposal.first, from_prior, from_walk)
@@ -177,7 +199,8 @@ def log_step(proposal: Proposal, parent: jax.Array, start: jax.Array, end: jax.A
     columns = proposal.columns
     moved, total = ~columns.category, jnp.zeros(len(start))
     if moved.any():
-        total += proposal.walk.log_step(parent, start[:, moved], end[:, moved])
+        step = proposal.kernel.traced(proposal.walk.log_step)
+        total += step(parent, start[:, moved], end[:, moved])
     if not moved.all():
         total += _log_category_step(columns, start[:, ~moved], end[:, ~moved])
     return total
@@ -208,7 +231,8 @@ def log_density(proposal: Proposal, z: jax.Array, log_prior: jax.Array) -> jax.A
         assert isinstance(walk, DiagonalWalk) and proposal.expansion is not None
         return walk.log_expanded(points, proposal.expansion, lambda: tile(points))
 
-    mixture = in_tiles(tile if proposal.expansion is None else expanded_tile, z, tile_rows(count))
+    each = proposal.kernel.traced(tile) if proposal.expansion is None else expanded_tile
+    mixture = in_tiles(each, z, tile_rows(count))
     if (share := proposal.prior_share) is None:
         return mixture
     return jnp.logaddexp(jnp.log1p(-share) + mixture, jnp.log(share) + log_prior)

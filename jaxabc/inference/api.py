@@ -21,6 +21,7 @@ from jaxabc.model import Model
 from jaxabc.model.charts import Coordinates
 from jaxabc.model.targets import narrowed
 from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.platforms import default_device
 from jaxabc.result import Result, Table
 from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
@@ -32,6 +33,7 @@ from jaxabc.types import Data, DeviceChoice, Key, PathLike
 
 
 @with_shared_arguments()
+@with_usual_promotion
 def infer(
     key: Key,
     model: Model,
@@ -110,6 +112,7 @@ def infer(
 
 
 @with_shared_arguments(like=infer)
+@with_usual_promotion
 def train(
     key: Key,
     model: Model,

@@ -31,6 +31,7 @@ from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.keys import Purpose, as_seed
 from jaxabc.numerics.memory import check_fits
+from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.surprise import surprise_of
 from jaxabc.reasons import Stop
 from jaxabc.result import Generation, Result, archive
@@ -85,6 +86,7 @@ class Estimator:
         self._space = Unbounded(learned.layout, jnp.result_type(float))
         self._with_prior = OwnUnits(self._prior, self._space.dtype) if self._prior else None
 
+    @with_usual_promotion
     def __call__(
         self,
         key: Key,
@@ -364,7 +366,7 @@ class Estimator:
             weights=np.full(count, 1 / count),
             distances=np.zeros(count),
             epsilon=0.0,
-            ess=float(count),
+            ess=float(min(count, 2 * PARTICLES) if corrected else count),  # chains share ancestors
             num_simulations=trained.num_simulations,
             acceptance_rate=1.0,
         )

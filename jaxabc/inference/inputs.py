@@ -11,12 +11,11 @@ import numpy as np
 
 from jaxabc.distances import flatten
 from jaxabc.engine.problem import Problem, gaps_in
-from jaxabc.errors import warn
 from jaxabc.inference.trained import Trained
 from jaxabc.learning.networks.sets import DeepSet
 from jaxabc.model import observed, subjects
 from jaxabc.model.description import Description
-from jaxabc.model.frames import in_columns, is_indexed
+from jaxabc.model.frames import in_columns
 from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.rounding import untied
 from jaxabc.types import Array, Data
@@ -80,8 +79,8 @@ class Inputs:
 
     def padded(self, data: Data) -> tuple[Data, list[str]]:
         """One data set in the shapes of the simulator's, and what to warn of."""
-        if is_indexed(data) and self._rows.ordered:
-            subjects.warn_if_not_consecutive(data, {0: np.arange(len(data))}, self._rows.names)  # type: ignore[arg-type]
+        if self._rows.ordered:
+            data = subjects.each_series(data, lambda x: subjects.as_series(x, self._rows))
         data = in_columns(data, self._columns)
         if self._masking and self._masking.sizes:
             low, high = self._masking.sizes
@@ -101,8 +100,7 @@ class Inputs:
         if self._problem and not self._problem.is_raw:
             row = self._problem.summary_of_observed(data, doubts)
             return jnp.where(jnp.isnan(flatten(data)).any(), jnp.nan, row) if traced else row
-        for doubt in doubts:
-            warn(doubt)
+        observed.heed(doubts)
         if traced:
             return flatten(data)
         row = np.concatenate([np.ravel(x) for x in leaves], dtype=jnp.result_type(float))

@@ -30,9 +30,11 @@ class _Findings(NamedTuple):
 
 
 def audit(model: Model, prior: Prior, *, uses_density: bool) -> None:
-    """Warn of a disagreement, or raise if it leaves nothing to sample."""
+    """Refuse a prior whose parts disagree in a way that the sampler would suffer from."""
     findings = _findings(model, prior)
-    for message in findings.lost + findings.mismatched * uses_density:
+    if uses_density and findings.mismatched:
+        raise ValueError(findings.mismatched[0])
+    for message in findings.lost:
         warn(message)
 
 
@@ -94,14 +96,14 @@ def _examine(prior: Prior) -> _Findings:
             flagged.add(name)
             findings.mismatched.append(
                 f"{share:.0%} of the draws from the prior of {name!r} are one value, which its "
-                "density does not describe, so this posterior is wrong; write a point mass as a "
-                f"MixtureGeneral with a Delta, or use rejection. If it is rounding, {X64_HINT}"
+                "density does not describe, so the posterior would be wrong; write a point mass as "
+                f"a MixtureGeneral with a Delta, or use rejection. If it is rounding, {X64_HINT}"
             )
     drifted = _drifts(rng, z, layout, lambda z: by_site(z).sum(axis=1))
     if wrong := sorted(set(layout.owners[drifted].tolist()) - flagged):
         findings.mismatched.append(
-            f"the prior's draws of {wrong} do not follow its density and support, so this "
-            "posterior is wrong; make sample, log_prob and support agree, or use rejection"
+            f"the prior's draws of {wrong} do not follow its density and support, so the "
+            "posterior would be wrong; make sample, log_prob and support agree, or use rejection"
         )
     return findings
 

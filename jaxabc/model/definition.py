@@ -8,7 +8,7 @@ import jax
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 
-from jaxabc.compiling.snapshots import snapshot
+from jaxabc.compiling.freshness import renew
 from jaxabc.distances import Distance
 from jaxabc.model.scipy_priors import from_scipy
 from jaxabc.types import Data
@@ -115,15 +115,11 @@ class Model:
         if key not in self._cache:
             self._cache[key] = build()
             if len(self._cache) > MAX_CACHED:
-                del self._cache[next(name for name in self._cache if name != "snapshot")]
+                del self._cache[next(name for name in self._cache if name != "context")]
         return cast(T, self._cache[key])
 
     def _refresh(self) -> None:
-        """Forget what was traced, if anything that the model reads has changed since."""
-        if self._cache.get("snapshot") != (now := snapshot(self)):
+        """Forget what an earlier call traced, since anything that it read may have changed."""
+        if self._cache.get("context") != (now := renew()):
             self._cache.clear()
-            self._cache["snapshot"] = now
-
-    def _accept_changes(self) -> None:
-        """Ignore changes made by tracing itself, as when NumPyro fills in a lazy attribute."""
-        self._cache["snapshot"] = snapshot(self)
+            self._cache["context"] = now

@@ -118,10 +118,11 @@ def without_row_labels(frame: Frame, what: str, *, counters: bool = False) -> Fr
     return rest.set_axis(frame[labels[-1]].to_numpy(), axis=0) if labels else rest
 
 
-def aligned(parts: Sequence[object], what: str) -> list[object]:
+def aligned(parts: Sequence[object], what: str, *, paired: bool = False) -> list[object]:
     """Frames and series whose index has the same labels, with their rows in one order.
 
     Those in dicts are aligned too. Anything without an index is paired with them by position.
+    Indexes that share no label belong to separate samples, unless the rows must be `paired`.
     """
 
     def leaves(part: object) -> list[object]:
@@ -146,8 +147,11 @@ def aligned(parts: Sequence[object], what: str) -> list[object]:
                 f"{what} have indexes in different orders, with labels that repeat, so their rows "
                 "cannot be matched; sort them alike, or give each row a label of its own"
             )
-        if not alike and not own.is_monotonic_increasing and any(x.isin(own).any() for x in others):
-            warn(f"{what} have different indexes, so their rows were paired by position")
+        if any(paired or x.isin(own).any() for x in others if not any(x is y for y in alike)):
+            raise ValueError(
+                f"{what} have different indexes, so their rows cannot be matched; give them the "
+                "same labels or, to pair them by position, call reset_index(drop=True) on each"
+            )
         if not alike:
             return part
         group = [x for x in indexes if x is own or x.equals(own) or any(x is y for y in alike)]
@@ -164,6 +168,21 @@ def aligned(parts: Sequence[object], what: str) -> list[object]:
     return found
 
 
+def refuse_unread(observed: Frame, columns: Sequence[str] | None) -> None:
+    """Refuse observed statistics that a table lacks. Text and a saved index are no statistics."""
+    named = observed._asdict() if hasattr(observed, "_fields") else observed
+    if not columns or not hasattr(named, "keys") or (is_frame(named) and len(named) > 1):
+        return
+    keys = {str(key): key for key in named.keys()}  # noqa: SIM118
+    extra = [name for name in keys if name not in map(str, columns) and not _is_unnamed(name)]
+    extra = [name for name in extra if np.asarray(named[keys[name]]).dtype.kind in "iuf"]
+    if extra and set(keys) & set(map(str, columns)):
+        raise ValueError(
+            f"the table lacks the observed {extra[:8]}; add them to it, or leave them out of the "
+            "observed data"
+        )
+
+
 def in_columns(observed: Frame, columns: Sequence[str] | None) -> object:
     """Named values, in the order of the frame that a table was made from."""
     if columns and set(columns) & set(getattr(observed, "_fields", ())):
@@ -175,9 +194,9 @@ def in_columns(observed: Frame, columns: Sequence[str] | None) -> object:
         if len(missing) < len(columns) or not is_indexed(observed) or len(keys) != len(columns):
             raise ValueError(f"the observed data lack {missing[:8]}, which the table's data have")
         if not any(all(map(str.isdigit, labels)) for labels in (keys, columns)):
-            warn(
-                f"the observed data have none of the table's columns {list(columns[:8])}, so they "
-                "were matched by position; give them the same names"
+            raise ValueError(
+                f"the observed data have none of the table's columns {list(columns[:8])}; give "
+                "them the same names or, to match them by position, pass an array"
             )
         return observed
     parts = [numbers(observed[keys[name]], f"the observed {name!r}") for name in columns]

@@ -9,9 +9,12 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxabc import random
+from jaxabc.compiling.jaxprs import depends_on
+from jaxabc.compiling.staging import traced
 from jaxabc.distances import flatten
 from jaxabc.model.definition import Model, Noise
 from jaxabc.model.external import external_of
+from jaxabc.numerics.keys import key_shape
 from jaxabc.types import A, Data, Theta
 
 _NOISE, _COIN = 0x6E6F6973, 0x636F696E  # far from any index that a simulator splits off
@@ -110,8 +113,8 @@ class Scored:
     def is_deterministic(self, theta: Theta) -> bool:
         """Whether the simulator ignores its key. `theta` need only have shapes."""
         assert (simulator := self.model.simulator) is not None
-        program = jax.make_jaxpr(simulator)(jax.random.key(0), theta).jaxpr
-        return not any(program.invars[0] is var for eqn in program.eqns for var in eqn.invars)
+        program = traced(simulator, key_shape(), theta)[0]
+        return not depends_on(program, 0)
 
     def _scorer(
         self, key: jax.Array, theta: Theta, observed: Sequence[jax.Array]

@@ -16,6 +16,19 @@ from jaxabc.types import Array, Data
 
 _TRANSPOSED = "they were transposed; pass them transposed if that is right"
 
+_OTHER_SIZE = (
+    "so the posterior would be that of a data set of another size; make the simulator return as "
+    "much as was observed. If the summary does not depend on that, move it into the simulator"
+)
+
+
+def heed(doubts: list[str]) -> None:
+    """Refuse or warn of what `as_data` found, once the summary is known to take the data."""
+    for doubt in doubts:
+        if doubt.endswith(_OTHER_SIZE):
+            raise ValueError(doubt)
+        warn(doubt)
+
 
 def names_of(simulated: Data) -> list[str] | None:
     return list(simulated) if isinstance(simulated, dict) else getattr(simulated, "_fields", None)
@@ -226,10 +239,7 @@ def _like(array: Array, example: jax.ShapeDtypeStruct, flattened: bool, doubts: 
         array = array.reshape(found).T.reshape(example.shape)
         doubts.append(f"{shapes}, so {_TRANSPOSED}")
     else:
-        doubts.append(
-            f"{shapes}. The posterior is then that of a data set of the simulator's shape with the "
-            "same summary, not of these data; make the simulator return as much as was observed"
-        )
+        doubts.append(f"{shapes}, {_OTHER_SIZE}")
     if isinstance(array, jax.core.Tracer):
         return array
     if lost := lost_spread("the observed data", np.asarray(array)[None], example.dtype):

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jaxabc.compiling.freshness import unstale
 from jaxabc.model.definition import Model
 from jaxabc.model.noise import with_noise
 from jaxabc.model.priors import Prior, prior_of
@@ -21,8 +22,9 @@ def as_arrays(output: Data) -> Data:
 def data_set(model: Model, prior: Prior, key: jax.Array, theta: Theta) -> Data:
     assert model.simulator is not None
     theta = prior.ordered(theta)
-    output = as_arrays(model.simulator(key, theta))
-    return with_noise(model.noise, key, output, theta) if model.noise else output
+    with unstale():
+        output = as_arrays(model.simulator(key, theta))
+        return with_noise(model.noise, key, output, theta) if model.noise else output
 
 
 def simulated_shapes(model: Model) -> Data:

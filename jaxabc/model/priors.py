@@ -13,8 +13,8 @@ import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
+from jaxabc.compiling.freshness import afresh, unstale
 from jaxabc.compiling.programs import shared
-from jaxabc.compiling.snapshots import unstale
 from jaxabc.compiling.staging import Staged, stage
 from jaxabc.errors import SamplingError
 from jaxabc.model import densities
@@ -94,7 +94,7 @@ class Prior:
     ) -> None:
         bare = isinstance(prior, dist.Distribution)
         self._source = cast(_Source, {"theta": prior} if bare else prior)
-        self._constraint, self.level = constraint, level
+        self._constraint, self.level = constraint and afresh(constraint), level
         self.charts: dict[str, Chart] = {}
         sites: list[Site] = []
 
@@ -133,7 +133,7 @@ class Prior:
         self.staged_theta = stage(self.to_theta, point)
         self.theta_shape = self.staged_theta.shapes
         if constraint is not None:
-            verdict = jax.eval_shape(lambda z: constraint(self.to_theta(z)), point)
+            verdict = jax.eval_shape(lambda z: afresh(constraint)(self.to_theta(z)), point)
             if getattr(verdict, "shape", None) != () or verdict.dtype != bool:
                 raise ValueError(
                     f"constraint must return one boolean, not {verdict}; "

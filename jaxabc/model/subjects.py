@@ -3,15 +3,16 @@
 import math
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxabc.errors import require, warn
-from jaxabc.model.frames import Frame, is_frame, is_indexed
+from jaxabc.errors import require
+from jaxabc.model.frames import Frame, aligned, is_frame, is_indexed
 
 Columns: TypeAlias = Hashable | list[Hashable] | None
+Places: TypeAlias = dict[Hashable, np.ndarray]  # of each subject's rows
 MAX_NAMED = 5  # subjects in a message
 ON_GRID = 0.05  # of a step: how far a time may lie from its place, as a clock change puts it
 _BLOCKS = {"block", "session", "run", "phase"}
@@ -50,58 +51,116 @@ def split(frame: Frame, by: Columns, order: Columns, rows: Rows) -> dict[Hashabl
             raise ValueError(f"the frame has no column {name!r}; it has {list(frame.columns)}")
         if frame.empty or frame[name].isna().any():
             raise ValueError(f"the frame must have rows, and each must have a value in {name!r}")
+    frame = frame.copy(deep=False)
     for name in keys:
-        _warn_of_twins(name, frame[name].unique().tolist())
-    places: dict[Hashable, np.ndarray] = {0: np.arange(len(frame))}
+        frame[name] = _one_name_each(name, frame[name])
+    places: Places = {0: np.arange(len(frame))}
     if keys:
         codes = frame.groupby(keys, sort=False, observed=True).ngroup().to_numpy()
         groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         firsts = frame[keys].iloc[[group[0] for group in groups]].itertuples(index=False, name=None)
         places = {k if len(keys) > 1 else k[0]: group for k, group in zip(firsts, groups)}
     kept = frame.drop(columns=[n for n in keys + times if n not in (rows.names or ())])
-    if not times:
-        if rows.ordered:
-            warn_if_not_consecutive(kept, places, rows.names)
-        return {name: kept.iloc[index] for name, index in places.items()}
+    clocks = {name: frame[name] for name in times}
+    if rows.ordered and not times:
+        clocks = _own_clock(kept, places, rows.names)
+        kept = kept.drop(columns=list(clocks), errors="ignore")
+    return _in_order(kept, places, clocks, rows)
 
-    clocks = [_clock(frame[name]) for name in times]
-    for name, clock in zip(times, clocks):
-        if clock is None:
+
+def each_series(data: object, arrange: Callable[[Frame], Frame]) -> object:
+    """The data set with `arrange` applied to it, or to each of its parts that has an index."""
+    if not isinstance(data, dict):
+        return arrange(data) if is_indexed(data) else data
+    parts = dict(zip(data, aligned(list(data.values()), "the observed arrays")))
+    found = {name: arrange(x) if is_indexed(x) else x for name, x in parts.items()}
+    moved = {len(x) for name, x in parts.items() if x is not found[name]}
+    if any(not is_indexed(x) and set(getattr(x, "shape", ())[:1]) & moved for x in parts.values()):
+        raise ValueError(
+            "some observed arrays must be put in order by their times, and others have none; give "
+            "all the same index, or sort them alike"
+        )
+    return found
+
+
+def as_series(data: Frame, rows: Rows) -> Frame:
+    """One data set with an index, sorted by any times that it shows, and with their gaps."""
+    places: Places = {0: np.arange(len(data))}
+    if not (clocks := _own_clock(data, places, rows.names)):
+        return data
+    kept = data.drop(columns=list(clocks), errors="ignore") if is_frame(data) else data
+    return _in_order(kept, places, clocks, rows)[0]
+
+
+def by_time(data: Frame, names: Sequence[Hashable] | None, length: int) -> Frame:
+    """The same for a sampler, whose simulator makes `length` rows.
+
+    Data that have as many are only sorted, since the simulator then skips the same steps.
+    """
+    found = _clocks(data, {}, names)
+    if len(data) < length and len(found) == 1 and _breaks(found, {0: np.arange(len(data))}):
+        return as_series(data, Rows(names, True, length, True, ()))
+    if not any((np.diff(clock.times) < 0).any() for clock in found):
+        return data
+    clocks = _own_clock(data, places := {0: np.arange(len(data))}, names)
+    return _in_order(data, places, clocks, Rows(names, True, length, False, list(clocks)))[0]
+
+
+def _in_order(
+    frame: Frame, places: Places, columns: dict[Hashable, Frame], rows: Rows
+) -> dict[Hashable, Frame]:
+    """The rows at each of `places`, sorted by the columns. Absent steps become rows of NaN."""
+    if not (labels := list(columns)):
+        return {name: frame.iloc[index] for name, index in places.items()}
+    clocks = []
+    for label, column in columns.items():
+        if (clock := _clock(column)) is None:
             raise ValueError(
-                f"order={name!r} must hold numbers, or dates such as 2024-01-31, and not "
-                f"{frame[name].iloc[0]!r}; convert it with pandas.to_datetime"
+                f"order={label!r} must hold numbers, or dates such as 2024-01-31, and not "
+                f"{column.iloc[0]!r}; convert it with pandas.to_datetime"
             )
-    when = np.column_stack([clock for clock in clocks if clock is not None])
+        clocks.append(clock)
+    when = np.column_stack(clocks)
     places = {name: index[np.lexsort(when[index].T[::-1])] for name, index in places.items()}
     for name, index in places.items() if rows.ordered else ():
         if not np.diff(when[index], axis=0).any(axis=1).all():
             raise ValueError(
-                f"subject {name!r} has several rows with one value of {order!r}; if it starts "
-                "again in each block, add the block's column to by= or to order="
+                f"{_subject(name, places)} has several rows with one value of "
+                f"{labels if labels[1:] else labels[0]!r}; if it starts again in each block, add "
+                "the block's column to by= or to order=. If it gives no order, drop it"
             )
-    if not rows.ordered or len(times) > 1 or times[0] in rows.varying:
-        return {name: kept.iloc[index] for name, index in places.items()}
-    steps = _steps(times[0], {name: when[index, 0] for name, index in places.items()}, rows)
+    if not rows.ordered or len(labels) > 1 or labels[0] in rows.varying:
+        return {name: frame.iloc[index] for name, index in places.items()}
+    steps = _steps(labels[0], {name: when[index, 0] for name, index in places.items()}, rows)
     return {
-        name: kept.iloc[index].set_axis(steps[name]).reindex(range(steps[name][-1] + 1))
+        name: frame.iloc[index].set_axis(steps[name]).reindex(range(steps[name][-1] + 1))
         for name, index in places.items()
     }
 
 
-def _warn_of_twins(column: Hashable, names: list[object]) -> None:
-    def plain(name: object) -> str:
-        text = " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
-        whole = re.fullmatch(r"0*(\d+)(\.0*)?", text)
-        return whole[1] if whole else text
+def _subject(name: Hashable, names: Collection[Hashable]) -> str:
+    return "the series" if list(names) == [0] else f"subject {name!r}"
 
-    groups: dict[str, list[object]] = {}
-    for name in names:
-        groups.setdefault(plain(name), []).append(name)
-    if twins := [group for group in groups.values() if len(group) > 1]:
-        warn(
-            f"the subjects {twins[:MAX_NAMED]} in {column!r} differ only in spaces, case or type, "
-            "and were kept apart; if they are the same, give them one name"
+
+def _one_name_each(label: Hashable, column: Frame) -> Frame:
+    """The column, with one name for those that differ only in their spaces or their type."""
+    same: dict[str, list[object]] = {}
+    for name in column.unique().tolist():
+        text = str(int(name) if isinstance(name, float) and name.is_integer() else name)
+        same.setdefault(" ".join(unicodedata.normalize("NFKC", text).split()), []).append(name)
+    alike: dict[str, list[object]] = {}
+    for text, names in same.items():
+        whole = re.fullmatch(r"0*(\d+)(\.0*)?", text)
+        alike.setdefault(whole[1] if whole else text.casefold(), []).append(names[0])
+    if twins := [names for names in alike.values() if len(names) > 1]:
+        raise ValueError(
+            f"the subjects {twins[:MAX_NAMED]} in {label!r} differ only in case or in zeros; give "
+            "them one name if they are the same, and otherwise more distinct ones"
         )
+    if all(len(names) == 1 for names in same.values()):
+        return column
+    merged = {x: text if text in names else names[0] for text, names in same.items() for x in names}
+    return column.astype(object).map(merged)
 
 
 def _clock(column: Frame) -> np.ndarray | None:
@@ -142,11 +201,10 @@ def _steps(
     if len(intervals):
         step = float(np.median(intervals[intervals < 1.5 * intervals.min()]))
     if (abs(intervals / step - np.round(intervals / step)) > ON_GRID).any():
-        warn(
-            f"the times in {column!r} are not evenly spaced, but the rows are read as if they "
-            "were; round them to the simulator's steps, or have it return the times too"
+        raise ValueError(
+            f"the times in {column!r} are not evenly spaced. Round them to the simulator's steps, "
+            "or have it return the times too. If only their order matters, put their ranks there"
         )
-        return {name: np.arange(len(t)) for name, t in times.items()}
     # A subject that begins late lacks its first steps, if all are counted from one start.
     starts = np.array([t[0] for t in times.values()])
     shared = rows.has_gaps and (starts.min() in (0, 1) or np.mean(starts == starts.min()) > 0.5)
@@ -157,13 +215,14 @@ def _steps(
         steps += lead if shared and steps[-1] + lead < rows.longest else 0
         if (absent := steps[-1] + 1 - len(t)) and not rows.has_gaps:
             raise ValueError(
-                f"subject {name!r} lacks {absent:,} steps of {column!r}, and the estimator was "
-                "trained without gaps; train with missing="
+                f"{_subject(name, times)} lacks {absent:,} steps of {column!r}, and the estimator "
+                "was trained without gaps; train with missing= or, if the simulator skips the same "
+                "steps, sort the rows and drop those times"
             )
         if absent and steps[-1] >= rows.longest:
             raise ValueError(
-                f"subject {name!r} spans {steps[-1] + 1:,} steps of {column!r}, of which it lacks "
-                f"{absent:,}, and the simulator makes {rows.longest:,}; train on longer data sets"
+                f"{_subject(name, times)} spans {steps[-1] + 1:,} steps of {column!r}, of which it "
+                f"lacks {absent:,}, and the simulator makes {rows.longest:,}; have it make more"
             )
         found[name] = steps
     return found
@@ -183,40 +242,54 @@ def _unused(frame: Frame, used: Sequence[Hashable] | None) -> list[tuple[Hashabl
     return [(n, x) for n, x in found if not _words(n) & _NO_TIMES and not x.isna().any()]
 
 
-def unsorted_times(data: object, used: Sequence[Hashable] | None) -> Hashable | None:
-    """The label of any times in one data set that do not increase from row to row."""
-    for label, column in _unused(data, used) if is_indexed(data) else ():
-        clock = _clock(column)
-        timed = clock is not None and (_words(label) & _TIMES or _is_a_clock(column, clock, {}))
-        if clock is not None and timed and (np.diff(clock) < 0).any():
-            return label
-    return None
+class _Clock(NamedTuple):
+    label: Hashable
+    column: Frame
+    times: np.ndarray
+    is_sure: bool  # it holds dates or is named for time, and does not just number the rows
 
 
-def warn_if_not_consecutive(
-    frame: Frame, places: dict[Hashable, np.ndarray], used: Sequence[Hashable] | None
-) -> None:
-    """Warn if a time index or an unread column shows a break in a subject's rows, its `places`."""
+def _clocks(frame: Frame, places: Places, used: Sequence[Hashable] | None) -> list[_Clock]:
+    """The unread columns, and any index, that could give the order of the rows."""
+    found = []
     for label, column in _unused(frame, used):
-        words = _words(label)
-        clock, is_block = _clock(column), bool(words & _BLOCKS) and not words & _TIMES
-        if is_block:
-            faulty = [name for name, index in places.items() if column.iloc[index].nunique() > 1]
-        elif clock is not None and (words & _TIMES or _is_a_clock(column, clock, places)):
-            faulty = _uneven({name: clock[index] for name, index in places.items()})
-        else:
-            continue
-        if faulty:
-            whose = f" of subjects {faulty[:MAX_NAMED]}" * (list(places) != [0])
-            remedy = "add it to by=, or drop it" if is_block else f"pass order={label!r}"
-            warn(
-                f"by {label!r}, the rows{whose} are not consecutive steps, but they are read as "
-                f"one series in the order given; {remedy}"
+        if (times := _clock(column)) is not None and np.ptp(times):
+            is_sure = bool(_words(label) & _TIMES) or _is_a_clock(column, times, {})
+            if is_sure or _is_a_clock(column, times, places):
+                found.append(_Clock(label, column, times, is_sure))
+    return found
+
+
+def _breaks(clocks: list[_Clock], places: Places) -> bool:
+    return any(_uneven([clock.times[index] for index in places.values()]) for clock in clocks)
+
+
+def _own_clock(
+    frame: Frame, places: Places, used: Sequence[Hashable] | None
+) -> dict[Hashable, Frame]:
+    """The column to sort by, if one shows that a subject's rows are not consecutive steps."""
+    for label, column in _unused(frame, used):
+        is_block = _words(label) & _BLOCKS and not _words(label) & _TIMES
+        if is_block and any(column.iloc[index].nunique() > 1 for index in places.values()):
+            raise ValueError(
+                f"a series has rows of several values of {label!r}; add it to by= if each is a "
+                "series of its own, and otherwise to order=, or drop it"
             )
-            return
+    # A column that is constant within each subject, such as a date of birth, gives no order.
+    clocks = _clocks(frame, places, used)
+    clocks = [c for c in clocks if any(np.ptp(c.times[index]) for index in places.values())]
+    if not _breaks(clocks, places):
+        return {}
+    if len(clocks) > 1 or not clocks[0].is_sure:
+        labels = [clock.label for clock in clocks]
+        raise ValueError(
+            f"{labels} could give the order of the rows, and do not show consecutive steps; name "
+            f"the right one to an estimator, as in order={labels[0]!r}, or drop the others"
+        )
+    return {clocks[0].label: clocks[0].column}
 
 
-def _is_a_clock(column: Frame, clock: np.ndarray, places: dict[Hashable, np.ndarray]) -> bool:
+def _is_a_clock(column: Frame, clock: np.ndarray, places: Places) -> bool:
     """Whatever its name: it holds dates, or numbers each subject's rows with few left out."""
     if column.dtype.kind not in "biuf":
         return not str(column.iloc[0]).lstrip("-").replace(".", "").isdigit()
@@ -225,7 +298,7 @@ def _is_a_clock(column: Frame, clock: np.ndarray, places: dict[Hashable, np.ndar
     return distinct and bool(counts) and bool((clock == np.round(clock)).all())
 
 
-def _uneven(times: dict[Hashable, np.ndarray]) -> list[Hashable]:
-    intervals = {name: np.diff(t) for name, t in times.items() if np.ptp(t)}
-    step = min((x[x > 0].min(initial=math.inf) for x in intervals.values()), default=math.inf)
-    return [name for name, x in intervals.items() if ((x <= 0) | (x > 1.5 * step)).any()]
+def _uneven(series: list[np.ndarray]) -> bool:
+    intervals = np.concatenate([np.zeros(0), *(np.diff(t) for t in series if np.ptp(t))])
+    step = intervals[intervals > 0].min(initial=math.inf)
+    return bool(((intervals <= 0) | (intervals > 1.5 * step)).any())

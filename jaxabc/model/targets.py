@@ -13,6 +13,7 @@ from numpyro.ops.provenance import eval_provenance
 from jaxabc.model import densities
 from jaxabc.model.definition import Model, PriorForm
 from jaxabc.model.external import external_of
+from jaxabc.model.layout import Layout
 from jaxabc.model.output import data_set
 from jaxabc.model.priors import Prior, constraint_of, prior_of
 from jaxabc.types import Data, Theta
@@ -62,7 +63,8 @@ def _with_ancestors(model: Model, prior: Prior, targets: set[str]) -> set[str]:
     kept = targets | set(parents[""])
     for _ in parents:  # each turn adds a generation
         kept = kept.union(*(parents[name] for name in kept))
-    return kept
+    # A derived value that these determine is worked out from them, since any of them may read it.
+    return kept | {name for name in parents if name and name not in free and parents[name] <= kept}
 
 
 def narrowed(model: Model, targets: Sequence[str] | None) -> Model:
@@ -78,6 +80,12 @@ def narrowed(model: Model, targets: Sequence[str] | None) -> Model:
     if len(set(names)) == len(sites):
         return model
     return model._cached(("targets", *sorted(names)), lambda: _narrowed(model, prior, set(names)))
+
+
+def model_of(layout: Layout, model: Model) -> Model:
+    """The model as a result with this layout knows it, which may be by its `targets` alone."""
+    own, whole = ({s.name for s in x.sites if s.width} for x in (layout, prior_of(model).described))
+    return narrowed(model, sorted(own)) if own and own < whole else model
 
 
 def _narrowed(model: Model, prior: Prior, targets: set[str]) -> Model:

@@ -1,24 +1,45 @@
 """How much memory there is, so that a request beyond it is refused at once."""
 
-import os
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 
 import jax
+import psutil
 
 from jaxabc.numerics.platforms import default_device
 
+GROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
 
 def host_memory() -> int:
-    """Bytes that this process may use."""
+    """Bytes that this process may use: the machine's, or less under a cgroup or `ulimit`."""
+    limits, process = [psutil.virtual_memory().total, *_cgroup_limits()], psutil.Process()
+    # These limits count what is mapped already, and XLA aborts the interpreter on reaching one.
+    for name, field in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):
+        if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) >= 0:
+            limits.append(max(limit - getattr(process.memory_info(), field), 0))
+    return min(limits)
+
+
+@functools.cache
+def _cgroup_limits() -> list[int]:
+    """Of this process's control groups and all above them, in either version."""
+    limits = []
+    for line in _read(GROUPS).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            own = Path(group.lstrip("/"))
+            limits += [_read(CGROUPS / controllers / x / name) for x in (own, *own.parents)]
+    return [int(limit) for limit in limits if limit.isdigit()]
+
+
+def _read(path: Path) -> str:
     try:
-        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        size = 64 * 2**30
-    try:
-        return min(size, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return size
+        return path.read_text().strip()
+    except OSError:
+        return ""
 
 
 def device_memory(device: jax.Device) -> int:

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jax._src.core import trace_state_clean  # JAX has no public way to ask this
 from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.platforms import default_device
 
+P = ParamSpec("P")
 R = TypeVar("R")
 Options = dict[str, int | str]
 # Where a processor has 512-bit vectors, XLA leaves them unused unless it is asked.
@@ -78,5 +79,16 @@ def quick_jit(
         # Only the outermost program may have options.
         outermost = trace_state_clean() and not is_traced(arguments)
         return program(default_device() if outermost else None)(*arguments)
+
+    return call
+
+
+def with_usual_promotion(function: Callable[P, R]) -> Callable[P, R]:
+    """The function under JAX's default promotion rules, which the package is written for."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
 
     return call

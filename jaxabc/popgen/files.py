@@ -1,17 +1,13 @@
 """Text files as other programs save them."""
 
-import codecs
 import os
 import re
 
+from jaxabc.errors import require
 from jaxabc.types import PathLike
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# What editors and spreadsheets save. Left free, a guess would garble the names in a short file.
+ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252"]
 
 
 class Malformed(Exception):
@@ -26,25 +22,12 @@ def read_lines(path: PathLike, limit: int, encoding: str | None = None) -> list[
         data = file.read(limit + 1)
     if len(data) > limit:
         raise ValueError(f"{path} is over the size limit of {limit // 2**20} MiB; split it")
+    guess, tried = require("charset_normalizer").from_bytes, [encoding] if encoding else ENCODINGS
     try:
-        return [line.strip() for line in re.split(r"\r*\n|\r", _decode(data, encoding))]
-    except Malformed as error:
-        raise error.in_file(path) from None
-
-
-def _decode(data: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data.count(0) > len(data) // 4:  # most of a file is ASCII
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"there is no encoding {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        if encoding:
-            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-            raise Malformed(line, f"this is not {encoding} text; save it as UTF-8") from None
-        # Byte by byte, so that one stray byte does not garble a file that is otherwise UTF-8.
-        legacy = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-        text = data.decode("utf-8", "surrogateescape").translate(legacy)
-    return text.replace("\ufeff", "").rstrip("\x1a\x00 \t\r\n")  # DOS ends a file with Ctrl-Z
+        found = guess(data, cp_isolation=tried, threshold=1).best()
+    except (LookupError, ValueError):
+        found = None
+    if found is None:
+        raise ValueError(f"{path} is not {encoding or 'readable'} text; save it as UTF-8")
+    text = str(found).replace("\ufeff", "").rstrip("\x1a\x00 \t\r\n")  # DOS ends a file with Ctrl-Z
+    return [line.strip() for line in re.split(r"\r*\n|\r", text)]

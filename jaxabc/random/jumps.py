@@ -8,9 +8,11 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxabc.errors import as_count
+from jaxabc.numerics.arrays import is_traced
 from jaxabc.random.bits import bits_at, uniform, words_of
 from jaxabc.types import Array
 
@@ -31,16 +33,31 @@ class _Run(NamedTuple):
     record: jax.Array
 
 
+def _elapsed(times: ArrayLike | Sequence[float], start: ArrayLike) -> jax.Array:
+    """The times since `start`. Known ones are subtracted in float64, as dates need."""
+    if np.ndim(start):
+        raise ValueError("start is the time of the first state, which is the argument before times")
+    if is_traced([times, start]):
+        return jnp.asarray(times, float) - start
+    if ((elapsed := np.asarray(times, float) - np.asarray(start, float)) < 0).any():
+        raise ValueError(
+            f"gillespie is asked for the time {np.min(np.asarray(times)):g}, before its first "
+            f"state at {start}; give the time of that state as start="
+        )
+    return jnp.asarray(elapsed, float)
+
+
 def gillespie(
     key: Array,
     rates: Callable[[jax.Array], ArrayLike | Sequence[ArrayLike]],
     changes: ArrayLike | Sequence[Sequence[float]],
-    start: ArrayLike | Sequence[ArrayLike],
+    initial: ArrayLike | Sequence[ArrayLike],
     times: ArrayLike | Sequence[float],
     *,
+    start: ArrayLike = 0.0,
     max_events: int = 1_000_000,
 ) -> jax.Array:
-    """The states (times, species) of a Markov jump process that starts at time 0, as floats.
+    """The states (times, species) of a Markov jump process, as floats.
 
     A state in which every rate is zero stays for good. The times that the process has not reached
     after `max_events`, or after a rate that is negative or not finite, get NaN; a sampler counts
@@ -50,12 +67,16 @@ def gillespie(
         key: A JAX key.
         rates: `rates(state)` gives each reaction's rate.
         changes: (reactions, species): what each reaction adds to the state.
-        start: (species,).
+        initial: (species,): the state at time `start`.
         times: In any order. `inf` asks for the final state.
+        start: The time of the first state.
         max_events: The most reactions to simulate.
 
     Returns:
         The state at each of `times`, of shape (times, species).
+
+    Raises:
+        ValueError: If a time is before `start`. One that is being traced gets NaN instead.
 
     Example:
         >>> def rates(state):  # infection and recovery
@@ -69,23 +90,22 @@ def gillespie(
         Gillespie (1977). Exact stochastic simulation of coupled chemical reactions. Journal of
         Physical Chemistry 81.
     """
-    budget, start, times = (
-        as_count("max_events", max_events),
-        jnp.asarray(start, float),
-        jnp.asarray(times, float),
-    )
+    budget, initial = as_count("max_events", max_events), jnp.asarray(initial, float)
     with jax.ensure_compile_time_eval():
         steps = jnp.asarray(changes, float)
-    found = jax.eval_shape(lambda x: jnp.asarray(rates(x)), start).shape if start.ndim == 1 else ()
+    times = _elapsed(times, start)
+    found = (
+        jax.eval_shape(lambda x: jnp.asarray(rates(x)), initial).shape if initial.ndim == 1 else ()
+    )
     if (
         times.ndim != 1
         or not times.size
         or len(found) != 1
-        or steps.shape != (*found, *start.shape)
+        or steps.shape != (*found, *initial.shape)
     ):
         raise ValueError(
-            "gillespie needs start (species,), times (n,), changes (reactions, species) and "
-            f"rates(state) (reactions,); got {start.shape}, {times.shape}, {steps.shape} "
+            "gillespie needs initial (species,), times (n,), changes (reactions, species) and "
+            f"rates(state) (reactions,); got {initial.shape}, {times.shape}, {steps.shape} "
             f"and {found}"
         )
     if budget >= 2**30:
@@ -157,10 +177,11 @@ def gillespie(
         return (run.clock <= run.horizon) & (run.events < budget)
 
     words = words_of(key)
-    state = tuple(start) if apart else (start,)
+    state = tuple(initial) if apart else (initial,)
     clock = wait(state, -jnp.log(uniform(bits_at(words, jnp.uint32(0), 0)[0])))
-    blank = jnp.full((len(times), len(start)), jnp.nan, start.dtype)
+    blank = jnp.full((len(times), len(initial)), jnp.nan, initial.dtype)
     first = record(
         _Run(state, clock, jnp.array(-jnp.inf, float), jnp.int32(0), jnp.uint32(1), blank)
     )
-    return jax.lax.while_loop(unfinished, block, first).record
+    states = jax.lax.while_loop(unfinished, block, first).record
+    return jnp.where(times[:, None] < 0, jnp.nan, states)

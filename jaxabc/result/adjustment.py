@@ -7,6 +7,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from jaxabc.errors import as_tolerance, warn
+from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.weights import effective_size, mean_and_sd
 from jaxabc.result.blur import record_blur
 from jaxabc.result.result import Result
@@ -17,6 +18,7 @@ from jaxabc.types import Distances, Weights
 MIN_TESTED = 20  # independent draws among the closest; fewer cannot judge a regression
 
 
+@with_usual_promotion
 def adjust(
     result: Result, *, ridge: float | str = 0.0, heteroscedastic: bool | None = None
 ) -> Result:

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from scipy.stats import ks_2samp
 
+from jaxabc.compiling.freshness import afresh
 from jaxabc.distances import flatten
 from jaxabc.errors import warn
 from jaxabc.model import Model, frames
 from jaxabc.model.definition import PriorForm
-from jaxabc.model.description import Description, Field
+from jaxabc.model.description import Description, Field, labels_of
 from jaxabc.model.layout import Layout, Site, columns_of, take
 from jaxabc.model.observed import names_of
 from jaxabc.model.output import as_arrays, simulated_shapes
@@ -126,7 +127,7 @@ def _labelled(theta: object, given: object, what: str, like: Data) -> list[objec
         # Rows may be labelled by a column that both frames have, as after `reset_index`.
         shared = [n for n in before.columns if n not in given.columns and n in theta.columns]  # type: ignore[attr-defined]
         theta = theta.set_index(shared[-1]) if shared else theta  # type: ignore[attr-defined]
-    return frames.aligned([theta, given], f"theta and {what}")
+    return frames.aligned([theta, given], f"theta and {what}", paired=True)
 
 
 def _columns(what: str, given: frames.Frame, *, raw: bool) -> tuple[Data, tuple[Field, ...] | None]:
@@ -148,12 +149,16 @@ def rows_from(
     data: Data,
     summaries: Data,
     proposal: PriorForm | None,
+    *,
+    vouch: bool,
 ) -> R:
     if not isinstance(model, Model):
         raise TypeError(f"model must be a jaxabc.Model, not {type(model).__name__}")
     if (data is None) == (summaries is None):
         raise ValueError("give the simulations' data or their summaries, and not both")
-    prior, like, summary = prior_of(model), simulated_shapes(model), model.summary
+    model._refresh()
+    prior, like = prior_of(model), simulated_shapes(model)
+    summary = model.summary and afresh(model.summary)
     raw, given = data is not None or summary is None, summaries if data is None else data
     what = "the data" if summaries is None else "the summaries"
     if like is not None and not raw and summary is not None:
@@ -195,8 +200,13 @@ def rows_from(
     known = ~np.any([np.isnan(x).reshape(count, -1).any(axis=1) for x in named.values()], axis=0)
     valid = np.isfinite(rows).all(axis=1) & known
     if not valid.any():
-        raise ValueError(f"every row of theta or {what} holds NaN or infinity")
-    particles, weights = _drawn(model, proposal, {k: x[known] for k, x in named.items()})
+        labels = labels_of(fields) if fields else []
+        empty = [name for name, x in named.items() if np.isnan(x).all()]
+        empty += [label for label, x in zip(columns or labels, rows.T) if not np.isfinite(x).any()]
+        cause = f", since {empty[:8]} have no value at all; drop or fill them" * bool(empty)
+        raise ValueError(f"every row of theta or {what} holds NaN or infinity{cause}")
+    drawn = {name: x[known] for name, x in named.items()}
+    particles, weights = _drawn(model, proposal, drawn, vouch=vouch)
     if not valid.all():
         warn(
             f"{count - valid.sum():,} of {count:,} rows hold NaN, infinity or a masked value; they "
@@ -225,7 +235,7 @@ def _flat_shape(like: Data, given: Sequence[np.ndarray]) -> tuple[int, ...]:
 
 
 def _drawn(
-    model: Model, proposal: PriorForm | None, named: dict[str, np.ndarray]
+    model: Model, proposal: PriorForm | None, named: dict[str, np.ndarray], *, vouch: bool
 ) -> tuple[Particles, Weights | None]:
     """The particles, checked against what they were drawn from; and any weights, which sum to 1."""
     prior, count = prior_of(model), len(next(iter(named.values())))
@@ -253,12 +263,12 @@ def _drawn(
         )
     # Draws that were kept for meeting the model's constraint still have the right weights.
     filtered = proposal is not None and model.constraint is not None
-    if not filtered and (unlike := unlike_prior(source, particles, count)):
+    if not (filtered or vouch) and (unlike := unlike_prior(source, particles, count)):
         source_name = "model's prior" if proposal is None else whose
-        warn(
+        raise ValueError(
             f"the values of {unlike[:8]} are plainly not draws from the {source_name}, so a "
-            "posterior from this table has the wrong prior; give what they were drawn from as "
-            "proposal="
+            "posterior from this table would have the wrong prior; give what they were drawn from "
+            "as proposal= or, if the absent rows are failed simulations, pass vouch=True"
         )
     if proposal is None:
         return particles, None

@@ -17,6 +17,7 @@ from jaxabc.result.smoothing import Smoother, particles_at
 from jaxabc.types import Distances, Key, Observed, Particles, Summaries, Weights
 
 R = TypeVar("R", bound="Rows")
+LEARNED = ("infer", "estimator")  # the methods whose results may hold some `targets` alone
 COLUMNS = ("mean", "sd", "mcse", "2.5%", "median", "97.5%")
 
 

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxabc.compiling.freshness import renew
 from jaxabc.compiling.programs import shared
-from jaxabc.compiling.snapshots import snapshot
+from jaxabc.compiling.staging import traced
 from jaxabc.distances import flatten
 from jaxabc.errors import warn
 from jaxabc.model import Model
@@ -20,7 +21,8 @@ from jaxabc.model.layout import take
 from jaxabc.model.noise import Scored, with_noise
 from jaxabc.model.output import as_arrays
 from jaxabc.numerics.blocks import in_blocks
-from jaxabc.numerics.keys import key_width, threefry
+from jaxabc.numerics.keys import key_shape, key_width, threefry
+from jaxabc.numerics.memory import check_fits
 from jaxabc.numerics.rows import power_of_two
 from jaxabc.numerics.weights import effective_size
 from jaxabc.result.export import as_quantities, checked
@@ -52,6 +54,11 @@ def replay(result: S, function: Replayed) -> S:
             "a numpy_simulator draws a whole batch from one generator, so its particles have no "
             "keys of their own; wrap it in python_simulator, or write it in JAX"
         )
+    if (made := result.summaries.dtype) != jax.numpy.result_type(float) and not external:
+        raise ValueError(
+            f"this result was simulated in {made}, and its keys give other draws in another "
+            f"precision; replay it with jax_enable_x64 set to {made == np.float64}"
+        )
     words = _key_words(trail)
     if model and model.simulator is not None:
         _check_simulator(result, model, trail, words)
@@ -59,13 +66,13 @@ def replay(result: S, function: Replayed) -> S:
         rows = [checked(row, "replay") for row in external.here(words, result.particles, function)]
         particles = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     else:
+        _check_room(function, result, trail.impl)
         names: list[str] = []
 
         def one(key: jax.Array, theta: Theta) -> list[jax.Array]:
             names[:] = values = checked(function(key, theta), "replay")
             return [jax.numpy.asarray(x) for x in values.values()]
 
-        snapshot(function)  # so that its helpers are traced afresh if their globals have changed
         values = _on_each(one, trail.impl, words, result.particles)
         particles = dict(zip(names, values))
     last = dataclasses.replace(
@@ -92,6 +99,19 @@ def as_accepted(result: S) -> S:
         info={**result.info, "adjusted": False},
         _trail=result._trail._replace(accepted=()),
     )
+
+
+def _check_room(function: Replayed, result: Sample, impl: str) -> None:
+    def one(key: jax.Array, particles: Theta) -> list[jax.Array]:
+        theta = result._layout.named(jax.tree.map(lambda x: x[0], particles))
+        theta = theta["theta"] if result._layout.bare else theta
+        return list(map(jax.numpy.asarray, checked(function(key, theta), "replay").values()))
+
+    renew()
+    shapes = traced(one, key_shape(impl), take(result.particles, np.arange(1)))[1]
+    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))
+    count = len(result.weights)
+    check_fits(f"replaying {count:,} particles", max(count, min(power_of_two(count), BLOCK)), size)
 
 
 def _as_written(model: Model | None) -> Model | None:

@@ -12,6 +12,7 @@ from jaxabc.model import Model
 from jaxabc.model.definition import PriorForm
 from jaxabc.model.layout import Layout, take
 from jaxabc.numerics import weights as stats
+from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.rounding import TIED, rounding_of
 from jaxabc.result import blur, export, importing, packing, replaying, report
 from jaxabc.result.density import SmoothedDensity
@@ -71,6 +72,7 @@ class Result(Sample):
         """
         return blur.refreshed(export.derive(self, function))
 
+    @with_usual_promotion
     def replay(self, function: replaying.Replayed) -> "Result":
         """Run a function with the key and the parameters of each particle's own simulation.
 
@@ -241,6 +243,7 @@ class Table(Rows):
     """
 
     @staticmethod
+    @with_usual_promotion
     def from_arrays(
         model: Model,
         theta: object,
@@ -248,6 +251,7 @@ class Table(Rows):
         *,
         summaries: Data = None,
         proposal: PriorForm | None = None,
+        vouch: bool = False,
     ) -> "Table":
         """Simulations that were made elsewhere, with a row each. No simulator is called.
 
@@ -260,14 +264,25 @@ class Table(Rows):
             summaries: Their summaries, in place of `data`.
             proposal: What `theta` was drawn from, in any form of a prior. Default: the model's
                 prior. Each row is then weighted by the prior over this density.
+            vouch: Test neither `theta` against that distribution, nor the data against the
+                simulator. Use it if rows are absent because their simulations failed.
 
         Returns:
-            A `Table`. It warns if `theta` plainly does not follow that distribution.
+            A `Table`.
 
         Raises:
-            ValueError: For wrong shapes, missing names, or values outside the prior's support.
+            ValueError: For wrong shapes, missing names, values outside the prior's support, or a
+                `theta` that plainly does not follow the distribution.
         """
-        return importing.rows_from(Table, model, theta, data, summaries, proposal)
+        table = importing.rows_from(Table, model, theta, data, summaries, proposal, vouch=vouch)
+        return table.vouched() if vouch else table
+
+    def vouched(self) -> "Table":
+        """The same table, which samplers accept even if the simulator does not reproduce it.
+
+        Use it if the simulator is the same in distribution, but rounds or draws differently.
+        """
+        return dataclasses.replace(self, _origin={**(self._origin or {}), "vouched": True})
 
     def save(self, path: PathLike) -> None:
         """Write one file, atomically, for `jaxabc.load`.

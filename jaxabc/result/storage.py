@@ -8,8 +8,9 @@ import numpy as np
 from jaxabc.model import Model
 from jaxabc.model.layout import Layout, Site
 from jaxabc.model.priors import prior_of
+from jaxabc.model.targets import model_of
 from jaxabc.result import archive
-from jaxabc.result.records import Generation, Trail
+from jaxabc.result.records import LEARNED, Generation, Trail
 from jaxabc.result.result import Result, Table
 from jaxabc.types import PathLike
 
@@ -58,6 +59,8 @@ def revive(content: dict[str, Any], path: PathLike, model: Model | None) -> Resu
         raise archive.damaged(path, error) from error
     if model is None:
         return item
+    model._refresh()
+    model = model_of(item._layout, model) if item.method.startswith(LEARNED) else model
     check_same_parameters(item._layout, model, str(path))
     return dataclasses.replace(item, _model=model)
 

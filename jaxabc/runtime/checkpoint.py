@@ -14,6 +14,7 @@ from jaxabc.engine.fingerprint import (
     outline,
     probe_of,
     same_outline,
+    tracer,
 )
 from jaxabc.errors import warn
 from jaxabc.model.charts import Coordinates
@@ -103,6 +104,10 @@ class Checkpoint:
         elif parallel.is_leader(driver.devices):
             self._file.check_writable()
 
+    def locked(self) -> contextlib.AbstractContextManager[None]:
+        writes = self.path and parallel.is_leader(self._driver.devices)
+        return self._file.locked() if writes else contextlib.nullcontext()
+
     def refusal(self, what: str, remedy: str = "") -> ValueError:
         return self._file.refusal(what, remedy)
 
@@ -129,6 +134,14 @@ class Checkpoint:
         if stored is not None:
             if stored.changed_prior(problem):
                 raise self.refusal("the model's prior or constraint gives other values")
+            # Where the same code traced both, another program means that the model was edited.
+            if run.get("tracer") == tracer() and not self._same_model:
+                for part, then in stored.digests.items():
+                    if then and problem.digests[part] not in (then, None):
+                        raise self.refusal(
+                            f"the model's {part} has been edited",
+                            ". If the edit changes no value, pass same_model=True",
+                        )
             if not self._same_model and (part := stored.changed_code(problem, run["observed"])):
                 raise self.refusal(
                     f"the model's {part} gives other values",
@@ -140,14 +153,15 @@ class Checkpoint:
         self._driver.ledger.restore((run["spent"], run["invalid"]))
 
     def _same_data(self, summary: Observed, data: np.ndarray | None) -> bool:
-        """The same data may round to another summary, and one near zero keeps no digit."""
-        if summary.shape != self._observed.shape:
-            return False
+        """Data are compared exactly. The same data may round to another summary."""
+        if data is not None:
+            return np.array_equal(data, self._data, equal_nan=True)
+        # The oldest files hold the summary alone, and one near zero keeps no digit.
         rounding = 8 * resolution() * np.nanmedian(abs(self._data))
-        if data is not None and _close(data, self._data, rounding):
-            return True
-        summarised = data is None and self._driver.problem.model.summary is not None
-        return _close(summary, self._observed, rounding * summarised)
+        rounding *= self._driver.problem.model.summary is not None
+        return summary.shape == self._observed.shape and np.allclose(
+            summary, self._observed, rtol=8 * resolution(), atol=rounding, equal_nan=True
+        )
 
     def _remember(self, stream: Array, start: int, z: Points, summaries: Summaries) -> None:
         """The first batch spans the prior, and the latest lies where a change would matter."""
@@ -181,6 +195,7 @@ class Checkpoint:
             "data": self._data,
             "prior": outline(driver.problem.layout),
             "fingerprint": self._identity(),
+            "tracer": tracer(),
             "coordinates": "natural" if driver.problem.prior.level == "natural" else None,
             "spent": ledger.spent,
             "invalid": ledger.invalid,
@@ -188,7 +203,3 @@ class Checkpoint:
         }
         packed = None if result is None else packing.pack(result, result._layout)
         return {"result": packed, "checkpoint": run}
-
-
-def _close(a: np.ndarray, b: np.ndarray, atol: float) -> bool:
-    return a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=atol, equal_nan=True)

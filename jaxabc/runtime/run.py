@@ -74,7 +74,7 @@ class Resumable(ABC, Generic[T]):
 
     def run(self) -> T:
         reason = RUNNING
-        with self.driver.session():
+        with self.saved.locked(), self.driver.session():
             self.restore()
             try:
                 with polling(self.driver.clock.poll):

@@ -1,8 +1,10 @@
 """Where checkpoints are kept: a file for one run, or one file for all the runs of a sweep."""
 
+import contextlib
 import os
+import sqlite3
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -31,6 +33,31 @@ class File:
                 raise PermissionError("its folder is read-only")
         except OSError as error:
             raise ValueError(f"checkpoint={self.path} cannot be written: {error}") from error
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Refuse a second run at this path, since each would overwrite the other's saves.
+
+        SQLite locks a file alike on every system, and a process that dies gives its lock up.
+        """
+        target = Path(os.path.realpath(self.path))
+        lock = target.with_name(f".{target.name[:200]}.lock")
+        with contextlib.ExitStack() as stack:
+            try:
+                handle = stack.enter_context(contextlib.closing(sqlite3.connect(lock, timeout=0)))
+                handle.executescript("PRAGMA journal_mode=OFF; BEGIN EXCLUSIVE")
+            except sqlite3.Error as error:  # otherwise this file system has no locks
+                if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+                    raise ValueError(
+                        f"another run is using the checkpoint {self.path}; wait for it to end, or "
+                        "choose another path"
+                    ) from None
+            try:
+                yield
+            finally:
+                stack.close()
+                with contextlib.suppress(OSError):
+                    lock.unlink()
 
     def read(self) -> dict[str, Any]:
         return archive.read(self.path)
@@ -74,6 +101,10 @@ class _Shelf(File):
     def exists(self) -> bool:
         return self._name in self._runs
 
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        yield  # the sweep holds the lock
+
     def read(self) -> dict[str, Any]:
         return {"checkpoint": self._runs.get(self._name)}
 
@@ -91,6 +122,12 @@ class Shelves:
             if "sweep" not in (content := self._file.read()):
                 raise self._file.refusal("it is not that of a sweep")
             self._runs = content["sweep"]
+
+    def locked(self) -> contextlib.AbstractContextManager[None]:
+        if self._file is None:
+            return contextlib.nullcontext()
+        self._file.check_writable()
+        return self._file.locked()
 
     def at(self, index: int) -> File | None:
         return self._file and _Shelf(self._file.path, self._runs, str(index))

@@ -14,11 +14,13 @@ from jaxabc.model import Model
 from jaxabc.model.audit import audit
 from jaxabc.model.callback import original_errors
 from jaxabc.model.layout import take
+from jaxabc.model.targets import model_of
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import Seed, key_width
 from jaxabc.numerics.memory import check_fits
 from jaxabc.numerics.options import quick_jit
 from jaxabc.result import Result
+from jaxabc.result.records import LEARNED
 from jaxabc.result.storage import check_same_parameters
 from jaxabc.types import Data, Particles, Theta
 
@@ -27,6 +29,8 @@ def predictive_pairs(
     seed: Seed, model: Model, result: Result | None, count: int
 ) -> tuple[Particles, Data, int]:
     """Parameters and data sets with a leading axis, and the number left out as invalid."""
+    if isinstance(result, Result) and result.method.startswith(LEARNED):
+        model = model_of(result._layout, model)
     problem, rng = fresh_problem(model, seed.impl), seed.generator(2**20)
     _check_room(problem, count)
     if result is None:

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from jaxabc.engine.problem import Problem
-from jaxabc.errors import warn
 from jaxabc.model.description import Description, fields_from, labels_of, listed, same_fields
 from jaxabc.model.layout import columns_of
 from jaxabc.numerics.keys import threefry
@@ -62,9 +61,9 @@ def in_model_order(problem: Problem, table: Table) -> Table:
     numbered = fields is None or all(field.name.isdigit() or not field.name for field in fields)
     imported = "imported" in (table._origin or {})
     if imported and wanted.is_named and (not numbered or _is_reordered(problem)):
-        warn(
-            f"the table's columns lack the model's names, and were read in the order "
-            f"{listed(wanted.fields)}; give them those names, in a frame or a dict"
+        raise ValueError(
+            f"the table's columns lack the model's names, {listed(wanted.fields)}, so their order "
+            "is unknown; give them those names, in a frame or a dict"
         )
     return table
 

@@ -22,14 +22,13 @@ from jaxabc.engine.problem import (
     problem_of,
 )
 from jaxabc.engine.ties import Ties, is_discrete, ties_of
-from jaxabc.errors import warn
 from jaxabc.model import Model
 from jaxabc.model.charts import Coordinates
 from jaxabc.model.description import Description
-from jaxabc.model.frames import Frame, in_columns, is_frame
+from jaxabc.model.frames import Frame, in_columns, is_frame, refuse_unread
 from jaxabc.model.gaps import Gaps
 from jaxabc.model.noise import Score, Scored
-from jaxabc.model.observed import as_array, padded
+from jaxabc.model.observed import as_array, heed, names_of, padded
 from jaxabc.model.output import data_set, simulated_shapes
 from jaxabc.numerics.arrays import digest_of
 from jaxabc.result import Table
@@ -139,7 +138,10 @@ def pose(
 ) -> Posed:
     model, table = for_table(model, impl, table, observed, simulates=simulates)
     problem = problem_of(model, impl, level)
-    data, doubts = problem.read(in_columns(observed, description_for(problem, table).columns))
+    description = description_for(problem, table)
+    if table is not None and model.summary is None:
+        refuse_unread(observed, description.columns or names_of(description.shapes))
+    data, doubts = problem.read(in_columns(observed, description.columns))
     if any(map(np.any, masks := gaps_in(data))):
         if [m.shape for m in masks] != [x.shape for x in jax.tree.leaves(problem.data_shape)]:
             raise ValueError(
@@ -171,8 +173,7 @@ def pose_exactly(
     )
     problem = problem_of(noisy, impl, level)
     data, doubts = problem.read(observed)
-    for doubt in doubts:
-        warn(doubt)
+    heed(doubts)
     values = [np.asarray(x, problem.dtype) for x in jax.tree.leaves(data)]
     Gaps(gaps_in(values), None)  # refuses data that are all gaps
     values = [x.reshape(s.shape) for x, s in zip(values, jax.tree.leaves(problem.data_shape))]

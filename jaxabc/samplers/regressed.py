@@ -43,9 +43,12 @@ KNEE = 6.0
 SHARES = (0.9, 0.5, 0.3)
 # Over `FEW` summaries are farther from linear. They get a second set of variates, from this share.
 NEAREST, FEW = 0.06, 32
-# In choosing those rows the variates count this much. At full weight they would keep choosing
+# In choosing their rows the variates count this much. At full weight they would keep choosing
 # simulations that look nothing like the data, but that they cannot yet tell from it.
 CHOOSING = 0.2
+# The noise of a hundred slopes shifts a posterior by a tenth of its SD. So a short series is read
+# by its values alone, unless the fixed features tell this many nats more.
+WORTHWHILE = 0.1
 PSEUDO = 0.01  # the share of the rows that the observed data count as
 WAVES = 6  # of each parameter, so that a summary which repeats three times over the prior is seen
 MAX_PAIRED = 12  # parameters, beyond which their products are too many to predict
@@ -204,21 +207,34 @@ def fitted(
     x = _tamed(params, found)
     before = jnp.where(old.inverse.any(), _measured(old, found)[1], _plain(params, x))
 
-    def refit(state: _Fit, share: jax.Array) -> tuple[_Fit, jax.Array]:
-        params, weights = state[0], _nearest(state[1], share)
-        slopes = _canonical(_with_noise(params, x), z, weights, count)
+    def refit(state: _Fit, step: Sequence[jax.Array]) -> tuple[_Fit, tuple[jax.Array, jax.Array]]:
+        (share, read), params = step, state[0]
+        weights, inputs = _nearest(state[1], share), _with_noise(params, x)
+        slopes = _canonical(inputs * read, z, weights, count)
         slopes = jnp.where(jnp.isfinite(slopes).all(), slopes, 0)
+        variates = inputs @ slopes
+        information = jnp.log1p(weights @ jnp.square(variates - weights @ variates)).sum() / 2
         params = params._replace(slopes=slopes)
-        distances = _measured(params._replace(slopes=CHOOSING * slopes), found)[1]
+        choosing = slopes if kept == 1 else CHOOSING * slopes
+        distances = _measured(params._replace(slopes=choosing), found)[1]
         noise = _noise_fitted(params, members, x, weights)
         params = jax.tree.map(functools.partial(jnp.where, share == SHARES[0]), noise, params)
-        return (params, distances), slopes
+        state = jax.tree.map(functools.partial(jnp.where, read.all()), (params, distances), state)
+        return state, (slopes, information)
 
     count = len(old.explained[1])
     kept = old.slopes.shape[1] // count
     params = params._replace(pooling=jnp.zeros_like(old.pooling), slopes=old.slopes[:, :count])
-    shares = jnp.array(SHARES + (NEAREST,) * (kept - 1))
-    (params, _), slopes = jax.lax.scan(refit, (params, before), shares)
+    steps = [(share, np.ones(len(old.slopes), bool)) for share in SHARES + (NEAREST,) * (kept - 1)]
+    if is_short := kept == 1 and x.shape[1] > k:  # the last fit is also tried on the values alone
+        index = np.arange(len(old.slopes))
+        steps.insert(-1, (SHARES[-1], (index < k) | (index >= x.shape[1])))
+    stacked = [jnp.array(part) for part in zip(*steps)]
+    (params, _), (slopes, information) = jax.lax.scan(refit, (params, before), stacked)
+    if is_short:
+        slopes = jnp.where(
+            information[-1] - information[-2] < WORTHWHILE, slopes[-2:-1], slopes[-1:]
+        )
     return params._replace(slopes=jnp.hstack(list(slopes[-kept:])) / math.sqrt(kept))
 
 

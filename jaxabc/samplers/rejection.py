@@ -17,6 +17,7 @@ from jaxabc.model import Model
 from jaxabc.model.layout import take
 from jaxabc.model.noise import IMPOSSIBLE, Score
 from jaxabc.numerics.keys import Purpose, Seed, as_seed
+from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.weights import effective_size, normalise
 from jaxabc.reasons import Reason, Stop, table_used
 from jaxabc.result import Result, Table
@@ -112,6 +113,7 @@ def _nothing_within(epsilon: float, total: int, closest: float) -> SamplingError
 
 
 @with_shared_arguments()
+@with_usual_promotion
 def rejection(
     key: Key,
     model: Model,
@@ -230,7 +232,9 @@ def _from_table(
     particles, reason = problem.prior.completed(kept.particles), str(table_used(total))
     given = problem, observed, particles, rows, epsilon, counts, reason
     result = _result(*given, kept._weights)
-    if kept._trail:  # its keys are of the table's kind, whatever this call's key is
+    # Keys give other draws in another precision.
+    if kept._trail and table.summaries.dtype == problem.dtype:
+        # They are of the table's kind, whatever this call's key is.
         trail = problem.trail(kept._trail.tickets)._replace(impl=kept._trail.impl)
         result = dataclasses.replace(result, _trail=trail)
     if result.ess < min(MIN_ESS, len(result.weights) / 2):

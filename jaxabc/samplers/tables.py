@@ -22,6 +22,7 @@ from jaxabc.model import Model
 from jaxabc.model.layout import take
 from jaxabc.numerics.keys import BATCH_KEYS, Purpose, as_seed
 from jaxabc.numerics.memory import check_fits
+from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.rounding import lost_spread
 from jaxabc.reasons import INTERRUPTED, Halt, fail
 from jaxabc.result import Table
@@ -43,6 +44,7 @@ def build_for_stream(driver: Driver, total: int, kept: int, batch_size: int | No
 
 
 @with_shared_arguments()
+@with_usual_promotion
 def simulate(
     key: Key,
     model: Model,
@@ -139,7 +141,7 @@ def check_table_prior(problem: Problem, table: Table) -> None:
 
 
 def check_table_summaries(problem: Problem, table: Table, *, simulates: bool) -> None:
-    """Warn if the simulator seems to be another than the one that made the table."""
+    """Refuse a table that another simulator seems to have made, unless the user vouches for it."""
     if table.summaries.shape[1] != problem.num_summaries:
         raise ValueError(
             f"the table has {table.summaries.shape[1]} summaries, but the model has "
@@ -148,17 +150,18 @@ def check_table_summaries(problem: Problem, table: Table, *, simulates: bool) ->
     if lost := lost_spread("the table's summaries", table.summaries, problem.dtype):
         warn(lost)
     origin, stored = table._origin or {}, _fingerprint(problem, table)
-    if not simulates or ("imported" in origin and problem.cost.has_callback):
+    is_costly = "imported" in origin and problem.cost.has_callback
+    if not simulates or is_costly or origin.get("vouched"):
         return
     if stored is None or origin["dtype"] != problem.dtype.name or origin["impl"] in BATCH_KEYS:
         changed = _unlike_simulator(problem, table)
     else:
         changed = bool(stored.changed_code(problem_of(problem.model, origin["impl"])))
     if changed:
-        warn(
-            "the model's simulator or summary does not reproduce the table. Unless it only rounds "
-            "or draws differently here, this posterior belongs to another model; pass the model "
-            "that made the table, or simulate again"
+        raise ValueError(
+            "the model's simulator or summary does not reproduce the table; pass the model that "
+            "made it, or simulate again. If it only rounds or draws differently here, vouch for "
+            "the table with table.vouched()"
         )
 
 

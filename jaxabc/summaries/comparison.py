@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.compiling.freshness import afresh
 from jaxabc.distances import flatten
 from jaxabc.engine.problem import fresh_problem
 from jaxabc.engine.tracing import trace
@@ -181,7 +182,7 @@ def compare(
         labels[name] = _labels(found)
         if not labels[name]:
             raise ValueError(f"the candidate {name!r} returned nothing")
-        programs[name] = quick_jit(jax.vmap(lambda data, read=read: flatten(read(data))))
+        programs[name] = quick_jit(jax.vmap(lambda data, read=read: flatten(afresh(read)(data))))
 
     theta, data, failed = predictive_pairs(seed, model, None, total)
     leaves, structure = jax.tree.flatten(data)

@@ -24,7 +24,7 @@ from jaxabc.model.callback import original_errors
 from jaxabc.model.space import Unbounded
 from jaxabc.numerics.keys import Purpose, Seed, as_seed
 from jaxabc.numerics.memory import check_fits
-from jaxabc.numerics.options import quick_jit
+from jaxabc.numerics.options import quick_jit, with_usual_promotion
 from jaxabc.samplers.tables import simulate
 from jaxabc.summaries.learned import LINEAR, Learned
 from jaxabc.summaries.methods import Fisher, Linear, Neural, Score
@@ -41,6 +41,7 @@ FISHER_KEYS = 2000  # about those that the optimiser averages over, for which a 
 MIN_SURPLUS = 2  # simulations for each statistic; with fewer, `Score` keeps under half of it
 
 
+@with_usual_promotion
 def learn(
     key: Key, model: Model, method: Linear | Neural | Score | None = None, *, progress: bool = True
 ) -> Learned:

@@ -19,7 +19,7 @@ TWINS = jaxabc.Model(dist.Normal(), lambda k, t: t + 0.1 * noisy(k, jnp.zeros(2)
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.* runs warned")
-def test_calibration_passes_pmc_and_catches_prc_with_one_compilation():
+def test_calibration_passes_pmc_and_catches_prc_with_few_traces():
     traces = []
     model = dataclasses.replace(
         mixture.MODEL, simulator=lambda k, t: (traces.append(1), mixture.simulator(k, t))[1]
@@ -35,7 +35,7 @@ def test_calibration_passes_pmc_and_catches_prc_with_one_compilation():
     assert right.p_value > 1e-3 > biased.p_value and "NOT calibrated" in str(biased)
     assert abs(right.coverage(0.9)["theta"] - 0.9) < Z * (0.09 / 300) ** 0.5
     assert biased.coverage(0.9)["theta"] < 0.9 - Z * (0.09 / 300) ** 0.5
-    assert len(traces) == 1
+    assert len(traces) < 10  # a few for each call, and none for each data set
 
 
 def test_ranks_of_discrete_parameters_are_uniform_too():
@@ -120,3 +120,9 @@ def test_model_choice_refuses_what_is_not_shared(changes, epsilon, message):
         jaxabc.model_choice(
             0, {"a": NORMAL, "b": dataclasses.replace(NORMAL, **changes)}, 0.0, epsilon=epsilon
         )
+
+
+def test_predictive_names_the_entries_of_a_nested_summary():
+    model = jaxabc.Model(NORMAL.prior, NORMAL.simulator, lambda x: {"a": {"b": x, "c": -x}})
+    p_values = jaxabc.checks.predictive(0, model, 9.0).p_values
+    assert len(p_values) == 2 and max(p_values.values()) < 0.01

@@ -38,10 +38,11 @@ def test_a_frame_in_any_order_gives_the_same_posteriors(estimator):
         found = estimator(0, rows, by="who", order="day")
         for name, result in zip("ab", expected):
             np.testing.assert_array_equal(found[name].particles["trend"], result.particles["trend"])
-        with pytest.warns(JaxabcWarning, match="not consecutive.*order='day'"):
-            estimator.stack(rows, by="who")
-    alone = estimator(0, frame[frame["who"] == "a"][::-1], order="day")
-    np.testing.assert_array_equal(alone.particles["trend"], expected[0].particles["trend"])
+        stacks = (estimator.stack(rows, by="who", order=order) for order in (None, "day"))
+        np.testing.assert_equal(*stacks)
+    for order in ("day", None):
+        alone = estimator(0, frame[frame["who"] == "a"][::-1], order=order)
+        np.testing.assert_array_equal(alone.particles["trend"], expected[0].particles["trend"])
     spoilt = frame.astype({"dose": object})
     spoilt.loc[50, "dose"] = "<LOD"
     with pytest.raises(TypeError, match="data set 'b'.*'dose'.*'<LOD'"):

@@ -18,7 +18,7 @@ def fitted(kernel, prior, parents, w):
     layout = Prior(prior, None).layout
     within, bounds = np.arange(len(w)) % 2 == 0, np.array([layout.low, layout.high], "f")
     given = proposal.Population(parents, w.astype("f"), within, *np.zeros((2, len(w)), "f"), bounds)
-    name = proposal.KernelName.of(kernel, layout)
+    name = proposal.KernelName.of(kernel, layout, len(w))
     made = jax.jit(lambda given: proposal.fit(layout, kernel, name, given))(given)
     return made, jax.jit(lambda x: proposal.log_density(made, x, jnp.full(len(x), -jnp.inf)))
 

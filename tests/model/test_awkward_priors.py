@@ -201,7 +201,9 @@ class Custom(dist.Distribution):
     ],
 )
 def test_draws_density_and_support_must_agree(prior, message):
-    with pytest.warns(jaxabc.JaxabcWarning, match=f"'odd'.*{message}"):
+    # This suite turns warnings into errors. Draws that are dropped only truncate the prior.
+    kind = jaxabc.JaxabcWarning if "support" in message else ValueError
+    with pytest.raises(kind, match=f"'odd'.*{message}"):
         pmc(0, blind({"fine": dist.Normal(), "odd": prior}), 0.0, epsilon=[2])
 
 

@@ -17,7 +17,7 @@ MEAN = jaxabc.Model(dist.Normal(), lambda k, t: noisy(k, jnp.full(20, t)), jnp.m
 
 
 def test_more_data_than_the_simulator_makes():
-    with pytest.warns(jaxabc.JaxabcWarning, match=r"\(5, 20\).*\(20,\)"):
+    with pytest.raises(ValueError, match=r"\(5, 20\).*\(20,\)"):
         pmc(0, MEAN, np.zeros((5, 20)), epsilon=[1])
 
 
@@ -53,8 +53,10 @@ def test_a_table_from_another_model(tmp_path, knows_origin):
         with pytest.raises(ValueError, match="another prior"):
             run(**changes)
     for changes in ({"simulator": lambda k, t: t + 2 * noisy(k, 0.0)}, {"summary": jnp.abs}):
-        with pytest.warns(jaxabc.JaxabcWarning, match="does not reproduce the table"):
+        with pytest.raises(ValueError, match="does not reproduce the table.*vouched"):
             run(**changes)
+    table = table.vouched()
+    assert run(**changes).num_simulations == 5000
 
 
 FIXED_SD = dataclasses.replace(MEAN, summary=lambda x: jnp.array([x.mean(), x.std()]))
@@ -68,7 +70,7 @@ def test_data_that_the_model_cannot_produce(sampler, options):
         sampler(0, FIXED_SD, 3 * np.random.default_rng(0).normal(size=20), **options)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_model_that_fits_is_rarely_doubted():
     rng = np.random.default_rng(0)
     with warnings.catch_warnings(record=True) as caught:

@@ -64,8 +64,20 @@ def test_summaries_are_matched_by_name(right):
     assert_same(answer(THETA, MEANS, observed=pd.DataFrame(OBSERVED)), right)
     with pytest.raises(ValueError, match="'contrl'.*'control'"):
         answer(THETA, MEANS.rename(columns={"control": "contrl"}))
-    with pytest.warns(JaxabcWarning, match="read in the order 'control'"):
-        assert_same(answer(THETA, MEANS.to_numpy()[:, ::-1]), right)
+    with pytest.raises(ValueError, match="lack the model's names"):
+        answer(THETA, MEANS.to_numpy())
+
+
+def test_rows_and_statistics_are_never_paired_by_chance():
+    with pytest.raises(ValueError, match="different indexes"):
+        answer(THETA, MEANS.set_axis(MEANS.index + COUNT))
+    with pytest.raises(ValueError, match=r"\['control'\] have no value"):
+        answer(THETA, MEANS.assign(control=np.nan))
+    for rows in (MEANS, dict(MEANS.items())):
+        with pytest.raises(ValueError, match=r"table lacks the observed \['placebo'\]"):
+            answer(THETA, rows, Model(PRIOR), {"treated": 1, "control": -1, "placebo": 0.5})
+    with pytest.raises(ValueError, match="none of the table's columns"):
+        answer(THETA, MEANS, Model(PRIOR), pd.Series({"x": 1.0, "y": -1.0}))
 
 
 @settings(max_examples=8)
@@ -126,15 +138,20 @@ def test_whole_numbers_may_label_columns():
         ]
 
 
-def test_observed_series_are_aligned_and_their_dates_must_increase():
+def test_observed_series_are_aligned_and_sorted_by_their_dates():
     model = Model(PRIOR, arms)
     frame = pd.DataFrame(RNG.normal(size=(9, 2)), pd.date_range("2024", periods=9), list(OBSERVED))
     run = {"num_simulations": 1000, "quantile": 0.05}
     mixed = {"treated": frame["treated"][::-1], "control": frame["control"]}
     assert_same(rejection(0, model, mixed, **run), rejection(0, model, frame, **run))
-    with pytest.warns(JaxabcWarning, match="not in the order of time"):
-        rejection(0, model, frame[::-1], **run)
-    rejection(0, WHOLE, frame[::-1], **run)  # its summary does not depend on the order
+    assert_same(rejection(0, model, frame[::-1], **run), rejection(0, model, frame, **run))
+    skipping = rejection(0, model, frame.drop(frame.index[2])[::-1], **run)
+    np.testing.assert_allclose(
+        np.sort(skipping.observed_summary), np.sort(frame.drop(frame.index[2]), None), 1e-6
+    )
+    with pytest.raises(ValueError, match="different indexes"):
+        rejection(0, model, {**mixed, "treated": frame["treated"].shift(1, "D")}, **run)
+    rejection(0, WHOLE, frame.assign(day=[1, 1, 0] * 3), **run)  # its summary ignores the order
 
 
 @pytest.mark.parametrize("distance", [distances.Scaled(), summaries.Linear()], ids=repr)
@@ -168,7 +185,7 @@ def test_a_table_from_another_proposal_is_reweighted(elsewhere):
     theta = RNG.uniform(0, 3, 2000)
     with pytest.warns(JaxabcWarning, match=r"never visits (49|5\d)% of the prior"):
         Table.from_arrays(NORMAL, theta, theta, proposal=dist.Uniform(0, 3))
-    with pytest.warns(JaxabcWarning, match="not draws from the proposal"):
+    with pytest.raises(ValueError, match="not draws from the proposal"):
         Table.from_arrays(NORMAL, theta, theta, proposal=dist.Normal(0, 2))
     with pytest.raises(ValueError, match="the prior's parameters"):
         Table.from_arrays(NORMAL, theta, theta, proposal={"other": dist.Normal()})
@@ -231,5 +248,5 @@ def test_a_sample_keeps_its_columns(distance):
 
 
 def test_a_sample_that_lies_on_its_side_is_doubted():
-    with pytest.warns(JaxabcWarning, match="2 points in 20 dimensions"):
+    with pytest.raises(ValueError, match="2 points in 20 dimensions"):
         distances.Wasserstein()(jnp.zeros((2, 20)), jnp.ones((2, 20)))

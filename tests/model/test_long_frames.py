@@ -6,7 +6,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxabc import JaxabcWarning
 from jaxabc.model.subjects import Rows, split
 
 SERIES = Rows(["y"], ordered=True, longest=12, has_gaps=True, varying=["y"])
@@ -34,20 +33,28 @@ def test_rows_are_sorted_and_absent_steps_are_gaps(clock, order):
     np.testing.assert_array_equal(np.concatenate([found[k]["y"] for k in "abc"]), expected)
 
 
+@given(st.sampled_from(["dates", "text", "periods", "index", "day"]), st.permutations(range(36)))
+def test_one_unread_column_of_times_gives_the_order_and_the_gaps(kind, order):
+    frame = (
+        FRAME.assign(day=STEPS) if kind == "day" else FRAME.assign(x=CLOCKS.get(kind, DAYS[STEPS]))
+    )
+    frame = frame.iloc[order].drop([3, 20])
+    found = split(frame.set_index("x") if kind == "index" else frame, "who", None, SERIES)
+    expected = FRAME["y"].mask(FRAME.index.isin([3, 20]))
+    np.testing.assert_array_equal(np.concatenate([found[k]["y"] for k in "abc"]), expected)
+
+
 @pytest.mark.parametrize(
-    "frame",
+    ("frame", "message"),
     [
-        FRAME.assign(day=STEPS).sample(frac=1, random_state=0),
-        FRAME.assign(x=CLOCKS["dates"])[::-1],
-        FRAME.assign(x=CLOCKS["text"]).drop(5),
-        FRAME.assign(nr=STEPS).drop(5),
-        FRAME.assign(trialNumber=STEPS % 6),
-        FRAME.assign(block=STEPS // 6),
-        FRAME.set_axis(CLOCKS["dates"])[::-1],
+        (FRAME.assign(day=STEPS, date=CLOCKS["dates"])[::-1], "order='day'"),
+        (FRAME.assign(nr=STEPS).drop(5), "order='nr'"),
+        (FRAME.assign(trialNumber=STEPS % 6), "several rows with one value"),
+        (FRAME.assign(block=STEPS // 6), "'block'; add it to by="),
     ],
 )
-def test_an_unused_clock_tells_that_rows_are_not_consecutive(frame):
-    with pytest.warns(JaxabcWarning, match="not consecutive"):
+def test_an_order_that_is_in_doubt_is_refused(frame, message):
+    with pytest.raises(ValueError, match=message):
         split(frame, "who", None, SERIES)
     split(frame, "who", None, SERIES._replace(ordered=False))
 
@@ -74,12 +81,21 @@ def test_times_that_cannot_be_used_are_named():
         split(frame.drop(5), "who", "day", SERIES._replace(has_gaps=False))
     with pytest.raises(ValueError, match="numbers, or dates"):
         split(frame.assign(day=DAYS.strftime("%d/%m/%Y")[STEPS]), "who", "day", SERIES)
-    with pytest.warns(JaxabcWarning, match="not evenly spaced"):
+    with pytest.raises(ValueError, match="not evenly spaced"):
         split(frame.assign(day=STEPS**1.3), "who", "day", SERIES)
 
 
-@pytest.mark.parametrize("names", [("a", "a "), (1, "1"), ("Ann", "ann"), ("07", 7.0)])
-def test_subjects_that_look_alike_are_doubted(names):
-    frame = FRAME.assign(who=pd.Series([*names, "c"], dtype=object).repeat(12).to_numpy())
-    with pytest.warns(JaxabcWarning, match="differ only in"):
-        assert len(split(frame, "who", None, SERIES)) == 3
+def named(names):
+    return FRAME.assign(who=pd.Series([*names, "c"], dtype=object).repeat(12).to_numpy())
+
+
+@pytest.mark.parametrize(("names", "name"), [(("a ", "a"), "a"), ((1, "1"), "1"), ((2.0, " 2"), 2)])
+def test_spaces_and_types_make_no_second_subject(names, name):
+    found = split(named(names), "who", None, SERIES)
+    assert list(found) == [name, "c"] and found[name]["y"].tolist() == list(range(24))
+
+
+@pytest.mark.parametrize("names", [("Ann", "ann"), ("07", 7.0)])
+def test_subjects_that_may_or_may_not_be_one_are_refused(names):
+    with pytest.raises(ValueError, match="differ only in"):
+        split(named(names), "who", None, SERIES)

@@ -5,6 +5,7 @@ import numpyro.distributions as dist
 
 import jaxabc
 from jaxabc.numerics.options import quick_jit
+from tests.helpers import assert_identical, noisy, pmc
 
 # Under a plain jit on a CPU, JAX 0.10.2 gets such sums wrong for more than 2¹⁵ rows.
 ROWS, MATRIX = 2**15 + 1, np.random.default_rng(0).normal(size=(3, 3)).astype("f")
@@ -25,3 +26,11 @@ def test_a_simulator_sums_many_products_rightly():
     table = jaxabc.simulate(0, model, num_simulations=ROWS, batch_size=ROWS, progress=False)
     exact = np.square(table.particles @ MATRIX.T).sum(axis=1)
     np.testing.assert_allclose(np.ravel(table.summaries), exact, rtol=1e-4)
+
+
+def test_a_run_does_not_mind_the_strictest_promotion_rules():
+    model = jaxabc.Model(dist.Normal(np.zeros(2), 1), noisy)
+    usual = pmc(0, model, np.ones(2), epsilon=[2, 1])
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        assert_identical(pmc(0, model, np.ones(2), epsilon=[2, 1]), usual)
+        assert jax.config.jax_numpy_rank_promotion == "raise"

@@ -59,9 +59,9 @@ def test_names_separated_by_blanks_only_if_the_count_demands_it(read):
     assert read(PLAIN.replace("A\nB", "A 1\nB 2")).loci == ("A 1", "B 2")
 
 
-def test_a_stray_byte_spoils_no_other_name(read):
-    mixed = PLAIN.replace("title", "titl\xe9").replace("B", "Bé".encode().decode("latin-1"))
-    assert read(mixed, "latin-1").loci == ("A", "Bé")
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-be", "utf-32"])
+def test_one_accent_in_a_short_file_is_read_as_it_was_written(read, encoding):
+    assert read(PLAIN.replace("B", "Bé"), encoding).loci == ("A", "Bé")
 
 
 def test_other_kinds_of_locus(read):

@@ -63,3 +63,13 @@ def test_the_budget_counts_single_events_across_blocks_and_records(x64):
 
     with jax.enable_x64(x64):
         np.testing.assert_array_equal(jax.vmap(survivors)(np.array([74, 75, 76])), [0, 0, np.nan])
+
+
+def test_times_before_the_first_state_need_its_time():
+    def births(times, **start):
+        return gillespie(KEYS[0], lambda x: [3.0], [[1]], [0], times, **start)
+
+    with pytest.raises(ValueError, match="start="):
+        births([-5, -2, 0, 3])
+    np.testing.assert_array_equal(births([-5, -2, 0, 3], start=-5), births([0, 3, 5, 8]))
+    assert np.isnan(jax.jit(births)(jnp.array([-1.0, 1.0]))[:, 0]).tolist() == [True, False]

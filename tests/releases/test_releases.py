@@ -15,6 +15,7 @@ from tests.helpers import assert_cdf, noisy_target, rejection
 from tests.releases import record
 
 FOLDERS = sorted(path.parent for path in Path(__file__).parent.glob("*/names.json"))
+RENAMED = {("jaxabc.gillespie", "start"): "initial"}  # each has its step in the changelog
 every_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 
 
@@ -32,6 +33,7 @@ def test_every_signature_takes_its_old_calls(folder):
             name: (place, kind, default) for place, (name, kind, default) in enumerate(now[path])
         }
         for place, (name, kind, default) in enumerate(old):
+            name = RENAMED.get((path, name), name)
             assert name in new, (path, name)
             found = new.pop(name)
             # None may replace a default, to stand for it wherever the old calls apply.
@@ -126,8 +128,9 @@ def test_an_old_estimator_has_the_pure_functions(folder):
     draws, quantiles = alone.sample(0, x, 40_000), np.array(old.get("sampled", old["quantiles"]))
     error = 1.71 * np.ptp(quantiles, axis=0) / 2.56 * (2 / 40_000) ** 0.5
     assert (abs(np.quantile(draws, 0.1, axis=0) - quantiles[0]) < 4.4 * error).all()
-    ratio = alone.log_prob(draws[0], x) - whole.log_likelihood(draws[0], x)
-    np.testing.assert_allclose(ratio, model.prior.log_prob(draws[0]).sum(), atol=1e-4)
+    if not whole._trained.likelihood:  # otherwise it has one of its own, which has other tests
+        ratio = alone.log_prob(draws[0], x) - whole.log_likelihood(draws[0], x)
+        np.testing.assert_allclose(ratio, model.prior.log_prob(draws[0]).sum(), atol=1e-4)
     if folder.parent.name == "adffa55":  # format 2 holds no prior
         with pytest.raises(ValueError, match="model=model"):
             alone.log_likelihood(draws[0], x)

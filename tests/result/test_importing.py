@@ -58,9 +58,11 @@ def test_what_does_not_belong_is_named():
             Table.from_arrays(Model(PRIOR), theta, data)
     with pytest.raises(ValueError, match="the data has shape"):
         Table.from_arrays(NORMAL, MU, DATA)
-    with pytest.warns(jaxabc.JaxabcWarning, match="not draws from the model's prior"):
+    with pytest.raises(ValueError, match="not draws from the model's prior.*proposal="):
         Table.from_arrays(NORMAL, MU / 2, DATA[:, 0])
-    with pytest.warns(jaxabc.JaxabcWarning, match="does not reproduce"):
+    vouched = Table.from_arrays(NORMAL, MU / 2, 2 * DATA[:, 0], vouch=True)
+    assert rejection(0, NORMAL, 1.0, table=vouched).num_simulations == len(MU)
+    with pytest.raises(ValueError, match="does not reproduce"):
         rejection(0, NORMAL, 1.0, table=Table.from_arrays(NORMAL, MU, 2 * DATA[:, 0]))
     with pytest.raises(ValueError, match="another prior"):
         rejection(0, Model(dist.Normal(3, 1)), 1.0, table=Table.from_arrays(NORMAL, MU, DATA[:, 0]))

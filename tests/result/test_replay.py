@@ -157,3 +157,11 @@ def test_a_python_simulator_gets_each_calls_generator():
         0, jaxabc.Model({"a": dist.Normal()}, simulator), 0.0, epsilon=1, num_simulations=200
     )
     assert_replays(result, lambda rng, theta: {"x": theta["a"] + rng.normal()})
+
+
+def test_a_replay_in_another_precision_or_beyond_memory_is_refused():
+    result = jaxabc.pmc(0, NORMAL, 1.0, epsilon=[2], progress=False)
+    with jax.enable_x64(), pytest.raises(ValueError, match="simulated in float32"):
+        result.replay(lambda key, theta: {"x": noisy(key, theta)})
+    with pytest.raises(ValueError, match="replaying 1,000 particles"):
+        result.replay(lambda key, theta: {"x": jnp.full(10**9, theta)})

@@ -7,6 +7,7 @@ import pytest
 
 import jaxabc
 from jaxabc import distances, kernels, schedules, summaries
+from jaxabc.runtime.shelves import File
 from tests.helpers import NORMAL, assert_identical, euclidean, mcmc, noisy, pmc, rejection
 
 
@@ -100,3 +101,27 @@ def test_a_full_disk_harms_neither_the_checkpoint_nor_the_run(tmp_path, monkeypa
         result = pmc(0, NORMAL, 1.0, epsilon=[2, 1, 0.5], checkpoint=path)
     assert_identical(result, pmc(0, NORMAL, 1.0, epsilon=[2, 1, 0.5]))
     assert path.read_bytes() == before and os.listdir(tmp_path) == ["run"]
+
+
+def test_data_are_compared_exactly(tmp_path, x64):
+    model = jaxabc.Model(dist.Normal(2459000.0, 3.0), noisy)
+    pmc(0, model, 2459000.5, epsilon=[3], checkpoint=tmp_path / "run")
+    with pytest.raises(ValueError, match="observed data differ"):
+        pmc(0, model, 2459002.5, epsilon=[3], checkpoint=tmp_path / "run")
+
+
+def test_an_edit_that_no_simulation_shows_is_refused_unless_vouched_for(tmp_path):
+    call = {"epsilon": [2, 1], "checkpoint": tmp_path / "run"}
+    before = pmc(0, NORMAL, 1.0, **call)
+    edited = dataclasses.replace(NORMAL, simulator=lambda k, t: noisy(k, t) + 9.0 * (t > 7))
+    with pytest.raises(ValueError, match="simulator has been edited.*same_model=True"):
+        pmc(0, edited, 1.0, **call)
+    assert_identical(pmc(0, edited, 1.0, same_model=True, **call), before)
+
+
+def test_a_second_run_at_the_same_path_is_refused(tmp_path):
+    call = {"epsilon": [2, 1], "checkpoint": tmp_path / "run"}
+    with File(tmp_path / "run").locked(), pytest.raises(ValueError, match="another run is using"):
+        pmc(0, NORMAL, 1.0, **call)
+    pmc(0, NORMAL, 1.0, **call)
+    assert os.listdir(tmp_path) == ["run"]

@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
+from scipy.special import logsumexp
 
 import jaxabc
 from jaxabc.engine.cost import estimate
@@ -168,3 +169,40 @@ def test_noise_is_drawn_from_its_law_and_the_simulator_is_not_blamed(law, exact)
 def test_counts_of_a_negative_mean_are_a_failure():
     draw = jax.jit(lambda key, means: with_noise(lambda x, _: dist.Poisson(x), key, means, None))
     np.testing.assert_array_equal(draw(jax.random.key(0), jnp.array([-1.0, 0])), [np.nan, 0])
+
+
+def test_a_run_that_ends_above_temperature_one_gives_no_evidence():
+    with pytest.warns(jaxabc.JaxabcWarning, match="temperature"):
+        assert "evidence" not in pmc(0, LATENT, 1.5, max_generations=1).info
+
+
+def test_moves_count_failures_and_a_small_budget_cuts_them_short():
+    model = jaxabc.Model(
+        dist.Normal(jnp.zeros(12)),
+        lambda key, theta: jnp.where(theta[0] > 0.5, theta, jnp.nan),
+        noise=lambda x, _: dist.Normal(x, 0.1),
+    )
+    with pytest.warns(jaxabc.JaxabcWarning) as caught:
+        result = pmc(0, model, np.ones(12), max_simulations=5000)
+    assert any("NaN" in str(warning.message) for warning in caught)
+    assert result.num_simulations <= 5000 and "evidence" not in result.info
+    failing = stats.binom(1000, stats.norm.cdf(0.5))  # among the prior's draws alone
+    assert result.num_invalid > failing.mean() - Z * failing.std()
+    assert result.particles[:, 0].min() > 0.5
+
+
+@pytest.mark.slow
+def test_the_evidence_of_a_narrow_mode_that_tempering_finds_late():
+    rng, times = np.random.default_rng(0), np.linspace(0, 30, 80)
+    design = rng.normal(size=(80, 11))
+    observed = 3 * np.sin(2.1 * times) + design @ rng.normal(size=11) + 0.3 * rng.normal(size=80)
+    model = jaxabc.Model(
+        {"frequency": dist.Uniform(0.1, 8.0), "slopes": dist.Normal(jnp.zeros(11))},
+        lambda key, t: 3 * jnp.sin(t["frequency"] * times) + jnp.asarray(design) @ t["slopes"],
+        noise=lambda x, _: dist.Normal(x, 0.3),
+    )
+    grid = np.linspace(0.1, 8, 80_001)
+    given = stats.multivariate_normal(cov=design @ design.T + 0.09 * np.eye(80))
+    exact = logsumexp(given.logpdf(observed - 3 * np.sin(grid[:, None] * times)), b=1 / len(grid))
+    evidence = pmc(0, model, observed).info["evidence"]
+    assert abs(evidence["log"] - exact) < Z * evidence["se"] < 4

@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import differentiable, summaries
-from tests.helpers import NORMAL, Mismatch, assert_cdf, grid_cdf, noisy, pmc, rejection
+from tests.helpers import NORMAL, Mismatch, assert_cdf, euclidean, grid_cdf, noisy, pmc, rejection
 
 # One informative statistic among nine loud distractors.
 HIDDEN = jaxabc.Model(
@@ -59,7 +59,9 @@ def test_learned_summaries_give_the_exact_posterior(make):
 def test_without_learning_the_distractors_win():
     with pytest.raises(Mismatch):
         assert_cdf(
-            pmc(0, HIDDEN, OBSERVED, num_particles=2000, max_generations=5), EXACT, slack=SLACK
+            pmc(0, euclidean(HIDDEN), OBSERVED, num_particles=2000, max_generations=5),
+            EXACT,
+            slack=SLACK,
         )
 
 
@@ -129,7 +131,8 @@ def test_training_through_it_finds_the_informative_statistic():
     optimiser = optax.adam(0.03)
 
     @jax.jit
-    def train(scales, state, batch):
+    def train(scales, state, key):
+        batch = differentiable.simulate(key, HIDDEN, num_simulations=512)
         gradient = jax.grad(lambda w: differentiable.loss(batch, summary=lambda x: w * x))(scales)
         updates, state = optimiser.update(gradient, state)
         return scales + updates, state
@@ -137,7 +140,5 @@ def test_training_through_it_finds_the_informative_statistic():
     scales = jnp.full(10, 0.2)
     state = optimiser.init(scales)
     for step in range(150):
-        scales, state = train(
-            scales, state, differentiable.simulate(step, HIDDEN, num_simulations=512)
-        )
+        scales, state = train(scales, state, jax.random.key(step))
     assert abs(scales[3]) > 5 * abs(np.delete(scales, 3)).max()

@@ -4,6 +4,7 @@ from jaxabc.docstrings import with_shared_arguments
 from jaxabc.errors import as_positive, as_tolerance
 from jaxabc.model import Model
 from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.result import Result
 from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
 from jaxabc.runtime.driver import Driver, check_resolution
@@ -14,6 +15,7 @@ from jaxabc.types import Data, DeviceChoice, Key, PathLike, Scale
 
 
 @with_shared_arguments()
+@with_usual_promotion
 def mcmc(
     key: Key,
     model: Model,
@@ -77,6 +79,7 @@ def mcmc(
 
 
 @with_shared_arguments(like=mcmc)
+@with_usual_promotion
 def tempered_mcmc(
     key: Key,
     model: Model,

@@ -11,6 +11,7 @@ from jaxabc.kernels.regional import Regional
 from jaxabc.model import Model
 from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.keys import Seed, as_seed
+from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.result import Result
 from jaxabc.runtime.checkpoint import Checkpoint, describe, stored_run
 from jaxabc.runtime.driver import Driver
@@ -38,6 +39,7 @@ class _Limits(TypedDict):
 
 
 @with_shared_arguments()
+@with_usual_promotion
 def pmc(
     key: Key,
     model: Model,

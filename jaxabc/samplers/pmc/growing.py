@@ -18,7 +18,7 @@ def _wanted(run: PopulationRun) -> int:
     """The particles of the next round; none once there are enough, or too many."""
     plan, state, ess = run.plan, run.state, run.effective_size()
     count, rounds = len(state.sample()[1]), state.growth.rounds if state.growth else 0
-    least = max(plan.min_ess, plan.usual_ess)
+    least = max(plan.min_ess, run.usual_ess())
     if count > min(MAX_GROWTH * least, MAX_PARTICLES) or rounds >= MAX_ROUNDS or not ess < least:
         return 0
     wanted = min(math.ceil((least - ess) * count / ess) + 10, plan.size)

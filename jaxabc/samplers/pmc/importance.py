@@ -57,7 +57,7 @@ class Importance:
         self, driver: Driver, kernel: Kernel, rule: WeightRule, size: int, parents: int
     ) -> None:
         problem, devices, layout = driver.problem, driver.devices, driver.problem.layout
-        self._parents, self._rule, name = parents, rule, KernelName.of(kernel, layout)
+        self._parents, self._rule, name = parents, rule, KernelName.of(kernel, layout, parents)
         self._driver, self._size, self._most_rows = driver, size, size + len(devices)
         self._bounds = problem.on_host(np.stack([layout.low, layout.high]))
 

@@ -11,6 +11,7 @@ from typing import Any, cast
 
 import jax
 import numpy as np
+from scipy.special import logsumexp
 from scipy.stats import rankdata
 
 from jaxabc.compiling.programs import shared
@@ -18,7 +19,9 @@ from jaxabc.engine.problem import Problem
 from jaxabc.model.noise import IMPOSSIBLE, Scored
 from jaxabc.model.space import Space
 from jaxabc.numerics.blocks import heartbeat, in_blocks
+from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.keys import Purpose, Seed
+from jaxabc.numerics.weights import effective_size, normalise
 from jaxabc.reasons import Halt, Reason, Stop, all_invalid, budget_spent
 from jaxabc.result import Generation, Result, packing, storage
 from jaxabc.result.result import result_of
@@ -39,6 +42,9 @@ MAX_ROUNDS = 30  # of such moves, after each rise of the power
 SHARE = 0.1  # of the budget that is left, the most that they may take
 LAG_ERROR = 0.1  # in the log evidence, for each unit of correlation that stayed; as in a hierarchy
 WORTH = 0.5  # of an independent draw, what a distinct particle is taken for
+FAR = 10  # minus the log prior for each parameter, beyond which no draw of the prior lies
+WITNESSES = 4000  # draws that check the evidence by importance sampling
+MIN_WITNESSES = 100  # their least effective number that gives an error of its own
 
 
 def suits(problem: Problem) -> bool:
@@ -96,22 +102,24 @@ class Moved(Run):
             jax.eval_shape(function := with_slopes, prior.point, *problem.scored)
         except (ValueError, TypeError, NotImplementedError):  # as for a while_loop
             function = values
+        self._has_slopes = function is with_slopes
+        self._reserve, self._is_starved = plan.size, False  # that is kept to record a generation
         self._program = shared(jax.vmap(function, (0, *[None] * len(problem.scored))))
 
-    def _spend(self, count: int) -> None:
-        heartbeat()
-        if count > self.driver.ledger.left:
-            raise Halt(budget_spent(self.plan.budget))
-
     def _density(self, u: np.ndarray) -> smc.Particles:
-        self._spend(len(u))
+        self._is_starved |= len(u) + self._reserve > self.driver.ledger.left
+        if self._is_starved:  # every move is refused, and the generation ends as it stands
+            slopes = np.zeros((len(u), 2, u.shape[1] * self._has_slopes))
+            return smc.Particles(u, np.full((len(u), 2), -np.inf), slopes)
+        heartbeat()
         logs, slopes = in_blocks(
             lambda x: self._program(x, *self.problem.scored),
             min(BLOCK, self.plan.size),
             u.astype(self.problem.dtype),
         )
-        # A move that overshoots is refused like any other, so it is not reported as a failure.
-        self.driver.ledger.charge(len(u))
+        # A move that overshoots the prior is refused like any other, and is no failure.
+        failed = np.isnan(logs[:, 1]) & (logs[:, 0] > -FAR * u.shape[1])
+        self.driver.ledger.charge(len(u), int(failed.sum()))
         return smc.Particles(
             u, np.where(logs > IMPOSSIBLE / 2, logs, -np.inf).astype(float), slopes
         )
@@ -121,6 +129,9 @@ class Moved(Run):
             generations = self.state.generations if self.state else ()
             if generations and (reason := self.plan.reason_to_stop(generations)):
                 return reason
+            # A generation takes at least one density or move, and then its record.
+            if self._is_starved or self.driver.ledger.left < 2 * self.plan.size:
+                raise Halt(budget_spent(self.plan.budget))
             rng, spent = self.seed.generator(len(generations)), self.driver.ledger.spent
             chain = self.state.chain if self.state else self._first(rng)
             chain, move = smc.advance(rng, self._density, chain, self.plan.size)
@@ -128,9 +139,41 @@ class Moved(Run):
             sets = [chain.particles.u]
             wanted = min(self.plan.min_ess / WORTH / (1 - smc.STUCK), MAX_PARTICLES)
             while chain.power == 1 and len(sets) * self.plan.size < wanted:
-                sets.append((chain := self._mixed(chain, move)[0]).particles.u)
+                self._reserve = (len(sets) + 1) * self.plan.size
+                chain = self._mixed(chain, move)[0]
+                if self._is_starved:
+                    break
+                sets.append(chain.particles.u)
+            if chain.power == 1:
+                chain, lag = self._witnessed(rng, chain, lag, len(generations) + 1)
             self._record(chain, np.vstack(sets), spent, lag)
         return Stop.TEMPERATURE.because("the run reached the true noise model, and is exact")
+
+    def _error(self, generations: int, lag: float) -> float:
+        """Of the log evidence. Each generation's weights leave the share KEPT."""
+        variance = generations * (1 / smc.KEPT - 1) / (WORTH * self.plan.size)
+        return math.hypot(variance**0.5, LAG_ERROR * lag)
+
+    def _witnessed(
+        self, rng: np.random.Generator, chain: smc.State, lag: float, generations: int
+    ) -> tuple[smc.State, float]:
+        """Correct the evidence by importance sampling, if that finds clearly more.
+
+        Tempering understates it when the particles find a narrow mode late. An unbiased estimate
+        can overstate it by a factor of k at most once in k runs.
+        """
+        u = chain.particles.u
+        mixture = fit_mixture(rng, u, np.ones(len(u)), smc.MAX_MODES).widened(*smc.LAYERS)
+        draws = self._density(mixture.sample(rng, WITNESSES))
+        logs = draws.at(1) - mixture.log_density(draws.u)
+        if not np.isfinite(logs).any():
+            return chain, lag
+        gap = float(logsumexp(logs)) - math.log(WITNESSES) - chain.log_evidence
+        before, size = self.state.lag if self.state else 0, effective_size(normalise(logs))
+        if gap < 2 * self._error(generations, before + lag):
+            return chain, lag
+        error = size**-0.5 if size > MIN_WITNESSES else gap / 2
+        return chain._replace(log_evidence=chain.log_evidence + gap), error / LAG_ERROR - before
 
     def _mixed(
         self, chain: smc.State, move: Callable[[smc.State], smc.State]
@@ -143,7 +186,7 @@ class Moved(Run):
         start, reserve = ranks(chain), (1 - SHARE) * self.driver.ledger.left
         for _ in range(MAX_ROUNDS):
             lag = 12 * (start * ranks(chain := move(chain))).mean(axis=0).max() - MIXED
-            if lag <= 0 or self.driver.ledger.left < reserve:
+            if lag <= 0 or self.driver.ledger.left < reserve or self._is_starved:
                 break
         return chain, max(float(lag), 0)
 
@@ -159,7 +202,6 @@ class Moved(Run):
         """The particles are simulated once more by the engine, which gives each a key to replay."""
         before, z = self.state.generations if self.state else (), self.space.to_z(u)
         stream = self.seed.stream(Purpose.GENERATION, len(before))
-        self._spend(len(u))
         scores = np.vstack(self.driver.simulate_at(stream, 0, z))[: len(u)]
         self.driver.ledger.charge(len(u))
         tickets = np.zeros((len(u), 4), np.uint32)
@@ -194,13 +236,12 @@ class Moved(Run):
             self.observed,
             method="pmc",
             stop_reason=reason,
-            num_invalid=0,
+            num_invalid=self.driver.ledger.invalid,
         )
-        # Each generation's weights leave the share KEPT, and so add about this much variance.
-        variance = len(state.generations) * (1 / smc.KEPT - 1) / (WORTH * self.plan.size)
-        error = math.hypot(variance**0.5, LAG_ERROR * state.lag)
-        evidence = {"log": state.chain.log_evidence, "se": error}
-        result.info.update(temperature=result.epsilon + 1, evidence=evidence)
+        result.info["temperature"] = result.epsilon + 1
+        if not result.epsilon:  # that of a power of the likelihood would pass for the model's
+            error = self._error(len(state.generations), state.lag)
+            result.info["evidence"] = {"log": state.chain.log_evidence, "se": error}
         return replace(
             result,
             generations=state.generations,

@@ -147,6 +147,10 @@ class PopulationRun(Run):
         """Those whose weights the result depends on."""
         return result.generations
 
+    def usual_ess(self) -> float:
+        """The ESS that the run tries for unasked."""
+        return self.plan.usual_ess
+
     def extent(self) -> str:
         ess = self.effective_size()
         short = f", whose ESS of {ess:,.0f} is short of min_ess" * (ess < self.plan.min_ess)

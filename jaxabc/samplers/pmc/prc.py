@@ -18,6 +18,7 @@ from jaxabc.kernels.fitting import prior_share
 from jaxabc.model import Model
 from jaxabc.model.priors import Prior
 from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.result import Result
 from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
 from jaxabc.runtime.driver import Driver
@@ -67,6 +68,7 @@ class _Weights:
 
 
 @with_shared_arguments(like=pmc)
+@with_usual_promotion
 def prc(
     key: Key,
     model: Model,

@@ -205,8 +205,9 @@ def _run(
         batch_size = min(batch_size, max(4 * size, SMALL))  # one size must serve the whole step
     engine = Engine(Form.of(problem), size, min(as_count("batch_size", batch_size), budget), device)
     layout, counts = problem.layout, is_discrete(problem, ())
-    name = None if kernel is None else proposals.KernelName.of(kernel, layout)
-    plan = _Plan(engine, name, num_parents(size, max_parents), counts, problem.is_raw)
+    parents = num_parents(size, max_parents)
+    name = None if kernel is None else proposals.KernelName.of(kernel, layout, parents)
+    plan = _Plan(engine, name, parents, counts, problem.is_raw)
 
     def fit(population: proposals.Population) -> proposals.Proposal:
         assert kernel is not None and name is not None

@@ -12,8 +12,10 @@ from jaxabc.kernels import Defensive, FullCovariance, Parents, Walk
 from jaxabc.kernels.walks import FullWalk
 from jaxabc.model.layout import take
 from jaxabc.numerics.arrays import digest_of
+from jaxabc.numerics.keys import key_of, random_words
 from jaxabc.numerics.weights import resample
 from jaxabc.result import Result
+from jaxabc.result.records import LEARNED
 from jaxabc.samplers.pmc import requests
 
 # Factors on a step of twice the start's covariance, and how many eighths of the steps take each.
@@ -71,9 +73,16 @@ def parents_from(
         {s.name: s.shape for s in layout.sites if s.kind != "derived"}
         for layout in (start._layout, prior.described)
     )
-    if old != new:
+    # The result of `targets=` lacks some parameters, which then come from the prior.
+    is_part = start.method.startswith(LEARNED) and old.items() < new.items()
+    if old != new and not is_part:
         raise ValueError(f"start has the parameters {old}, but the model has {new}")
     named = start._layout.named(take(start.particles, resample(rng, start.weights, size)))
+    if is_part:
+        keys = jax.vmap(key_of)(random_words(rng, size))
+        named = jax.device_get(
+            jax.vmap(prior.draw_given)(keys, {name: named[name] for name in old})
+        )
     particles = named["theta"] if prior.described.bare else prior.completed(named)
     with np.errstate(all="ignore"):
         z = prior.points(particles, rng).astype(problem.dtype)

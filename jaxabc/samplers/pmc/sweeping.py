@@ -1,22 +1,27 @@
 """The arguments of `sweep`, and what it reports."""
 
+import contextlib
 import inspect
+import math
+import time
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
+from jaxabc.compiling.freshness import held
 from jaxabc.docstrings import with_shared_arguments
 from jaxabc.engine import devices as parallel
 from jaxabc.engine import hardware
-from jaxabc.errors import SamplingError, collected_warnings, warn
+from jaxabc.errors import SamplingError, as_positive, collected_warnings, warn
 from jaxabc.model import Model
 from jaxabc.numerics.keys import Seed, as_seed
-from jaxabc.reasons import INTERRUPTED
+from jaxabc.numerics.options import with_usual_promotion
+from jaxabc.reasons import INTERRUPTED, Stop, fail
 from jaxabc.result import Result
-from jaxabc.runtime.progress import progress_bar
+from jaxabc.runtime.progress import Show, progress_bar
 from jaxabc.runtime.shelves import Shelves
 from jaxabc.samplers.pmc.api import build_run, pmc, refuse_tracers
 from jaxabc.samplers.pmc.moving import Moved
@@ -24,6 +29,8 @@ from jaxabc.samplers.pmc.together import Member, run_together
 from jaxabc.types import Data, Key, PathLike
 
 MAX_NAMED = 8  # data sets, in one message
+GROUP = 2048  # data sets that are set up at a time, which is eight times what fills a GPU
+SETTING_UP = 0.25  # of the time that is left, the most that setting up one group may take
 
 
 @dataclass
@@ -44,7 +51,22 @@ class Alone:
             raise KeyboardInterrupt
 
 
+class Ended(NamedTuple):
+    """What is kept of a run. It has no outcome if Ctrl-C came first."""
+
+    outcome: Result | Exception | None
+    warnings: list[str]
+    spent: int
+
+    @staticmethod
+    def of(member: Member | Alone) -> "Ended":
+        if isinstance(member.outcome, Result):
+            member.outcome.info["warnings"] = member.warnings
+        return Ended(member.outcome, member.warnings, member.run.driver.ledger.spent)
+
+
 @with_shared_arguments()
+@with_usual_promotion
 def sweep(
     key: Key,
     model: Model | Sequence[Model],
@@ -111,8 +133,8 @@ def sweep_members(
     checkpoint: PathLike | None,
     progress: bool,
     options: dict[str, Any],
-) -> list[Member | Alone]:
-    """The runs, once they have ended. After Ctrl-C, some may have no outcome."""
+) -> list[Ended]:
+    """The runs, once they have ended."""
     refuse_tracers("sweep", seed.words, observed)
     is_array = isinstance(observed, np.ndarray | jax.Array) and observed.ndim
     if not (is_array or isinstance(observed, list | tuple)):
@@ -120,9 +142,9 @@ def sweep_members(
             f"observed must be a list of data sets, not a {type(observed).__name__}; for one data "
             "set, use pmc"
         )
-    data = list(np.asarray(observed) if isinstance(observed, jax.Array) else observed)
+    data = np.asarray(observed) if isinstance(observed, jax.Array) else observed
     models = model if isinstance(model, list | tuple) else [model] * len(data)
-    if not data:
+    if not len(data):
         raise ValueError("observed is empty; give at least one data set")
     if len(models) != len(data):
         raise ValueError(f"there are {len(models)} models for {len(data)} data sets")
@@ -130,56 +152,87 @@ def sweep_members(
     if unknown := [name for name in options if name not in defaults]:
         raise TypeError(f"sweep takes the options of pmc, which has no {unknown[0]!r}")
 
-    shelves, members = Shelves(checkpoint), []
-    for index, (own, seen) in enumerate(zip(models, data)):
+    seconds = options.get("max_seconds")
+    deadline = time.monotonic() + (
+        math.inf if seconds is None else as_positive("max_seconds", seconds)
+    )
+    shelves, ended = Shelves(checkpoint), list[Ended]()
+
+    def member_at(index: int) -> Member | Alone:
         arguments = defaults | options
-        arguments.update(key=seed.spawn(index + 1), model=own, observed=seen)
+        arguments.update(key=seed.spawn(index + 1), model=models[index], observed=data[index])
         arguments.update(checkpoint=shelves.at(index), progress=False)
-        try:
-            with collected_warnings([]) as warnings:
-                run = build_run(**arguments)
-        except (TypeError, ValueError) as error:
-            if type(error) in (TypeError, ValueError) and index:  # the options were good
-                raise type(error)(f"for the data set at {index}, {error}") from error
-            raise
-        if parallel.spans_processes(run.driver.devices):
-            raise ValueError(
-                "sweep runs in one process; give each its own data sets, and "
-                "devices=jax.local_devices()"
-            )
-        members.append(Alone(run, warnings) if isinstance(run, Moved) else Member(run, warnings))
-    _run_all(members, shelves, progress)
-    for member in members:
-        if isinstance(member.outcome, Result):
-            member.outcome.info["warnings"] = member.warnings
-    return members
+        if seconds is not None:
+            arguments["max_seconds"] = max(deadline - time.monotonic(), 1e-9)
+        return _member(index, arguments)
+
+    with held(), shelves.locked(), contextlib.ExitStack() as stack:
+        show: Show | None = None
+        while len(ended) < len(data) and (now := time.monotonic()) < deadline:
+            members: list[Member | Alone] = []
+            for index in range(len(ended), min(len(ended) + GROUP, len(data))):
+                members.append(member_at(index))
+                if time.monotonic() > now + SETTING_UP * (deadline - now):
+                    break
+            device = hardware.describe(members[0].run.driver.devices)
+            show = show or stack.enter_context(progress_bar(progress, device))
+            finished = _run_all(members, shelves, show, ended, len(data))
+            ended += map(Ended.of, members)
+            if not finished:
+                return ended + [Ended(None, [], 0)] * (len(data) - len(ended))
+    late = fail(Stop.MAX_SECONDS.because(f"the wall time of {seconds or 0:g} s ran out"))
+    return ended + [Ended(cast(Exception, late), [], 0)] * (len(data) - len(ended))
 
 
-def _run_all(members: Sequence[Member | Alone], shelves: Shelves, progress: bool) -> None:
+def _member(index: int, arguments: dict[str, Any]) -> Member | Alone:
+    try:
+        with collected_warnings([]) as warnings:
+            run = build_run(**arguments)
+    except (TypeError, ValueError) as error:
+        if type(error) in (TypeError, ValueError) and index:  # the options were good
+            raise type(error)(f"for the data set at {index}, {error}") from error
+        raise
+    if parallel.spans_processes(run.driver.devices):
+        raise ValueError(
+            "sweep runs in one process; give each its own data sets, and "
+            "devices=jax.local_devices()"
+        )
+    return Alone(run, warnings) if isinstance(run, Moved) else Member(run, warnings)
+
+
+def _run_all(
+    members: Sequence[Member | Alone],
+    shelves: Shelves,
+    show: Show,
+    earlier: Sequence[Ended],
+    total: int,
+) -> bool:
+    """Run one group. Returns False after Ctrl-C."""
     kinds: dict[Hashable, list[Member]] = {}
     for member in members:
         if isinstance(member, Member):
             kinds.setdefault(member.kind, []).append(member)
-    with progress_bar(progress, hardware.describe(members[0].run.driver.devices)) as show:
+    before = sum(each.spent for each in earlier)
 
-        def after_round() -> None:
-            done = sum(member.outcome is not None for member in members)
-            spent = sum(member.run.driver.ledger.spent for member in members)
-            detail = f"{done:,} of {len(members):,} data sets, {spent:,} simulations"
-            show("sweep", done / len(members), detail)
-            shelves.save()
+    def after_round() -> None:
+        done = len(earlier) + sum(member.outcome is not None for member in members)
+        spent = before + sum(member.run.driver.ledger.spent for member in members)
+        show("sweep", done / total, f"{done:,} of {total:,} data sets, {spent:,} simulations")
+        shelves.save()
 
-        try:
-            for alike in kinds.values():
-                run_together(alike, after_round)
-            for member in members:
-                if isinstance(member, Alone):
-                    member.go()
-                    after_round()
-            after_round()
-        except KeyboardInterrupt:
-            for member in members:
-                if isinstance(member, Member) and member.request and member.run.state.generations:
-                    member.end(INTERRUPTED)
-        finally:
-            shelves.save(now=True)
+    try:
+        for alike in kinds.values():
+            run_together(alike, after_round)
+        for member in members:
+            if isinstance(member, Alone):
+                member.go()
+                after_round()
+        after_round()
+    except KeyboardInterrupt:
+        for member in members:
+            if isinstance(member, Member) and member.request and member.run.state.generations:
+                member.end(INTERRUPTED)
+        return False
+    finally:
+        shelves.save(now=True)
+    return True

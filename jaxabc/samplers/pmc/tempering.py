@@ -99,6 +99,8 @@ class Tempered(PMC):
         if (result := super().result(reason)) is not None:
             result.info["temperature"] = result.epsilon + 1
             result.info["evidence"]["log"] += _Target.of(self.state.metric).log_c
+            if result.epsilon:  # that of a power of the likelihood would pass for the model's
+                del result.info["evidence"]
         return result
 
     def check_fit(self, result: Result) -> None:

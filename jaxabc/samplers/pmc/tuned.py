@@ -36,15 +36,14 @@ PROGRESS = 1.6
 MOVING = 0.25  # a change of the estimates at which the search goes on, whatever its progress
 SETTLED = 0.12  # and one below which the run may end
 LAST_STEPS = Quantile(1 / 3)  # so each of the last generations takes about three times the work
-SCOUTS = (
-    0.1  # the nearest share of a generation, which leads the next while all are unlike the data
-)
+SCOUTS = 0.1  # the nearest share of a generation, which leads the next while all are far off
 # While the data lie outside the accepted simulations, or those lie on a plateau, the run goes on
 # down to this acceptance rate.
 PERSISTENCE = 0.004
 # With many summaries, estimates drift too slowly to show between two generations. So such a run
 # goes on down to this acceptance rate.
 THOROUGH = 0.01
+MOST_EXTRA = 2  # times the usual ESS, so that it costs at most another last generation or two
 HAS_SETTLED = Stop.ESTIMATES_SETTLED.because(
     "a lower tolerance hardly changed any mean or SD beyond its Monte Carlo error"
 )
@@ -193,7 +192,9 @@ class Tuned(PMC):
         if old.phase == Phase.SEARCH and (is_moving or not began):
             return state
         result = self._with_adjustment(state)
-        found = tuning.estimates(z := result._layout.to_z(result.particles), result.weights)
+        # On their own scale, the moments of parameters that span decades would be all noise.
+        z = result._layout.unbound(result._layout.to_z(result.particles))
+        found = tuning.estimates(z, result.weights)
         state = replace(state, phase=max(old.phase, Phase.WIDE), estimates=found)
         if old.estimates is None:
             return state
@@ -237,6 +238,14 @@ class Tuned(PMC):
 
     def effective_size(self) -> float:
         return self._with_adjustment(self.state).ess
+
+    def usual_ess(self) -> float:
+        """A regression that reaches beyond its sample, as at a prior's bound, needs more of it."""
+        if self.problem.num_summaries > FEW:  # their last generation is too dear to repeat
+            return self.plan.usual_ess
+        x = self._variates(self.state, self.state.latest.summaries)
+        extra = 1 + tuning.leverage(x, self.state.generations[-1].weights)
+        return self.plan.usual_ess * min(extra, MOST_EXTRA)
 
     def result(self, reason: str) -> Result | None:
         if not self.state.generations:

@@ -21,10 +21,8 @@ LOCAL = 0.1  # of a variance, the least gain that is worth the noise of a regres
 # The data lie outside the accepted variates beyond so many of their SDs, after this many posterior
 # SDs are added to those. A smaller miss does a regression no harm.
 OUTSIDE, HARMLESS = 3.0, 0.25
-NEAREST, MIN_NEAREST = (
-    (0.1, 0.02),
-    8,
-)  # shares of a sample, and the least ESS that speaks for one
+# Shares of a sample, and the least ESS that speaks for one.
+NEAREST, MIN_NEAREST = (0.1, 0.02), 8
 ERRORS = 3.0  # standard errors, so that chance seldom prolongs a run with eight parameters
 # The most posterior SDs that a settled tolerance may leave. The first widens a posterior by 12%.
 # The second is what eight parameters can afford, and a regression then takes out.
@@ -90,11 +88,16 @@ def subdivided(groups: np.ndarray, z: Points) -> np.ndarray:
     return np.minimum(regions, MAX_REGIONS - 1)
 
 
-def is_outside(x: np.ndarray, weights: Weights) -> bool:
-    """Whether the variates x miss zero, by more than their own spread and more than matters."""
+def leverage(x: np.ndarray, weights: Weights) -> float:
+    """The squared gap between the variates x and zero, in units of their spread."""
     centre = weights @ x
     covariance = ((x - centre).T * weights) @ (x - centre) + HARMLESS**2 * np.eye(len(centre))
-    return bool(centre @ np.linalg.solve(covariance, centre) > OUTSIDE**2)
+    return float(centre @ np.linalg.solve(covariance, centre))
+
+
+def is_outside(x: np.ndarray, weights: Weights) -> bool:
+    """Whether the variates x miss zero, by more than their own spread and more than matters."""
+    return leverage(x, weights) > OUTSIDE**2
 
 
 def is_tight(x: np.ndarray, weights: Weights, *, adjusted: bool) -> bool:

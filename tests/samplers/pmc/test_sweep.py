@@ -171,3 +171,9 @@ assert_as_alone(results, [FLAT] * 3, DATA[:3], min_epsilon=1, devices=1)
 print("the same")
 """
     assert finish(start_python("-c", code, JAX_NUM_CPU_DEVICES="2"))[0] == "the same\n"
+
+
+def test_the_clock_ends_a_sweep_that_is_too_long_to_set_up():
+    with pytest.warns(jaxabc.JaxabcWarning, match="failed|warned"):
+        results = sweep(0, NORMAL, np.zeros(10**6), epsilon=[2], max_seconds=2)
+    assert len(results) == 10**6 and results[-1] is None
