@@ -9,8 +9,8 @@ import numpyro.distributions as dist
 
 import jaxabc
 from benchmarks.timing import in_child, median_seconds, peak_gib, timed
-from jaxabc.kernels.matrix import in_tiles, tile_rows
-from jaxabc.kernels.walks import DiagonalWalk
+from jaxabc.engine.matrix import in_tiles, tile_rows
+from jaxabc.engine.walks import DiagonalWalk
 
 
 def against_broadcasting(size=10_000, width=5):

@@ -17,6 +17,7 @@ Example:
 
 from jaxabc import (
     checks,
+    custom,
     differentiable,
     distances,
     kernels,
@@ -58,6 +59,7 @@ __all__ = [
     "Table",
     "adjust",
     "checks",
+    "custom",
     "differentiable",
     "distances",
     "gillespie",

@@ -54,11 +54,11 @@ _collecting = contextvars.ContextVar[list[str] | None]("collecting", default=Non
 
 
 @contextlib.contextmanager
-def collected_warnings(messages: list[str]) -> Iterator[list[str]]:
-    """Inside it, the package's warnings are added to the list, and not given."""
-    token = _collecting.set(messages)
+def collected_warnings(messages: list[str] | None) -> Iterator[list[str]]:
+    """Inside it, the package's warnings are added to the list, if any, and not given."""
+    token = _collecting.set(_collecting.get() if messages is None else messages)
     try:
-        yield messages
+        yield [] if messages is None else messages
     finally:
         _collecting.reset(token)
 

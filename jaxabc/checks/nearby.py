@@ -5,11 +5,13 @@ from there. So a short run of `pmc` finds where the data come from, and more are
 """
 
 import dataclasses
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxabc.errors import collected_warnings
+from jaxabc.model.callback import original_errors
 from jaxabc.model.space import Space
 from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.gaussians import log_sum
@@ -18,6 +20,7 @@ from jaxabc.reasons import INTERRUPTED
 from jaxabc.result import Table
 from jaxabc.runtime.driver import Driver
 from jaxabc.runtime.sizing import Work
+from jaxabc.runtime.steps import Host
 from jaxabc.samplers.pmc.api import pmc
 from jaxabc.samplers.pmc.tuning import evened
 from jaxabc.samplers.posing import Posed
@@ -80,10 +83,9 @@ def with_nearby(
     each = (budget - search.num_simulations) // len(mixtures)
     u = np.vstack([mixture.sample(rng, each) for mixture in mixtures])
     u = u[np.isfinite(space.log_prior(u))]
-    driver = Driver(problem, devices, progress=False)
-    driver.build_engine(Work(1, len(u)), batch_size)
-    with driver.session():
-        parts = driver.simulate_at(seed.stream(Purpose.GIVEN), 0, space.to_z(u))
+    driver, host = Driver(problem, devices, Work(len(u)), batch_size), Host()
+    with original_errors(), problem.external.session() if problem.external else nullcontext():
+        parts = driver.simulate_at(seed.stream(Purpose.GIVEN), 0, space.to_z(u), host)
     summaries = np.vstack([table.summaries[:0], *parts])[: len(u)]
     valid = np.isfinite(summaries).all(axis=1)
 

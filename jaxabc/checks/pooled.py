@@ -20,7 +20,7 @@ from jaxabc.model.priors import ROWS, prior_of
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import as_seed
 from jaxabc.numerics.options import quick_jit, with_usual_promotion
-from jaxabc.result.storage import check_same_parameters
+from jaxabc.result.loading import check_same_parameters
 from jaxabc.samplers.datasets import data_at
 from jaxabc.text import format_table
 from jaxabc.types import Key, Theta

@@ -24,7 +24,7 @@ from jaxabc.numerics.keys import as_seed, key_of, random_words
 from jaxabc.numerics.memory import check_fits
 from jaxabc.numerics.options import quick_jit, with_usual_promotion
 from jaxabc.numerics.regression import regress
-from jaxabc.result.storage import check_same_parameters
+from jaxabc.result.loading import check_same_parameters
 from jaxabc.samplers.datasets import predictive_pairs
 from jaxabc.text import format_table
 from jaxabc.types import Data, Key, Theta

@@ -3,7 +3,7 @@
 import argparse
 
 import jaxabc
-from jaxabc.result import archive
+from jaxabc.storage import archive
 from jaxabc.text import format_table, printable
 
 

@@ -48,9 +48,9 @@ def _setting() -> Callable[[int], contextlib.AbstractContextManager[object]]:
     )
 
 
-def unstale() -> contextlib.AbstractContextManager[object]:
+def unstale(wanted: bool = True) -> contextlib.AbstractContextManager[object]:
     """The context in which to trace the user's code."""
-    return _setting()(_current)
+    return _setting()(_current) if wanted else contextlib.nullcontext()
 
 
 def afresh(function: Callable[P, R]) -> Callable[P, R]:

@@ -321,9 +321,14 @@ class Staged:
         return Staged((*self.constants, *arguments), self.structure)
 
 
-def traced(function: Callable[..., object], *arguments: object) -> tuple[ClosedJaxpr, object]:
-    """Afresh, so that it reads its globals as they are now. Also the shapes of its result."""
-    with unstale():
+def traced(
+    function: Callable[..., object], *arguments: object, fresh: bool = True
+) -> tuple[ClosedJaxpr, object]:
+    """Afresh, so that it reads its globals as they are now. Also the shapes of its result.
+
+    A function with none of the user's code need not be `fresh`, and then traces in half the time.
+    """
+    with unstale(fresh):
         return jax.make_jaxpr(functools.partial(function), return_shape=True)(*arguments)
 
 
@@ -353,6 +358,6 @@ def identity(function: Callable[..., object], *arguments: object) -> Hashable:
     return _describe(program, None), jax.tree.structure(shapes)
 
 
-def stage(function: Callable[..., object], *arguments: object) -> Staged:
+def stage(function: Callable[..., object], *arguments: object, fresh: bool = True) -> Staged:
     """Trace the function for arguments of these shapes, and take out its constants."""
-    return staged(*traced(function, *arguments))
+    return staged(*traced(function, *arguments, fresh=fresh))

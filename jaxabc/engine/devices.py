@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxabc.errors import as_count
 from jaxabc.numerics.options import Options
 from jaxabc.numerics.platforms import default_device
-from jaxabc.types import DeviceChoice
+from jaxabc.types import Array, DeviceChoice
 
 AXIS = "jaxabc"
 Devices: TypeAlias = tuple[jax.Device, ...]
@@ -68,10 +68,13 @@ def put(devices: Devices, tree: T) -> T:
     if len(devices) == 1:
         return tree if devices[0] == default_device() else jax.device_put(tree, devices[0])
     everywhere = jax.NamedSharding(Mesh(np.array(devices), (AXIS,)), PartitionSpec())
-    return jax.tree.map(
-        lambda x: jax.make_array_from_callback(np.shape(x), everywhere, lambda _: np.asarray(x)),
-        tree,
-    )
+
+    def placed(x: Array) -> jax.Array:
+        if isinstance(x, jax.Array) and x.sharding == everywhere:
+            return x
+        return jax.make_array_from_callback(np.shape(x), everywhere, lambda _: np.asarray(x))
+
+    return jax.tree.map(placed, tree)
 
 
 def split_rows(count: int, function: Callable[[T], R], rows: T) -> R:

@@ -15,12 +15,15 @@ import numpy as np
 import numpyro
 
 from jaxabc.distances import flatten
-from jaxabc.engine.core import Engine, Form
+from jaxabc.engine.accepting import Engine, Form
 from jaxabc.engine.problem import Problem
+from jaxabc.engine.simulation import simulate_at
 from jaxabc.model.callback import original_errors
 from jaxabc.model.layout import Layout
 from jaxabc.model.output import as_arrays
+from jaxabc.numerics.keys import as_words
 from jaxabc.numerics.platforms import default_device
+from jaxabc.storage import schema
 from jaxabc.types import Array, Data, Distances, Observed, Points, Summaries
 
 PROBE_ROWS = 128
@@ -111,18 +114,26 @@ def agree_but_for_rounding(old: np.ndarray, new: np.ndarray) -> bool:
 
 def repeat(problem: Problem, stream: Array, start: int, z: Points) -> Summaries:
     """Simulate z as one batch, outside any run's budget."""
-    engine = Engine(Form.of(problem), 1, len(z), tuple(jax.local_devices()[:1]))
-    counter = np.array(divmod(start, 2**32), np.uint32)
+    engine = Engine(Form.of(problem), tuple(jax.local_devices()[:1]), len(z), 0)
+    given = problem.simulation, stream, as_words(start), z.astype(problem.dtype)
     with original_errors():
-        program = engine.program("simulate_at", engine.simulate_at)
-        return np.asarray(program(problem.simulation, stream, counter, z.astype(problem.dtype)))
+        return np.asarray(engine.program(simulate_at, 1)(*given))
 
 
 class Fingerprint(NamedTuple):
     digests: Mapping[str, str | None]
     z: Points
     log_prior: np.ndarray  # at z
-    probes: Sequence[Sequence[object]]
+    probes: Sequence[Probe]
+
+    def pack(self) -> schema.Fingerprint:
+        probes = [schema.fields(schema.Probe, probe) for probe in self.probes]
+        return schema.fields(schema.Fingerprint, self, probes=probes)
+
+    @staticmethod
+    def unpack(stored: schema.Fingerprint) -> "Fingerprint":
+        probes = [Probe(**probe) for probe in stored["probes"]]
+        return Fingerprint(stored["digests"], stored["z"], stored["log_prior"], probes)
 
     def differs(self, problem: Problem, part: str) -> bool:
         """Whether the digests leave open that this part of the model has changed."""
@@ -137,7 +148,7 @@ class Fingerprint(NamedTuple):
         """The part of the model that now gives other values, if any."""
         measures = observed is not None and self.differs(problem, "distance")
         simulates = self.differs(problem, "simulator")
-        for probe in map(Probe._make, self.probes if simulates or measures else ()):
+        for probe in self.probes if simulates or measures else ():
             summaries = probe.summaries
             if simulates or summaries.shape[1] < problem.num_summaries:
                 summaries = repeat(problem, probe.stream, probe.start, probe.z)[: len(summaries)]

@@ -28,7 +28,7 @@ from jaxabc.distances import (
     euclidean,
     flatten,
 )
-from jaxabc.engine.cost import estimate
+from jaxabc.engine.cost import Cost, estimate
 from jaxabc.engine.simulation import Simulation
 from jaxabc.engine.tracing import WRAP, host_randomness, trace
 from jaxabc.errors import as_count
@@ -48,6 +48,7 @@ from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import BATCH_KEYS, key_shape
 from jaxabc.numerics.options import quick_jit
+from jaxabc.numerics.platforms import Tuning, tuning
 from jaxabc.result.records import Trail
 from jaxabc.types import A, Array, Data, Observed, Theta, Tree
 
@@ -155,9 +156,13 @@ class Problem:
             as_count("num_pilot", self.fitted.num_pilot, 2)
             self.neutral = self.on_host(self.fitted.init(self.num_summaries, self.layout.width))
         row = jax.ShapeDtypeStruct((self.num_summaries,), self.dtype)
-        traced = trace("distance", self._distance, self.neutral, row, row)
-        self.cost += estimate(traced.jaxpr)
-        self.simulation = Simulation(*self._unmeasured, staged(*traced), self.impl)
+        if self.rule is None and self.model.distance is None:  # then it is the package's own
+            metric, cost = _own_distance(self.fitted, row, self.layout.width, tuning())
+        else:
+            traced = trace("distance", self._distance, self.neutral, row, row)
+            metric, cost = staged(*traced), estimate(traced.jaxpr)
+        self.cost += cost
+        self.simulation = Simulation(*self._unmeasured, metric, self.impl)
 
     def measured_by(self, distance: FittedDistance[Any]) -> "Problem":
         """This problem, with a distance that the run has chosen in place of the Euclidean."""
@@ -181,8 +186,8 @@ class Problem:
         problem.simulation = dataclasses.replace(self.simulation, simulator=simulator)
         return problem
 
-    def trail(self, tickets: np.ndarray) -> Trail:
-        return Trail(tickets, self.impl, self.gaps.masks if self.gaps else (), self.scored)
+    def trail(self, ids: np.ndarray) -> Trail:
+        return Trail(ids, self.impl, self.gaps.masks if self.gaps else (), self.scored)
 
     @cached_property
     def description(self) -> Description:
@@ -272,10 +277,9 @@ class Problem:
             value = self.rule(params, s)
         elif self.fitted is not None:
             value = self.fitted.measure(params, s, s_obs)
-        elif callable(self.model.distance):
-            value = self.model.distance(self._for_distance(s), self._for_distance(s_obs))
         else:
-            value = euclidean(s, s_obs)
+            assert callable(self.model.distance)
+            value = self.model.distance(self._for_distance(s), self._for_distance(s_obs))
         if value is None or isinstance(value, dict | list | tuple) or jnp.shape(value) != ():
             raise ValueError(
                 f"distance must return a scalar, not {jax.tree.map(jnp.shape, value)}; "
@@ -389,6 +393,22 @@ class Problem:
                 "change the summary so that it is finite on the observed data"
             )
         return row
+
+
+@functools.lru_cache(maxsize=32)
+def _own_distance(
+    fitted: FittedDistance[Tree] | None, row: jax.ShapeDtypeStruct, width: int, platform: Tuning
+) -> tuple[Staged, Cost]:
+    """The Euclidean distance or the run's own. Neither holds code of the user's to trace again."""
+
+    def distance(params: Tree, s: jax.Array, s_obs: jax.Array) -> jax.Array:
+        return jnp.asarray(
+            fitted.measure(params, s, s_obs) if fitted else euclidean(s, s_obs), float
+        )
+
+    neutral = fitted.init(row.size, width) if fitted else ()
+    traced = trace("distance", distance, neutral, row, row)
+    return staged(*traced), estimate(traced.jaxpr)
 
 
 def gaps_in(data: Data) -> list[np.ndarray]:

@@ -154,11 +154,16 @@ def _threefry_draw(eqn: JaxprEqn, inputs: Sequence[jax.Array], apart: bool) -> j
         return a ^ b if width == 32 else a.astype(jnp.uint64) << 32 | b.astype(jnp.uint64)
 
     words, size = jax.random.key_data(inputs[0]), math.prod(shape)
+    is_few = apart and words.ndim == 1 and 0 < size <= MAX_APART
     if name == "random_fold_in":
         drawn = draw(words, jnp.asarray(inputs[1]).astype(jnp.uint32))
-    elif apart and words.ndim == 1 and 0 < size <= MAX_APART:
-        drawn = jnp.stack([draw(words, jnp.uint32(i)) for i in range(size)])
-        drawn = drawn.reshape(*shape, *drawn.shape[1:])
+    elif is_few and name == "random_split":
+        # Each word gets a hash of its own, since XLA does not vectorise what it must stack.
+        row = jnp.arange(2 * size, dtype=jnp.uint32)
+        a, b = jitted_threefry(words[0], words[1], jnp.zeros_like(row), row >> 1)
+        drawn = jnp.where(row & 1, b, a).reshape(*shape, 2)
+    elif is_few:
+        drawn = jnp.stack([draw(words, jnp.uint32(i)) for i in range(size)]).reshape(shape)
     else:
         counter = jnp.arange(size, dtype=jnp.uint32).reshape(shape)
         drawn = draw(words.reshape(*inputs[0].shape, *[1] * len(shape), 2), counter)

@@ -7,15 +7,14 @@ the summary then reduces the rest as they come.
 
 import dataclasses
 import functools
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import jax
 import numpy as np
 
 from jaxabc.errors import warn
-from jaxabc.inference import legacy, settings, simulations
+from jaxabc.inference import migrations, settings, simulations
 from jaxabc.inference.answers.likelihood import NOT_LEARNED, Likelihood, Pending
 from jaxabc.inference.answers.posterior import Learned, Summarised, summarised
 from jaxabc.inference.answers.protocol import Task
@@ -35,12 +34,14 @@ from jaxabc.model.space import OwnUnits
 from jaxabc.model.targets import Marginalised
 from jaxabc.numerics.keys import Seed
 from jaxabc.numerics.rows import fetch, map_rows, power_of_two
-from jaxabc.reasons import Reason, Stop
+from jaxabc.reasons import Stop
 from jaxabc.result import Table
-from jaxabc.runtime.checkpoint import Checkpoint
+from jaxabc.runtime.checkpoint import Mismatch
 from jaxabc.runtime.driver import Driver
-from jaxabc.runtime.run import Resumable
+from jaxabc.runtime.loop import Sampler
+from jaxabc.runtime.steps import Host, Spent, Step
 from jaxabc.samplers.matching import description_for
+from jaxabc.storage import schema
 
 FIRST = 0.1  # of a large budget, for a first estimator that an early end can return
 MAX_STOREFULS = 8  # and half the budget; the rest is for the density, which needs more
@@ -50,8 +51,6 @@ GAPS_STREAM = 2**31  # of the host's generators, after which each piece has its 
 
 @dataclasses.dataclass(frozen=True)
 class _Stage:
-    """Replaced whole at each step, so that an interrupt finds it consistent."""
-
     store: Store
     done: int = 0  # rows of the table, and then simulations
     trained: Trained | None = None
@@ -59,75 +58,73 @@ class _Stage:
     reduced: bool = False  # the store holds each simulation's summary in place of its data
 
 
-class Amortised(Resumable[Trained]):
+class Amortised(Sampler[_Stage, Trained]):
     def __init__(
         self,
         seed: Seed,
         driver: Driver,
         selector: Selector,
-        saved: Checkpoint,
         table: Table | None,
         masking: Masking | None,
+        budget: int,
     ) -> None:
-        super().__init__(seed, driver, saved)
-        problem, self.selector, self.table, self.masking = self.problem, selector, table, masking
+        self.seed, self.driver, self.budget = seed, driver, budget
+        self.problem = problem = driver.problem
+        self.selector, self.table, self.masking = selector, table, masking
         self.space = problem.model._cached(
             ("own units", problem.prior), lambda: OwnUnits(problem.prior, problem.dtype)
         )
         self.given = len(table.summaries) if table else 0
-        self.total = self.given + int(driver.ledger.budget)
+        self.total = self.given + int(self.budget)
         width = (1 + bool(masking)) * problem.num_summaries
         self.limit = min(settings.store_limit(width), self.total)
         self.piece = simulations.piece_size(driver, self.limit)
-        u, data = (np.zeros((0, n)) for n in (self.space.layout.width, problem.num_summaries))
-        self.state = _Stage(Store.of(u, data, power_of_two(self.limit)))
 
-    def result(self, reason: str) -> Trained | None:
-        return self.state.trained
+    def init(self) -> _Stage:
+        u, data = (np.zeros((0, n)) for n in (self.space.layout.width, self.problem.num_summaries))
+        return _Stage(Store.of(u, data, power_of_two(self.limit)))
 
-    def extent(self) -> str:
-        return (
-            f"the estimator from {cast(Trained, self.state.trained).num_simulations:,} simulations"
-        )
+    def result(self, state: _Stage, spent: Spent, reason: str) -> Trained | None:
+        return state.trained
 
-    def finish(self, result: Trained) -> None:
-        self.driver.ledger.report_invalid()
+    def extent(self, state: _Stage) -> str:
+        return f"the estimator from {cast(Trained, state.trained).num_simulations:,} simulations"
+
+    def finish(self, state: _Stage, result: Trained, early: bool) -> None:
         for doubt in miscalibration(result.check):
             warn(f"the estimator is unreliable: {doubt}; raise max_simulations")
 
-    def sample(self) -> Reason:
+    def step(self, state: _Stage, host: Host) -> Step[_Stage]:
+        """Add a piece to the store, or fit at the end of a stage."""
         first = int(FIRST * self.total) * (self.total > settings.SMALL_BUDGET)
         size = self.driver.engine.batch_size
         storefuls = max(min(self.total // (2 * self.limit), MAX_STOREFULS), 1)
         raw = self.limit * (storefuls if self.selector.learns_summary else 1)
-        ends = {
+        ends = [
             end - max(end - self.given, 0) % size
             for end in (min(first, self.limit), *range(self.limit, raw + 1, self.limit))
             if end < self.total
-        }
-        for end in sorted(ends | {self.total}):
-            if end <= self.state.fitted or end < self.state.done:
-                continue
-            if end > raw and not self.state.reduced:
-                packed = self._reduced(self.state.store).pack()
-                store = Store.unpack(packed, self._capacity(reduced=True))
-                self.state = replace(self.state, store=store, reduced=True)
-            while self.state.done < end:
-                self._add_piece(end)
-                self.save()
-            self._fit(last=end == self.total)
-            self.save()
-        return Stop.MAX_SIMULATIONS.because("the budget is spent")
+        ]
+        ends = [end for end in (*ends, self.total) if end > state.fitted and end >= state.done]
+        if not ends:
+            return Step(state, end=Stop.MAX_SIMULATIONS.because("the budget is spent"))
+        if (end := min(ends)) > raw and not state.reduced:
+            packed = self._reduced(state, state.store).pack()
+            store = Store.unpack(packed, self._capacity(reduced=True))
+            return Step(replace(state, store=store, reduced=True))
+        if state.done < end:
+            return self._add_piece(state, host, end)
+        return Step(self._fit(state, host, last=end == self.total))
 
-    def _as_real(self, store: Store) -> jax.Array:
+    def _as_real(self, state: _Stage, store: Store) -> jax.Array:
         """The data of simulations, with the lengths, gaps and strays that real ones may have."""
-        rng = self.seed.generator(GAPS_STREAM + self.state.done)
+        rng = self.seed.generator(GAPS_STREAM + state.done)
         if self.masking:
             store = store.changed(rng, functools.partial(hide, self.masking))
         return (store.changed(rng, spoil) if self.selector.robust else store).data
 
-    def _reduced(self, store: Store) -> Store:
-        posterior, columns = cast(Trained, self.state.trained).posterior, (self._as_real(store),)
+    def _reduced(self, state: _Stage, store: Store) -> Store:
+        posterior, columns = cast(Trained, state.trained).posterior, (self._as_real(state, store),)
         return store._replace(
             data=map_rows(lambda _, x: posterior.read(x)[0], (), columns, len(store.u))
         )
@@ -135,9 +132,9 @@ class Amortised(Resumable[Trained]):
     def _capacity(self, *, reduced: bool) -> int:
         return power_of_two(min(self.total, settings.MAX_REDUCED) if reduced else self.limit)
 
-    def _add_piece(self, end: int) -> None:
+    def _add_piece(self, state: _Stage, host: Host, end: int) -> Step[_Stage]:
         """Add the next rows of the table to the store or, after those, new simulations."""
-        state, prior, layout = self.state, self.problem.prior, self.space.layout
+        prior, layout = self.problem.prior, self.space.layout
         done, rng = state.done, simulations.generator(self.seed, state.done)
         if self.table and done < self.given:
             rows = self.seed.generator(1).permutation(self.given)[
@@ -148,20 +145,19 @@ class Amortised(Resumable[Trained]):
         else:
             z = prior.draw(rng, min(self.piece, end - done))[0]
             u = self.space.to_u(rng, layout.to_z(prior.particles(z)))
-            new = simulations.simulate(self.driver, self.seed, done, u, z, self.piece)
+            new = simulations.simulate(self.driver, host, self.seed, done, u, z, self.piece)
         trained = state.trained and state.trained._replace(
             novelty=state.trained.novelty.with_raw(new)
         )
         store = state.store.extended(
-            self._reduced(new) if state.reduced else new, len(state.store.data)
+            self._reduced(state, new) if state.reduced else new, len(state.store.data)
         )
-        self.state = replace(state, store=store, done=done + len(new.u), trained=trained)
-        if done >= self.given:
-            simulations.charge(self.driver, new)
-        self.driver.show("simulating", self.state.done / self.total)
+        state = replace(state, store=store, done=done + len(new.u), trained=trained)
+        host.show("simulating", state.done / self.total)
+        return Step(state) if done < self.given else simulations.charged(state, host, new)
 
-    def _first_reading(self, rng: np.random.Generator) -> tuple[FeatureMap, Novelty]:
-        store, problem = self.state.store, self.problem
+    def _first_reading(self, store: Store, rng: np.random.Generator) -> tuple[FeatureMap, Novelty]:
+        problem = self.problem
         feature_map, valid = self.selector.choose(rng, store), np.flatnonzero(store.valid)
         most = min(RANGE_SETS, max(2**23 // problem.num_summaries, 64))
         rows = fetch(store.data, valid[:most], most)
@@ -171,23 +167,25 @@ class Amortised(Resumable[Trained]):
             feature_map = feature_map.with_gaps(rows)
         return feature_map, Novelty.of_raw(store, rows)._replace(ranges=list(ranges))
 
-    def _likelihood(self, rng: np.random.Generator, task: Task) -> Pending:
+    def _likelihood(self, state: _Stage, rng: np.random.Generator, task: Task) -> Pending:
         """Learn a likelihood, unless the prior lacks the density that a posterior from it needs."""
-        problem, masking, before = self.problem, self.masking, self.state.trained
+        problem, masking, before = self.problem, self.masking, state.trained
         if not self.selector.tables(task.feature_map) or not has_true_density(
             problem.model, problem.prior
         ):
             return NOT_LEARNED
         # A first stage has seen too little to set the scales for good.
-        goes_on = before.any_likelihood if before and self.state.fitted > self.limit / 2 else None
+        goes_on = before.any_likelihood if before and state.fitted > self.limit / 2 else None
         return Likelihood.fit(rng, task, masking=masking, before=goes_on)
 
-    def _fit(self, *, last: bool) -> None:
-        state, store, before = self.state, self.state.store, self.state.trained
-        store.check_enough(store.valid, self.driver.ledger.spent)
+    def _fit(self, state: _Stage, host: Host, *, last: bool) -> _Stage:
+        store, before = state.store, state.trained
+        store.check_enough(store.valid, host.spent.simulations)
         rng, selector = self.seed.generator(2 + state.done), self.selector
         feature_map, novelty = (
-            (before.posterior.feature_map, before.novelty) if before else self._first_reading(rng)
+            (before.posterior.feature_map, before.novelty)
+            if before
+            else self._first_reading(store, rng)
         )
         thorough = last or len(store.u) > self.limit / 2
         task = Task(
@@ -197,7 +195,7 @@ class Amortised(Resumable[Trained]):
             feature_map,
             settings.Effort(self.total, thorough, False, True, not selector.learns_summary),
             simulations.own_devices(self.driver),
-            lambda what, done: self.driver.show(f"learning {what}", done),
+            lambda what, done: host.show(f"learning {what}", done),
         )
         if before and state.reduced:
             rows, weights = task.proposals.as_latest(rng, store)
@@ -206,8 +204,12 @@ class Amortised(Resumable[Trained]):
             learned = Learned.fit(rng, task, before.posterior.summary, seen)
             data, likelihood, detector = store.data, before.likelihood, before.detector
         else:
-            with self._likelihood(rng, task) if thorough else NOT_LEARNED as trained_likelihood:
-                data = self._as_real(store)
+            with (
+                self._likelihood(state, rng, task)
+                if thorough
+                else NOT_LEARNED as trained_likelihood
+            ):
+                data = self._as_real(state, store)
                 summary, seen = summarised(rng, task, data, before and before.posterior.summary)
                 novelty = novelty.with_cloud(summary.scaled(feature_map.sample(data, seen.rows)))
                 learned = Learned.fit(rng, task, summary, seen)
@@ -234,7 +236,7 @@ class Amortised(Resumable[Trained]):
             novelty=novelty,
             description=description,
             num_simulations=count,
-            num_invalid=count - state.done + self.driver.ledger.invalid,
+            num_invalid=count - state.done + host.spent.invalid,
             check=check,
             alone=bool(description["template"])
             and problem.model.summary is None
@@ -245,21 +247,21 @@ class Amortised(Resumable[Trained]):
             narrowed=isinstance(problem.model.simulator, Marginalised),
             detector=detector,
         )
-        self.state = replace(state, trained=trained, fitted=state.done)
+        return replace(state, trained=trained, fitted=state.done)
 
-    def pack(self) -> Mapping[str, object]:
-        trained = self.state.trained and self.state.trained.pack(self.problem)
-        return {**vars(self.state), "store": self.state.store.pack(), "trained": trained}
+    def pack(self, state: _Stage) -> schema.TrainRun:
+        trained = state.trained and state.trained.pack(self.problem)
+        return schema.fields(schema.TrainRun, state, store=state.store.pack(), trained=trained)
 
-    def resume(self, state: dict[str, Any]) -> None:
-        if state["done"] > self.total:
-            raise self.saved.refusal(
-                f"its max_simulations is {state['done'] - self.given:,} or more"
-            )
+    def unpack(self, stored: schema.TrainRun) -> _Stage:
+        if stored["done"] > self.total:
+            raise Mismatch(f"its max_simulations is {stored['done'] - self.given:,} or more")
         try:
-            trained = state["trained"] and Trained.unpack(state["trained"], self.selector.code)
+            trained = (
+                Trained.unpack(stored["trained"], self.selector.code) if stored["trained"] else None
+            )
         except CodeError as error:
-            raise self.saved.refusal(f"its {error} differs") from None
-        state = legacy.summarised_stage(state, trained)
-        store = Store.unpack(state["store"], self._capacity(reduced=state["reduced"]))
-        self.state = _Stage(**{**state, "store": store, "trained": trained})
+            raise Mismatch(f"its {error} differs") from None
+        stored = migrations.summarised_stage(stored, trained)
+        store = Store.unpack(stored["store"], self._capacity(reduced=stored["reduced"]))
+        return schema.instance(_Stage, stored, store=store, trained=trained)

@@ -24,7 +24,8 @@ from jaxabc.numerics.keys import as_seed
 from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.platforms import default_device
 from jaxabc.result import Result, Table
-from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
+from jaxabc.runtime import loop
+from jaxabc.runtime.checkpoint import Checkpoint, choices_of, coordinates_of
 from jaxabc.runtime.driver import Driver
 from jaxabc.runtime.sizing import Work
 from jaxabc.samplers.matching import digest
@@ -96,19 +97,19 @@ def infer(
         simulation-based inference. NeurIPS.
     """
     require("optax", "learn")
-    seed = as_seed(key)
-    level, budget = coordinates_of(checkpoint, "standard"), _budget(max_simulations, table)
+    seed, choices = as_seed(key), choices_of(checkpoint)
+    level, budget = coordinates_of(choices, "standard"), _budget(max_simulations, table)
     problem, observed, summary, table = pose(
         model, seed.impl, observed, level, table, simulates=budget > 0
     )
     problem, table = _narrowed(problem, table, targets, level)
-    driver = Driver(problem, devices, progress=progress, budget=budget, max_seconds=max_seconds)
+    driver = Driver(problem, devices, *_work(budget, batch_size, in_rounds=True))
     selector = Selector(problem, structure, density, _total(budget, table), robust)
     run = _identity("infer", structure, density, table, robust)
-    saved = Checkpoint(checkpoint, driver, seed, (observed, summary), run, same_model=same_model)
-    _build_engine(driver, budget, batch_size, in_rounds=True)
+    saved = Checkpoint.at(checkpoint, driver, seed, (observed, summary), run, choices, same_model)
     with jax.default_device(_home(driver)):
-        return Rounds(seed, summary, driver, selector, saved, table).run()
+        sampler = Rounds(seed, summary, driver, selector, table, budget)
+        return loop.run(sampler, saved, max_seconds=max_seconds, progress=progress)
 
 
 @with_shared_arguments(like=infer)
@@ -171,25 +172,18 @@ def train(
             "as a Bernoulli switch times a real parameter, or use infer"
         )
     masking = Masking.of(problem, sizes, missing)
-    driver = Driver(
-        problem,
-        devices,
-        progress=progress,
-        budget=budget,
-        max_seconds=max_seconds,
-        uses_density=False,
-    )
+    work = _work(budget, batch_size, in_rounds=False)
+    driver = Driver(problem, devices, *work, uses_density=False)
     longest = masking.longest if masking else None
     selector = Selector(problem, structure, density, _total(budget, table), robust, longest)
     run = _identity("train", structure, density, table, robust)
     run.update(sizes=masking and masking.sizes, missing=float(missing))
     blank = np.zeros(problem.num_summaries, problem.dtype)  # in place of observed data
-    saved = Checkpoint(checkpoint, driver, seed, (blank, blank), run, same_model=same_model)
-    _build_engine(driver, budget, batch_size, in_rounds=False)
+    saved = Checkpoint.at(checkpoint, driver, seed, (blank, blank), run, {}, same_model)
     with jax.default_device(_home(driver)):
-        return Estimator(
-            Amortised(seed, driver, selector, saved, table, masking).run(), problem.model
-        )
+        sampler = Amortised(seed, driver, selector, table, masking, budget)
+        trained = loop.run(sampler, saved, max_seconds=max_seconds, progress=progress)
+        return Estimator(trained, problem.model)
 
 
 def _budget(max_simulations: int | None, table: Table | None) -> int:
@@ -238,11 +232,11 @@ def _identity(
     }
 
 
-def _build_engine(driver: Driver, budget: int, batch_size: int | None, *, in_rounds: bool) -> None:
+def _work(budget: int, batch_size: int | None, *, in_rounds: bool) -> tuple[Work, int | None]:
     if batch_size is not None:  # rounds are whole batches, and there must be several
         batch_size = min(as_count("batch_size", batch_size), max(2 * budget // settings.BATCHES, 1))
     limit = budget if in_rounds and budget else math.inf
-    driver.build_engine(Work(1, max(budget // settings.BATCHES, 1), limit, budget), batch_size)
+    return Work(max(budget // settings.BATCHES, 1), limit, budget), batch_size
 
 
 def _home(driver: Driver) -> jax.Device | None:

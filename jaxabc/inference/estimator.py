@@ -34,11 +34,12 @@ from jaxabc.numerics.memory import check_fits
 from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.surprise import surprise_of
 from jaxabc.reasons import Stop
-from jaxabc.result import Generation, Result, archive
+from jaxabc.result import Generation, Result
 from jaxabc.result.result import result_of
 from jaxabc.result.smoothing import inside_support, particles_at
 from jaxabc.samplers import smc
 from jaxabc.samplers.posing import standing_in
+from jaxabc.storage import archive
 from jaxabc.text import printable
 from jaxabc.types import Array, Data, Key, Observed, PathLike, Points, Theta
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxabc.engine.fingerprint import agree_but_for_rounding, probe_model
 from jaxabc.errors import warn
-from jaxabc.inference import legacy
+from jaxabc.inference import migrations
 from jaxabc.inference.estimator import Estimator, problem_for
 from jaxabc.inference.trained import Trained
 from jaxabc.learning.density import Density, GivenDensity
@@ -15,7 +15,8 @@ from jaxabc.model.description import Description, check_fields, stored_fields
 from jaxabc.model.priors import prior_of
 from jaxabc.model.targets import narrowed
 from jaxabc.numerics.keys import is_x64
-from jaxabc.result import archive, storage
+from jaxabc.result import loading
+from jaxabc.storage import archive
 from jaxabc.summaries import learned
 from jaxabc.types import PathLike
 
@@ -57,13 +58,13 @@ def load(
             "trained"
         )
         if packed:
-            layout, alone = storage.layout_of(packed["layout"]), packed["alone"]
+            layout, alone = loading.layout_of(packed["layout"]), packed["alone"]
             described = Description.unpack(packed["description"])
             fields, like = stored_fields(packed["description"]), described and described.shapes
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise archive.damaged(path, error) from error
     if not packed:
-        return storage.revive(content, path, model)
+        return loading.revive(content, path, model)
     if model is None and not alone:
         raise ValueError(
             f"the estimator in {path} needs its model's summary or prior, which a file cannot "
@@ -73,7 +74,7 @@ def load(
         model = narrowed(
             model, [site.name for site in layout.sites] if packed["narrowed"] else None
         )
-        storage.check_same_parameters(layout, model, str(path))
+        loading.check_same_parameters(layout, model, str(path))
         problem = problem_for(model, described)
         if problem.is_raw:
             check_fields(fields, problem.description, f"the estimator in {path}")
@@ -99,5 +100,5 @@ def load(
 
 def _same_prior(trained: Trained, model: Model) -> bool:
     if trained.prior is None:
-        return legacy.may_have_prior(trained, model)
+        return migrations.may_have_prior(trained, model)
     return trained.has_prior(prior_of(model))

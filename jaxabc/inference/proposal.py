@@ -21,7 +21,7 @@ from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.weights import normalise, quantile
 from jaxabc.reasons import Halt, Stop
 
-SLOTS = 96  # components of a proposal, at most; those of older checkpoints have the most
+SLOTS = 96  # components of a proposal, at most
 
 _log_density = quick_jit(Mixture.traced_log_density)
 

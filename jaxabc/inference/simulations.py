@@ -1,7 +1,7 @@
 """The simulations that a run holds, and the way that `infer` and `train` both get them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,13 @@ from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.rows import fetch, map_rows, padded, power_of_two, spread_out, stacked
 from jaxabc.reasons import all_invalid
 from jaxabc.result import Table
-from jaxabc.runtime.driver import ALL_INVALID, Driver
+from jaxabc.runtime.driver import Driver
+from jaxabc.runtime.steps import Host, Step
+from jaxabc.runtime.streams import ALL_INVALID
+from jaxabc.storage import schema
 from jaxabc.types import Array, Points
 
+S = TypeVar("S")
 MAX_FAILING = 0.005  # a likelihood of the successes alone lacks the chance of success
 
 
@@ -97,13 +101,13 @@ class Store(NamedTuple):
         columns = jax.device_put(random_words(rng, len(self.data))), self.data
         return self._replace(data=map_rows(lambda _, *x: change(*x), (), columns, len(self.u)))
 
-    def pack(self) -> list[np.ndarray]:
-        return [np.asarray(column)[: len(self.u)] for column in self]
+    def pack(self) -> schema.Store:
+        return schema.fields(schema.Store, self, data=np.asarray(self.data)[: len(self.u)])
 
     @staticmethod
-    def unpack(packed: list[np.ndarray], capacity: int) -> "Store":
-        capacity = max(capacity, power_of_two(len(packed[0])))
-        return Store._make([*packed[:-1], padded(packed[-1], capacity)])
+    def unpack(stored: schema.Store, capacity: int) -> "Store":
+        data = padded(stored["data"], max(capacity, power_of_two(len(stored["u"]))))
+        return schema.instance(Store, stored, data=data)
 
 
 def closest(distances: np.ndarray, count: int) -> np.ndarray:
@@ -128,22 +132,25 @@ def generator(seed: Seed, first: int) -> np.random.Generator:
     return np.random.default_rng([*seed.stream(Purpose.GIVEN).ravel().tolist(), first])
 
 
-def simulate(driver: Driver, seed: Seed, first: int, u: np.ndarray, z: Points, room: int) -> Store:
-    """Simulations at u, whose coordinates in the prior are z. The caller charges for them.
+def simulate(
+    driver: Driver, host: Host, seed: Seed, first: int, u: np.ndarray, z: Points, room: int
+) -> Store:
+    """Simulations at u, whose coordinates in the prior are z.
 
     Every other held-out one repeats the parameters of the one before it. Such twins show what the
     data depend on apart from the parameters.
     """
     index = np.arange(len(u))
     index -= HELD_OUT * (((first + index) % (2 * HELD_OUT) == HELD_OUT) & (index >= HELD_OUT))
-    parts = driver.simulate_at(seed.stream(Purpose.GIVEN), first, z[index])
+    parts = driver.simulate_at(seed.stream(Purpose.GIVEN), first, z[index], host)
     rows = stacked(parts, power_of_two(room))
     store = Store.of(u[index], np.zeros((len(u), 0)), len(u), first)
     return store._replace(data=rows, valid=np.asarray(_is_valid(rows))[: len(u)])
 
 
-def charge(driver: Driver, new: Store) -> None:
-    ledger = driver.ledger
-    ledger.charge(len(new.u), int((~new.valid).sum()))
-    if ledger.invalid == ledger.spent >= ALL_INVALID:
-        raise all_invalid(f"all {ledger.invalid:,} simulations")
+def charged(state: S, host: Host, new: Store) -> Step[S]:
+    """The step that led to this state by simulating the `new` rows."""
+    count, invalid = len(new.u), int((~new.valid).sum())
+    if host.spent.invalid + invalid == host.spent.simulations + count >= ALL_INVALID:
+        raise all_invalid(f"all {host.spent.invalid + invalid:,} simulations")
+    return Step(state, count, invalid)

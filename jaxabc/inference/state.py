@@ -1,8 +1,7 @@
-"""All that a checkpoint of `infer` holds."""
+"""The state of a run of `infer`, and its form in a checkpoint."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
 from jaxabc.inference.feature_map import FeatureMap
 from jaxabc.inference.proposal import TruncatedPrior
@@ -13,13 +12,12 @@ from jaxabc.learning.packing import Code
 from jaxabc.learning.summary import LearnedSummary
 from jaxabc.model.layout import Layout
 from jaxabc.numerics.gaussians import Mixture
-from jaxabc.result import Result, packing, storage
+from jaxabc.result import Generation, Result, loading, packing
+from jaxabc.storage import schema
 
 
 @dataclasses.dataclass(frozen=True)
 class RoundsState:
-    """Replaced whole at each step, so that an interrupt finds it consistent."""
-
     piece: int  # simulations between two chances to save
     store: Store
     ends: tuple[int, ...] = ()  # the number of simulations after each round that has begun
@@ -30,35 +28,50 @@ class RoundsState:
     summary: LearnedSummary | None = None
     course: Course = Course()
     result: Result | None = None
-    inherited: list[Any] | None = None  # only from an older file: see `legacy.reader`
+    reduction: Sequence[object] | None = None  # as in the schema
 
-    def pack(self, layout: Layout) -> Mapping[str, object]:
+    @property
+    def generations(self) -> tuple[Generation, ...]:
+        return self.result.generations if self.result else ()
+
+    @property
+    def finished(self) -> int:
+        """The rounds that have ended, each with the proposal for the next."""
+        return len(self.proposals)
+
+    def pack(self, layout: Layout) -> schema.InferRun:
         summary = self.summary
-        return {
-            **vars(self),
-            "store": self.store.pack(),
-            "proposals": [(mixture[:3], ceiling) for mixture, ceiling in self.proposals],
-            "feature_map": self.feature_map and self.feature_map.pack(),
-            "summary": summary
+        return schema.fields(
+            schema.InferRun,
+            self,
+            store=self.store.pack(),
+            proposals=[
+                schema.fields(schema.TruncatedPrior, mixture, log_ceiling=ceiling)
+                for mixture, ceiling in self.proposals
+            ],
+            feature_map=self.feature_map and self.feature_map.pack(),
+            summary=summary
             and [learned.pack_summary(summary), learned.pack_architecture(summary.architecture)],
-            "result": self.result and packing.pack(self.result, layout),
-        }
+            course=schema.fields(schema.Course, self.course),
+            result=self.result and packing.pack(self.result, layout),
+        )
 
     @staticmethod
-    def unpack(packed: dict[str, Any], layout: Layout, code: Code, capacity: int) -> "RoundsState":
-        summary = packed["summary"]
-        fields = {
-            **packed,
-            "store": Store.unpack(packed["store"], capacity),
-            "course": Course(*packed["course"]),
-            "ends": tuple(packed["ends"]),
-            "tries": tuple(packed["tries"]),
-            "proposals": tuple(
-                TruncatedPrior(Mixture.of(*parts), c) for parts, c in packed["proposals"]
+    def unpack(stored: schema.InferRun, layout: Layout, code: Code, capacity: int) -> "RoundsState":
+        summary = stored["summary"]
+        return schema.instance(
+            RoundsState,
+            stored,
+            store=Store.unpack(stored["store"], capacity),
+            course=Course(**stored["course"]),
+            ends=tuple(stored["ends"]),
+            tries=tuple(stored["tries"]),
+            proposals=tuple(
+                TruncatedPrior(Mixture.of(x["shares"], x["means"], x["factors"]), x["log_ceiling"])
+                for x in stored["proposals"]
             ),
-            "feature_map": packed["feature_map"] and FeatureMap.unpack(packed["feature_map"], code),
-            "summary": summary
+            feature_map=stored["feature_map"] and FeatureMap.unpack(stored["feature_map"], code),
+            summary=summary
             and learned.unpack_summary(summary[0], learned.unpack_architecture(summary[1], code)),
-            "result": packed["result"] and storage.unpack(Result, packed["result"], layout),
-        }
-        return RoundsState(**fields)
+            result=stored["result"] and loading.unpack(Result, stored["result"], layout),
+        )

@@ -17,7 +17,7 @@ from jaxabc.model.families import Family
 from jaxabc.model.layout import Layout, take
 from jaxabc.model.priors import Prior, prior_of
 from jaxabc.numerics.outliers import Cloud
-from jaxabc.result import storage
+from jaxabc.result import loading
 
 PROBE = 256  # prior draws by which a prior is recognised
 
@@ -71,7 +71,7 @@ class Trained(NamedTuple):
         constants, rounding, cloud, limit, ranges, continuous = packed["novelty"]
         fields = {
             **{name: packed[name] for name in Trained._fields},
-            "layout": storage.layout_of(packed["layout"]),
+            "layout": loading.layout_of(packed["layout"]),
             "posterior": Posterior.unpack(packed["posterior"], code),
             "likelihood": packed["likelihood"] and Likelihood.unpack(packed["likelihood"]),
             "detector": packed["detector"] and Likelihood.unpack(packed["detector"]),

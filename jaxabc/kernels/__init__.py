@@ -3,8 +3,9 @@
 A kernel sees real and integer parameters as real columns. Categories are moved by the engine.
 """
 
+from jaxabc.algorithm import Componentwise
+from jaxabc.engine.kernel import Kernel, Parents, Walk
 from jaxabc.kernels.fitting import (
-    Componentwise,
     Defensive,
     FullCovariance,
     NearestNeighbours,
@@ -12,7 +13,6 @@ from jaxabc.kernels.fitting import (
     Truncated,
 )
 from jaxabc.kernels.mixture import GaussianMixture
-from jaxabc.kernels.protocols import Kernel, Parents, Walk
 
 __all__ = [
     "Componentwise",

@@ -1,17 +1,16 @@
 """The built-in kernels."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxabc.errors import as_count, as_fraction
-from jaxabc.kernels.matrix import squared_distances, tile_rows
-from jaxabc.kernels.mixture import GaussianMixture
-from jaxabc.kernels.protocols import Kernel, Parents, Walk
-from jaxabc.kernels.regional import Regional
-from jaxabc.kernels.walks import (
+from jaxabc.algorithm import Componentwise
+from jaxabc.engine.kernel import Kernel, Parents, Walk
+from jaxabc.engine.matrix import squared_distances, tile_rows
+from jaxabc.engine.proposal import TracedKernel
+from jaxabc.engine.walks import (
     DiagonalWalk,
     FullWalk,
     LocalWalk,
@@ -19,53 +18,14 @@ from jaxabc.kernels.walks import (
     factorise,
     standardise,
 )
-from jaxabc.types import Scale
+from jaxabc.errors import as_count, as_fraction
+from jaxabc.kernels.mixture import GaussianMixture
+from jaxabc.kernels.regional import Regional
+from jaxabc.model.layout import Layout
 
 
 def _scatter(x: jax.Array, w: jax.Array) -> jax.Array:
     return jnp.matmul(x.T * w, x, precision="highest")
-
-
-@dataclass(frozen=True)
-class Componentwise:
-    """Independent normal steps, with twice the weighted variance of the parents.
-
-    Attributes:
-        scale: Fixes the steps' SD instead, in the parameters' own units: a number, or a dict by
-            parameter.
-
-    Example:
-        >>> kernel = jaxabc.kernels.Componentwise()
-        >>> jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5], kernel=kernel).ess > 200
-        True
-
-    References:
-        Beaumont, Cornuet, Marin and Robert (2009). Adaptive approximate Bayesian computation.
-        Biometrika 96.
-    """
-
-    scale: Scale | None = None
-
-    def __post_init__(self) -> None:
-        for leaf in jax.tree.leaves(self.scale):
-            value = np.asarray(leaf)
-            if value.dtype.kind not in "fiu" or not np.all(np.isfinite(value) & (value > 0)):
-                raise ValueError(f"scale must be positive and finite, not {self.scale!r}")
-        # Plain numbers print in full, and a kernel is known by its repr.
-        object.__setattr__(
-            self, "scale", jax.tree.map(lambda x: np.asarray(x).tolist(), self.scale)
-        )
-
-    def fit(self, parents: Parents) -> Walk:
-        return self._diagonal(parents)
-
-    def _diagonal(self, parents: Parents) -> DiagonalWalk:
-        centre, sd, _, _ = standardise(parents)
-        if self.scale is None:
-            return DiagonalWalk(parents.points, centre, 2**0.5 * sd)
-        return DiagonalWalk(
-            parents.points, centre, jnp.array(parents.per_column("scale", self.scale))
-        )
 
 
 @dataclass(frozen=True)
@@ -86,9 +46,8 @@ class Truncated(Componentwise):
     """
 
     def fit(self, parents: Parents) -> Walk:
-        return TruncatedWalk(
-            self._diagonal(parents), jnp.array(parents.low), jnp.array(parents.high)
-        )
+        free = cast(DiagonalWalk, super().fit(parents))
+        return TruncatedWalk(free, jnp.array(parents.low), jnp.array(parents.high))
 
 
 @dataclass(frozen=True)
@@ -226,6 +185,10 @@ def check_kernel(kernel: Kernel | None) -> Kernel:
     return kernel
 
 
-def prior_share(kernel: Kernel | None) -> float | None:
-    """The share of its proposals that come from the prior, if any do."""
-    return kernel.share if isinstance(kernel, Defensive | GaussianMixture | Regional) else None
+def prior_share(kernel: Kernel | None) -> float:
+    """The share of its proposals that come from the prior."""
+    return kernel.share if isinstance(kernel, Defensive | GaussianMixture | Regional) else 0.0
+
+
+def traced(kernel: Kernel, layout: Layout, num_parents: int) -> TracedKernel:
+    return TracedKernel.of(kernel, layout, num_parents, float(prior_share(kernel)))

@@ -15,11 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from jaxabc.kernels.protocols import Parents, Walk
-from jaxabc.kernels.walks import standardise
+from jaxabc.engine.kernel import Parents, Walk
+from jaxabc.engine.walks import normals, standardise
 from jaxabc.numerics.arrays import matmul, rows_of
 from jaxabc.numerics.gaussians import HALF_LOG_2PI
-from jaxabc.numerics.keys import to_normal
 from jaxabc.types import Array
 
 MAX_LEVELS = 6  # so up to 32 components, which follow a ridge a hundredth as thick as it is long
@@ -150,7 +149,7 @@ class MixtureWalk(NamedTuple):
     def sample(self, index: jax.Array, uniforms: jax.Array) -> jax.Array:
         chosen = rows_of(self.cells, (uniforms[:, -1] * CELLS).astype(jnp.int32))
         part, width = jnp.divmod(chosen, len(WIDTHS))
-        noise = to_normal(uniforms[:, :-1]) * rows_of(jnp.array(WIDTHS), width)[:, None]
+        noise = normals(uniforms[:, :-1]) * rows_of(jnp.array(WIDTHS), width)[:, None]
         step = (rows_of(self.parts.factors, part) * noise[:, None]).sum(2)
         return self.centre + self.unit * (rows_of(self.parts.means, part) + step)
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.engine.kernel import Parents, Walk
+from jaxabc.engine.walks import standardise
 from jaxabc.kernels.mixture import WIDTHS, Gaussians, MixtureWalk, factorised, overall_gaussian
-from jaxabc.kernels.protocols import Parents, Walk
-from jaxabc.kernels.walks import standardise
 from jaxabc.numerics.arrays import matmul
+from jaxabc.result.modes import MAX_REGIONS
 
-MAX_REGIONS = 32
 STRETCH = 1.4  # on every SD, since a noisy simulator is also accepted from beyond its target
 # The regions' shares of the proposals at each of the mixture's widths. The wider ones bound the
 # weights where a posterior has longer tails than a normal.

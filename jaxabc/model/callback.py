@@ -170,8 +170,11 @@ def to_dtype(output: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 @contextlib.contextmanager
-def original_errors() -> Iterator[None]:
-    """Raise a NumPy simulator's own exception in place of JAX's report of it."""
+def original_errors(doubt: Callable[[str], None] = warn) -> Iterator[None]:
+    """Raise a NumPy simulator's own exception in place of JAX's report of it.
+
+    Any warning about its output goes to `doubt`.
+    """
     _failures.clear()
     _doubts.clear()
     try:
@@ -183,4 +186,4 @@ def original_errors() -> Iterator[None]:
             raise _failures.pop() from None
         raise
     if _doubts:
-        warn(_doubts.pop())
+        doubt(_doubts.pop())

@@ -4,6 +4,7 @@ A chart draws its coordinates and gives their exact density itself. So a prior k
 mass, also where the parameter's value underflows, rounds to a bound, or sits on a point mass.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, Protocol, TypeAlias, cast
 
@@ -20,12 +21,17 @@ from jaxabc.model.layout import Site
 from jaxabc.model.sites import describe, free_site
 
 # Which parameters leave their own units:
-#   "natural"   none, as in checkpoints of format 1
 #   "needed"    those whose prior cannot be sampled otherwise; for steps of a given scale
 #   "flat"      also those that span decades
 #   "standard"  also those whose location or scale is another parameter
-Coordinates: TypeAlias = Literal["natural", "needed", "flat", "standard"]
+Level: TypeAlias = Literal["needed", "flat", "standard"]
 Shape: TypeAlias = tuple[int, ...]
+# From a site's name, law, shape and dtype: how results describe it, and its chart. A deterministic
+# site has no law and no chart, and None leaves it out.
+Survey: TypeAlias = Callable[
+    [str, dist.Distribution | None, Shape, str], "tuple[Site, Chart | None] | None"
+]
+Coordinates: TypeAlias = Level | Survey
 
 _NOT_DECADES = (dist.Uniform, dist.HalfNormal, dist.Exponential, dist.Gamma, dist.Beta)
 _LOCATION_SCALE = (dist.Normal, dist.Cauchy, dist.Laplace, dist.Logistic, dist.Gumbel)
@@ -245,12 +251,18 @@ def _smallest_shape(fn: dist.Distribution) -> float | None:
     return float(min(np.asarray(x).min() for x in shapes)) if densities.is_known(shapes) else 0.5
 
 
-def choose_chart(
-    name: str, fn: dist.Distribution, shape: Shape, dtype: str, level: Coordinates
-) -> Chart:
-    site = describe(name, fn, shape, dtype, declared=level == "natural")
+def surveyed(
+    level: Level, name: str, fn: dist.Distribution | None, shape: Shape, dtype: str
+) -> tuple[Site, Chart | None]:
+    if fn is None:
+        return free_site(name, shape, dtype, "derived"), None
+    return describe(name, fn, shape, dtype), choose_chart(name, fn, shape, dtype, level)
+
+
+def choose_chart(name: str, fn: dist.Distribution, shape: Shape, dtype: str, level: Level) -> Chart:
+    site = describe(name, fn, shape, dtype)
     fn, natural, eager = densities.unwrap(fn), Natural(site), level in ("flat", "standard")
-    if level == "natural" or site.kind not in ("real", "simplex", "mixed"):
+    if site.kind not in ("real", "simplex", "mixed"):
         return natural
 
     def inner(law: dist.Distribution, shape: Shape) -> Chart:

@@ -14,16 +14,17 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from jaxabc.compiling.freshness import afresh, unstale
-from jaxabc.compiling.programs import shared
+from jaxabc.compiling.programs import Shared, shared
 from jaxabc.compiling.staging import Staged, stage
 from jaxabc.errors import SamplingError
 from jaxabc.model import densities
-from jaxabc.model.charts import Chart, Coordinates, Natural, choose_chart, width_of
+from jaxabc.model.charts import Chart, Coordinates, Natural, surveyed, width_of
 from jaxabc.model.definition import Constraint, Model, PriorForm
 from jaxabc.model.layout import Columns, Layout, Site
-from jaxabc.model.sites import check_usable, describe, free_site
+from jaxabc.model.sites import check_usable
 from jaxabc.numerics.blocks import heartbeat, in_blocks
 from jaxabc.numerics.keys import is_x64, key_of, key_shape, random_words
+from jaxabc.numerics.options import quick_jit
 from jaxabc.types import A, Particles, Points, Theta
 
 _Source = Mapping[str, dist.Distribution] | Callable[[], object]
@@ -42,6 +43,17 @@ def _exact_products(method: Callable[P, R]) -> Callable[P, R]:
             return method(*args, **kwargs)
 
     return exact
+
+
+def _is_numpyros(source: _Source) -> bool:
+    """Whether each law is of one of NumPyro's own classes, and wraps no other law or transform."""
+
+    def is_plain(law: dist.Distribution) -> bool:
+        parts = (x for x in vars(law).values() if not isinstance(x, dist.constraints.Constraint))
+        wraps = any(callable(x) or isinstance(x, list) for x in parts)
+        return type(law).__module__.startswith("numpyro.") and not wraps
+
+    return isinstance(source, Mapping) and all(map(is_plain, source.values()))
 
 
 class NoParameters(ValueError):
@@ -94,21 +106,21 @@ class Prior:
     ) -> None:
         bare = isinstance(prior, dist.Distribution)
         self._source = cast(_Source, {"theta": prior} if bare else prior)
-        self._constraint, self.level = constraint and afresh(constraint), level
+        self._constraint = constraint and afresh(constraint)
         self.charts: dict[str, Chart] = {}
         sites: list[Site] = []
+        examine = level if callable(level) else functools.partial(surveyed, level)
 
         def survey(key: jax.Array) -> None:
             for name, (fn, value, scanned) in self._run(key=key, inspect=check_usable).items():
                 shape, dtype = jnp.shape(value), jnp.result_type(value).name
-                if fn is not None:
-                    sites.append(describe(name, fn, shape, dtype, declared=level == "natural"))
-                    chart = choose_chart(name, fn, shape, dtype, level)
-                    self.charts[name] = Natural(sites[-1]) if scanned else chart
-                elif level != "natural":
-                    sites.append(free_site(name, shape, dtype, "derived"))
+                if found := examine(name, fn, shape, dtype):
+                    sites.append(found[0])
+                    if chart := found[1]:
+                        self.charts[name] = Natural(found[0]) if scanned else chart
 
-        with unstale():
+        self._fresh = constraint is not None or not _is_numpyros(self._source)
+        with unstale(self._fresh):
             jax.eval_shape(survey, key_shape())
         columns = tuple(site for chart in self.charts.values() for site in chart.sites)
         if not any(site.width for site in columns):
@@ -130,7 +142,7 @@ class Prior:
         self._programs: dict[str, Callable[..., tuple[jax.Array, ...]]] = {}
         self._staged: dict[str, StagedPrior] = {}
         self.point = point = jax.ShapeDtypeStruct((self.layout.width,), jnp.result_type(float))
-        self.staged_theta = stage(self.to_theta, point)
+        self.staged_theta = stage(self.to_theta, point, fresh=self._fresh)
         self.theta_shape = self.staged_theta.shapes
         if constraint is not None:
             verdict = jax.eval_shape(lambda z: afresh(constraint)(self.to_theta(z)), point)
@@ -140,12 +152,16 @@ class Prior:
                     "join several conditions with & or jnp.all"
                 )
 
+    @cached_property
+    def _staged_density(self) -> Staged:
+        return stage(self.log_density, self.point, fresh=self._fresh)
+
     def staged(self, impl: str = "threefry2x32") -> StagedPrior:
         """This prior as an argument of a program that uses keys of that kind."""
         if impl not in self._staged:
             self._staged[impl] = StagedPrior(
-                stage(self.sample, key_shape(impl), self.point),
-                stage(self.log_density, self.point),
+                stage(self.sample, key_shape(impl), self.point, fresh=self._fresh),
+                self._staged_density,
                 self.layout.columns,
             )
         return self._staged[impl]
@@ -342,7 +358,7 @@ class Prior:
     def particles(self, z: Points) -> Particles:
         if self.is_plain:
             return self.layout.to_theta(z)
-        return self._named(self.on_rows("theta", lambda z: self._listed(self.to_theta(z)), z))
+        return self._named(self._listed(_at_points(self.staged_theta, z)))
 
     def with_derived(self, theta: Theta) -> dict[str, jax.Array]:
         return self.described.named(self._theta(self.nodes_at(theta)))
@@ -370,7 +386,7 @@ class Prior:
         return self.on_rows("log_prob", lambda *row: [self.log_prob(self._named(row))], *columns)[0]
 
     def log_densities(self, z: Points) -> np.ndarray:
-        return self.on_rows("log_density", lambda z: [self.log_density(z)], z)[0]
+        return _at_points(self._staged_density, z)
 
     def points(self, particles: Particles, rng: np.random.Generator) -> Points:
         if self.is_plain:
@@ -395,6 +411,12 @@ class Prior:
             return z, np.isfinite(self.log_densities(z))
 
         return first_valid(block, count)
+
+
+def _at_points(function: Staged, z: Points) -> Any:
+    """A function of one point that is traced already, applied to rows from the host."""
+    program = Shared(_at_points, lambda: quick_jit(jax.vmap(Staged.__call__, (None, 0))))
+    return in_blocks(lambda x: program(function, x), ROWS, z.astype(jnp.result_type(float)))
 
 
 def constraint_of(model: Model) -> Constraint | None:

@@ -1,6 +1,7 @@
 """Describing a distribution's values as a `Site`."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -51,9 +52,12 @@ def free_site(name: str, shape: tuple[int, ...], dtype: str, kind: str = "real")
 
 
 def describe(
-    name: str, fn: dist.Distribution, shape: tuple[int, ...], dtype: str, *, declared: bool = False
+    name: str,
+    fn: dist.Distribution,
+    shape: tuple[int, ...],
+    dtype: str,
+    bounds: Callable[[dist.Distribution], Sequence[ArrayLike]] = densities.bounds,
 ) -> Site:
-    """With `declared`, the bounds are NumPyro's, as files of format 1 hold them."""
     base, support = densities.unwrap(fn), densities.support_of(fn)
 
     def site(kind: str, low: ArrayLike, high: ArrayLike) -> Site:
@@ -73,15 +77,14 @@ def describe(
             f"the support of {name!r}, {support}, has no coordinates to walk in; "
             "put a prior on simpler parameters and build this one in the simulator"
         )
-    ends = densities.declared_bounds(fn) if declared else densities.bounds(fn)
-    low, high = (np.broadcast_to(x, shape) for x in ends)
+    low, high = (np.broadcast_to(x, shape) for x in bounds(fn))
     if isinstance(base, _CATEGORIES):
         return site("category", 0, 1 if type(support) is type(constraints.boolean) else high)
     if support.is_discrete:
         return site("integer", low, high)
     if np.array_equal(low, high):
         return site("constant", low, high)
-    if densities.has_atoms(fn) and not declared:
+    if densities.has_atoms(fn):
         return site("mixed", low, high)
     bounded = np.isfinite(low) & np.isfinite(high)
     step = np.maximum(abs(low), abs(high))[bounded] * jnp.finfo(jnp.result_type(dtype, float)).eps

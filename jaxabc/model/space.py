@@ -5,7 +5,7 @@ A discrete value stands for the unit interval around it, over which its mass is 
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -74,15 +74,20 @@ class Space(Unbounded):
     def __init__(self, prior: Prior, dtype: np.dtype, layout: Layout | None = None) -> None:
         super().__init__(layout or prior.layout, dtype)
         self.prior, self._described = prior, Unbounded(prior.described, dtype)
-        self._programs: dict[object, Callable[..., object]] = {}
+        self._built: dict[object, object] = {}
+
+    def once(self, build: Callable[["Space"], R]) -> R:
+        """`build(space)`, which is kept with this space."""
+        if build not in self._built:
+            self._built[build] = build(self)
+        return cast(R, self._built[build])
 
     def program(self, function: Callable[..., R]) -> Callable[..., R]:
         """`function(space, ...)`, compiled once for this space."""
-        if function not in self._programs:
-            self._programs[function] = shared(
-                functools.update_wrapper(functools.partial(function, self), function)
-            )
-        return self._programs[function]  # type: ignore[return-value]
+        if function not in self._built:
+            own = functools.update_wrapper(functools.partial(function, self), function)
+            self._built[function] = shared(own)
+        return cast(Callable[..., R], self._built[function])
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, float]:
         """Draws of u from the prior, and the number of tries that its constraint needed."""

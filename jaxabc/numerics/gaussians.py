@@ -6,6 +6,7 @@ an inverse nor a constraint, and is cheap to differentiate.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -89,12 +90,6 @@ class Mixture(NamedTuple):
         blocks = np.array_split(x, -(-len(x) // 20_000))
         return np.concatenate([log_sum(self.log_joint(block)) for block in blocks])
 
-    def slopes(self, x: np.ndarray) -> np.ndarray:
-        """(n, d): the gradient of the log density."""
-        logs = self.log_joint(x)
-        owned = np.exp(logs - log_sum(logs)[:, None]).T[..., None]
-        return -(owned * self.whiten(x) @ self.inverses).sum(axis=0)
-
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         counts = rng.multinomial(count, self.shares / self.shares.sum())
         parts = zip(self.means, self.factors, counts)
@@ -103,15 +98,51 @@ class Mixture(NamedTuple):
         )
 
     def traced_log_density(self, x: jax.Array) -> jax.Array:
-        def term(k: Array) -> jax.Array:
-            share, mean, _, inverse, constant = (jnp.asarray(part)[k] for part in self)
-            squares = jnp.square(matmul(inverse, (x - mean).T)).sum(axis=0)
-            return jnp.log(share) + constant - 0.5 * squares
+        """Of a `padded` mixture. It can be differentiated by x."""
+        return _log_density(self, x)
 
-        if not tuning().is_cpu:  # spare slots cost it less than a wait
-            return jax.nn.logsumexp(jax.vmap(term)(jnp.arange(len(self.shares))), axis=0)
-        used, none = (self.shares > 0).sum(), jnp.full(len(x), -jnp.inf, x.dtype)
-        return jax.lax.fori_loop(0, used, lambda k, total: jnp.logaddexp(total, term(k)), none)
+
+def _terms(mixture: Mixture, x: jax.Array, k: Array) -> tuple[jax.Array, jax.Array]:
+    """The log share and density of component k at the rows x, and the gradient (d, n) of that."""
+    share, mean, _, inverse, constant = (jnp.asarray(part)[k] for part in mixture)
+    white = matmul(inverse, (x - mean).T)
+    return jnp.log(share) + constant - 0.5 * jnp.square(white).sum(axis=0), -matmul(
+        inverse.T, white
+    )
+
+
+def _over_components(
+    mixture: Mixture,
+    term: Callable[[Array], jax.Array],
+    add: Callable[[jax.Array, jax.Array], jax.Array],
+    total: Callable[..., jax.Array],
+) -> jax.Array:
+    """The sum of the terms. A CPU skips the spare components, which cost a GPU less than a wait."""
+    if not tuning().is_cpu:
+        return total(jax.vmap(term)(jnp.arange(len(mixture.shares))), axis=0)
+    used = (mixture.shares > 0).sum()
+    return jax.lax.fori_loop(1, used, lambda k, so_far: add(so_far, term(k)), term(np.array(0)))
+
+
+@jax.custom_jvp
+def _log_density(mixture: Mixture, x: jax.Array) -> jax.Array:
+    return _over_components(
+        mixture, lambda k: _terms(mixture, x, k)[0], jnp.logaddexp, jax.nn.logsumexp
+    )
+
+
+@_log_density.defjvp
+def _with_slopes(
+    given: tuple[Mixture, jax.Array], tangents: tuple[Mixture, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """JAX cannot differentiate a loop of unknown length in reverse."""
+    logs = _log_density(*given)
+
+    def slopes(k: Array) -> jax.Array:
+        term, own = _terms(*given, k)
+        return jnp.exp(term - logs) * own
+
+    return logs, (_over_components(given[0], slopes, jnp.add, jnp.sum).T * tangents[1]).sum(axis=1)
 
 
 class Components(NamedTuple):

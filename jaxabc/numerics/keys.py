@@ -29,12 +29,12 @@ STREAM_BLOCK = 32
 
 
 def is_x64() -> bool:
-    return jnp.result_type(float) == np.float64
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
 def resolution() -> float:
     """The relative spacing of JAX's floats."""
-    return float(np.finfo(jnp.result_type(float)).eps)
+    return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
 
 
 def threefry(k0: A, k1: A, a: A, b: A) -> tuple[A, A]:
@@ -63,6 +63,25 @@ def hash_words(key: Pair, counter: Pair, width: int) -> jax.Array:
 
 
 jitted_threefry = jax.jit(threefry)  # so that its hundred operations are traced once
+
+
+def as_words(number: int) -> np.ndarray:
+    """A 64-bit count as its high and low words. A fast run passes 2³² simulations in minutes."""
+    return np.array(divmod(number, 2**32), np.uint32)
+
+
+def counted(counter: Pair, amount: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The two words of such a count, plus an amount."""
+    high, low = counter
+    total = low + amount
+    return high + (total < low), total
+
+
+def ids_of(stream: Array, numbers: np.ndarray) -> np.ndarray:
+    """(n, 4): the words from which the keys of those simulations of a stream are hashed."""
+    ids = np.empty((len(numbers), 4), np.uint32)
+    ids[:, :2], ids[:, 2], ids[:, 3] = stream[1], numbers >> 32, numbers
+    return ids
 
 
 def to_uniform(bits: jax.Array) -> jax.Array:

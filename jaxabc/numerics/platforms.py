@@ -14,6 +14,7 @@ import jax
 class Tuning(NamedTuple):
     is_cpu: bool  # it may branch to skip work, and its batch sizes follow its cache
     pack_rows: int | None  # accepted rows are moved so many at a time; None for the whole batch
+    search: str  # the method of `jnp.searchsorted` that finds those rows
     tile_cells: int  # of the kernel matrix, held at once
     tile_rows: int
     pairs_a_call: int  # of the weights, between two chances to hear Ctrl-C
@@ -22,9 +23,9 @@ class Tuning(NamedTuple):
     least_pool: int  # lanes of a refilled loop; fewer do not repay the fixed cost of a turn
 
 
-CPU = Tuning(True, 512, 2**21, 256, 2**27, 1, 32, 256)
+CPU = Tuning(True, 128, "compare_all", 2**21, 256, 2**27, 1, 32, 256)
 # An A100 has 221,184 threads.
-ACCELERATOR = Tuning(False, None, 2**25, 4096, 2**33, 16, None, 2**17)
+ACCELERATOR = Tuning(False, None, "scan_unrolled", 2**25, 4096, 2**33, 16, None, 2**17)
 _forced: list[Tuning] = []
 
 

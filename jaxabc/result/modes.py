@@ -6,10 +6,10 @@ the sample is cut in two, again and again, for as long as two regressions descri
 
 import numpy as np
 
-from jaxabc.kernels.regional import MAX_REGIONS
 from jaxabc.numerics.blocks import heartbeat
 from jaxabc.numerics.regression import classify, regress
 
+MAX_REGIONS = 32
 MIN_GAIN = 0.05  # in nats a draw. Halving a normal loses 0.19, and halving a ring gains 0.14
 TINY = 1e-12  # of the whole sample's variance, so that a constant has a finite logarithm
 

@@ -3,8 +3,8 @@
 import dataclasses
 
 from jaxabc.model.layout import Layout
-from jaxabc.result import archive
 from jaxabc.result.records import Generation, Rows, Sample
+from jaxabc.storage import archive, schema
 from jaxabc.types import PathLike
 
 
@@ -17,7 +17,8 @@ def pack(item: Sample | Rows | Generation, layout: Layout) -> dict[str, object]:
     if isinstance(item, Rows):
         packed["_origin"], packed["_weights"] = item._origin, item._weights
     if not isinstance(item, Generation):
-        packed["layout"], packed["_trail"] = dataclasses.asdict(layout), item._trail
+        packed["layout"] = dataclasses.asdict(layout)
+        packed["_trail"] = item._trail and schema.fields(schema.Trail, item._trail)
     return packed
 
 

@@ -52,7 +52,7 @@ class Generation:
 class Trail(NamedTuple):
     """What it takes to simulate each row again."""
 
-    tickets: np.ndarray  # (n, 4): a stream and an index; all zero in a row from an older file
+    ids: np.ndarray  # (n, 4): as in `Draws`; a stream of zeros is not known
     impl: str  # of the keys
     gaps: Sequence[np.ndarray] = ()  # the observed data's, if the summaries were given them
     scored: Sequence[np.ndarray] = ()  # the observed data, if the summaries are their likelihood
@@ -61,7 +61,7 @@ class Trail(NamedTuple):
 
     def take(self, index: np.ndarray) -> "Trail":
         accepted = [column[index] for column in self.accepted]
-        return self._replace(tickets=self.tickets[index], accepted=accepted)
+        return self._replace(ids=self.ids[index], accepted=accepted)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

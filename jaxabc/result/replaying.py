@@ -41,7 +41,7 @@ def replay(result: S, function: Replayed) -> S:
     if not callable(function):
         raise TypeError(f"replay needs a function (key, theta), not {function!r}")
     trail, model = result._trail, _as_written(result._model)
-    if trail is None or not trail.tickets.any(axis=1).all():
+    if trail is None or not trail.ids[:, :2].any(axis=1).all():
         raise ValueError(
             "this result's particles have no keys to replay: they were learned, adjusted, derived "
             "or imported, or come from an older file. Replay the result that they came from, or "
@@ -121,7 +121,7 @@ def _as_written(model: Model | None) -> Model | None:
 
 def _key_words(trail: Trail) -> np.ndarray:
     """What `hash_words` gives on the device."""
-    k0, k1, high, low = trail.tickets.T[..., None]
+    k0, k1, high, low = trail.ids.T[..., None]
     column = np.arange(key_width(trail.impl), dtype=np.uint32)
     even, odd = threefry(k0, k1 + (column >> 1), high, low)
     return np.where(column & 1, odd, even)

@@ -9,7 +9,7 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 from jaxabc.engine import devices as parallel
 from jaxabc.errors import as_positive
@@ -17,48 +17,51 @@ from jaxabc.reasons import Halt, Stop
 
 CHUNK_SECONDS = 0.2
 MAX_GROWTH = 16  # from one chunk to the next, since a short one is a poor guide
-MAX_CHUNK = 2**20
+MAX_CHUNK = 2**30  # simulations, which a call counts in 32 bits
 
 
 class Clock:
-    def __init__(self, devices: parallel.Devices, max_seconds: float | None) -> None:
-        self._devices = devices
+    def __init__(self, max_seconds: float | None) -> None:
         self._seconds = math.inf if max_seconds is None else as_positive("max_seconds", max_seconds)
         self._deadline = time.monotonic() + self._seconds
-        self._interrupted, self._chunk = False, 1
+        self._devices: parallel.Devices = ()
+        self._interrupted, self._chunks = False, dict[Hashable, int]()
 
     @property
-    def chunk(self) -> int:
-        """The units of work, such as batches or steps, to send at once."""
-        return self._chunk
+    def left(self) -> float:
+        return self._deadline - time.monotonic()
 
-    def pace(self, units: int, started: float) -> None:
-        """Size the next chunk from how long `units` of work just took."""
-        rate = units / max(time.monotonic() - started, 1e-6)
-        self._chunk = int(max(1, min(rate * CHUNK_SECONDS, MAX_GROWTH * self._chunk, MAX_CHUNK)))
+    @property
+    def too_late(self) -> Halt:
+        return Halt(Stop.MAX_SECONDS.because(f"the wall time of {self._seconds:g} s ran out"))
 
-    def forget_pace(self) -> None:
-        """The units of work are about to change."""
-        self._chunk = 1
+    def chunk(self, kind: Hashable) -> int:
+        """The simulations to ask of one call of that kind."""
+        return self._chunks.get(kind, 1)
+
+    def pace(self, kind: Hashable, simulations: int, started: float) -> None:
+        """Size the next chunk from how long these simulations just took."""
+        if simulations:
+            rate = simulations / max(time.monotonic() - started, 1e-6)
+            most = min(MAX_GROWTH * max(self.chunk(kind), simulations), MAX_CHUNK)
+            chunk = int(max(1, min(rate * CHUNK_SECONDS, most)))
+            self._chunks[kind] = -parallel.agree(self._devices, -chunk)[0]
 
     def poll(self) -> None:
-        """Take these decisions, in every process alike."""
-        late = int(time.monotonic() > self._deadline)
-        late, interrupted, chunk = parallel.agree(
-            self._devices, late, self._interrupted, -self._chunk
-        )
-        self._chunk = -chunk
+        """End the work if its time is up or Ctrl-C was pressed, in every process alike."""
+        late, interrupted = parallel.agree(self._devices, self.left < 0, self._interrupted)
         if interrupted:
             raise KeyboardInterrupt
         if late:
-            raise Halt(Stop.MAX_SECONDS.because(f"the wall time of {self._seconds:g} s ran out"))
+            raise self.too_late
 
     @contextlib.contextmanager
-    def deferring_interrupts(self) -> Iterator[None]:
-        """To the next poll: a process that left alone would strand the others in a collective."""
+    def running_on(self, devices: parallel.Devices) -> Iterator[None]:
+        """Across processes Ctrl-C waits for a poll, since one that left would strand the others."""
+        self._devices = devices
         with contextlib.ExitStack() as stack:
             main = threading.current_thread() is threading.main_thread()
-            if main and parallel.spans_processes(self._devices):
+            if main and parallel.spans_processes(devices):
                 old = signal.signal(signal.SIGINT, lambda *_: setattr(self, "_interrupted", True))
                 stack.callback(signal.signal, signal.SIGINT, old)
             yield

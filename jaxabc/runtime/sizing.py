@@ -1,17 +1,15 @@
 """Sizing an engine: its batch and its buffers, for the work, the budget and the devices."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxabc.engine import devices as parallel
-from jaxabc.engine.core import SMALL_WORK, Engine, Form
+from jaxabc.engine.accepting import SMALL_WORK, Engine, Form
 from jaxabc.engine.cost import auto_batch_size
 from jaxabc.engine.fingerprint import PROBE_ROWS
 from jaxabc.engine.problem import Problem
-from jaxabc.engine.support import FIXED_ROUNDS
 from jaxabc.errors import as_count
 from jaxabc.numerics.memory import check_fits
 from jaxabc.numerics.platforms import tuning
@@ -21,26 +19,22 @@ from jaxabc.runtime import feeding
 # One size for runs of any number of particles, with little surplus. Beyond the target, a larger
 # batch's surplus no longer matters, and it saves up to a quarter of the time.
 LIGHT_BATCH, LARGE_TARGET = 1024, 2**14
-MAX_SLOTS, CALL_BYTES = 128, 2**22  # light batches in one call, and the size of their results
-HEAVY_SLOTS = 8  # each call pays for fresh working memory, which its batches then share
-CPU_ROOM, MAX_ROOM = 32, 256  # runs of a sweep at once: enough to share a call, or to fill a card
 BUDGET_PARTS = 32  # only whole batches are run, so each is at most this part of a budget
+CALL_BYTES, CALL_ROWS = 2**24, 2**16  # the most that one call brings back, beyond a population
+STEP = 8  # between two batch sizes
+SMALL_BATCH = 8192  # lanes a device, below which a batch's surplus matters only beside a budget
 
 
 class Work(NamedTuple):
     """What a sampler will ask of its engine."""
 
-    capacity: int  # the accepted simulations to hold at once
     target: int  # about the fewest simulations wanted at a time
     budget: float = math.inf
     total: int = 0  # all the simulations, if that is known
-    num_seen: int = 0  # the first simulations to keep, accepted or not
-
-    def grain(self, num_devices: int) -> float:
-        """The smallest batch is no larger: under a budget, no more surplus than a CPU's runs."""
-        if self.budget == math.inf:
-            return math.inf
-        return min(self.budget / BUDGET_PARTS, 4 * self.target * num_devices)
+    capacity: int = 1  # the most accepted rows that a stream holds
+    num_first: int = 0  # a stream's first simulations to keep, accepted or not
+    particles: int = 0  # in a population that is weighed
+    pairs: float = 0  # the cost of weighing one of them, in cells of the paper's kernel matrix
 
 
 def _is_light(problem: Problem, devices: parallel.Devices) -> bool:
@@ -71,35 +65,30 @@ def engine_for(
     problem: Problem, devices: parallel.Devices, work: Work, batch_size: int | None
 ) -> Engine:
     """An engine for that work, on fewer devices if a batch is too small for them all."""
-    form = Form.of(problem)
-    size, row_bytes = _batch_size(problem, devices, work, batch_size), form.row_bytes
+    form, size = Form.of(problem), _batch_size(problem, devices, work, batch_size)
     devices = devices if parallel.spans_processes(devices) else devices[:size]
     size = max(size - size % len(devices), len(devices))
-    check_fits(f"batch_size={size:,}", size, row_bytes, devices)
-    num_seen = max(work.num_seen, size if problem.cost.has_callback else PROBE_ROWS)
-    rows = work.capacity + num_seen
-    check_fits(f"a population of {work.capacity:,} particles", rows, row_bytes, devices)
-    risky = problem.cost.has_loops or problem.cost.has_callback or not problem.layout.complete
-    bounded = bool(np.isfinite([problem.layout.low, problem.layout.high]).any())
-    rounds = None if risky or tuning(devices[0]).is_cpu else FIXED_ROUNDS[bounded]
-    slots = 0
-    if len(devices) == 1 and tuning(devices[0]).is_cpu:
-        most = MAX_SLOTS if _is_light(problem, devices) else HEAVY_SLOTS
-        slots = int(np.clip(CALL_BYTES // (size * row_bytes), 1, most))
-        slots = 1 if problem.cost.has_callback else slots
-    return Engine(form, work.capacity, size, devices, num_seen, rounds, slots)
+    check_fits(f"batch_size={size:,}", size, form.row_bytes, devices)
+    num_first = max(work.num_first, size if problem.cost.has_callback else PROBE_ROWS)
+    rows = work.particles + work.capacity + num_first
+    check_fits(f"keeping {work.capacity:,} simulations", rows, form.row_bytes, devices)
+    fitting = int(np.clip(CALL_BYTES // form.row_bytes, 16, CALL_ROWS))
+    capacity = max(work.particles, fitting if work.total else min(work.capacity, fitting))
+    blocks = math.ceil(work.particles * work.pairs / tuning(devices[0]).pairs_a_call) or 1
+    block = math.ceil(work.particles / blocks / len(devices)) * len(devices)
+    return Engine(form, devices, size, capacity, num_first, block)
 
 
-def engine_for_many(
-    problem: Problem, alone: Engine, smallest: int, target: int, count: int
-) -> tuple[Engine, int]:
-    """An engine for `count` runs that would each have `alone`; and how many go on at once."""
-    if alone.slots:  # one CPU works through the same batches as ever
-        size = min(alone.batch_size, smallest)
-        return replace(alone, batch_size=size), min(power_of_two(count), CPU_ROOM)
-    devices, room = alone.devices, min(power_of_two(count), MAX_ROOM)
-    size = max(min(smallest // len(devices), LIGHT_BATCH), 1)
-    lanes = auto_batch_size(problem.cost, problem.dtype.itemsize, devices, target * room)
-    # A round of all the runs seldom needs more than a few simulations for each particle.
-    slots = max(min(lanes, 4 * target * room // len(devices)) // size, 1)
-    return replace(alone, batch_size=size, rounds=None, slots=slots * len(devices)), room
+def ladder(engine: Engine, work: Work) -> list[int]:
+    """The batch sizes to choose from, each of which is compiled only if it is used.
+
+    A large batch would otherwise run many simulations in vain at the end of a generation.
+    """
+    sizes, count = [engine.batch_size], len(engine.devices)
+    least: float = SMALL_BATCH * count
+    if work.budget < math.inf:  # then the surplus must be no more than a CPU's
+        least = min(least, work.budget / BUDGET_PARTS, 4 * work.target * count)
+    # The draws of a simulator on the host depend on its batch.
+    while sizes[-1] > max(least, STEP * count - 1) and not engine.form.has_callback:
+        sizes.append(sizes[-1] // (STEP * count) * count)
+    return sizes

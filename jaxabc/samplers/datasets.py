@@ -20,8 +20,8 @@ from jaxabc.numerics.keys import Seed, key_width
 from jaxabc.numerics.memory import check_fits
 from jaxabc.numerics.options import quick_jit
 from jaxabc.result import Result
+from jaxabc.result.loading import check_same_parameters
 from jaxabc.result.records import LEARNED
-from jaxabc.result.storage import check_same_parameters
 from jaxabc.types import Data, Particles, Theta
 
 

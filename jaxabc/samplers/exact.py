@@ -21,10 +21,12 @@ from jaxabc.model.layout import take
 from jaxabc.model.noise import Score, Scored, with_noise
 from jaxabc.model.output import as_arrays
 from jaxabc.numerics.surprise import surprise_of
+from jaxabc.reasons import Stop
 from jaxabc.result import Result
 from jaxabc.result.replaying import key_at
 from jaxabc.types import Tree
 
+EXACT = Stop.TEMPERATURE.because("the run reached the true noise model, and is exact")
 DRAWS = 600  # of the noise, which give each value's z to a few percent
 
 

@@ -71,6 +71,7 @@ class Params(NamedTuple):
     slopes: Array  # (f + arrays, r or 2 r): from features to variates
 
 
+_Pair: TypeAlias = tuple[jax.Array, jax.Array]
 _Fit: TypeAlias = tuple[Params, jax.Array]  # with the distances that choose the next rows
 
 
@@ -113,11 +114,9 @@ class Regressed:
         ]
         return values, jnp.hstack([rows[:, :0], *found])
 
-    @functools.cached_property
+    @property
     def _widths(self) -> tuple[list[int], int]:
-        size = max(self.filling) + 1 if self.filling else sum(map(math.prod, self.shapes))
-        values, found = jax.eval_shape(self._read, jax.ShapeDtypeStruct((1, size), "f"))
-        return [x.shape[1] for x in values], found.shape[1]
+        return _widths(self)
 
     @property
     def has_features(self) -> bool:
@@ -188,16 +187,31 @@ class Regressed:
         found = self.features(np.vstack([rows, observed]))
         members = self._members.astype(rows.dtype)
         seen = found[-1], 2 * rounding_of(found[-1], summed=self.discrete)
-        return jax.device_get(_FITTED(params, members, z.astype(rows.dtype), found[:-1], seen))
+        before = in_blocks(lambda x: _MEASURED(params, x)[1], BLOCK, found[:-1])
+        given = members, z.astype(rows.dtype), found[:-1], before, seen
+        return jax.device_get(_FITTED(params, *given))
+
+
+@functools.lru_cache(maxsize=32)
+def _widths(distance: Regressed) -> tuple[list[int], int]:
+    """The number of values of each array, and that of all the fixed features."""
+    size = max(distance.filling) + 1 if distance.filling else sum(map(math.prod, distance.shapes))
+    values, found = jax.eval_shape(distance._read, jax.ShapeDtypeStruct((1, size), "f"))
+    return [x.shape[1] for x in values], found.shape[1]
 
 
 @jax.default_matmul_precision("highest")
 def fitted(
-    old: Params, members: jax.Array, z: jax.Array, found: jax.Array, seen: Sequence[jax.Array]
+    old: Params,
+    members: jax.Array,
+    z: jax.Array,
+    found: jax.Array,
+    before: jax.Array,
+    seen: Sequence[jax.Array],
 ) -> Params:
     """The distance for simulations at z with the features `found`.
 
-    `old` tells which of them are near the data, and `members` which values each array has. `seen`
+    `before` holds their distances by `old`, if that is fitted, and `members` which values each array has. `seen`
     holds the observed features and their rounding.
     """
     k = len(members)
@@ -205,9 +219,10 @@ def fitted(
     inverse, knots = _scales(_offsets(params, found), k)
     params = params._replace(inverse=inverse, knots=knots)
     x = _tamed(params, found)
-    before = jnp.where(old.inverse.any(), _measured(old, found)[1], _plain(params, x))
+    plain = _plain(params, x)
+    before = jnp.where(old.inverse.any(), before, plain)
 
-    def refit(state: _Fit, step: Sequence[jax.Array]) -> tuple[_Fit, tuple[jax.Array, jax.Array]]:
+    def refit(state: _Fit, step: list[jax.Array]) -> tuple[_Fit, _Pair]:
         (share, read), params = step, state[0]
         weights, inputs = _nearest(state[1], share), _with_noise(params, x)
         slopes = _canonical(inputs * read, z, weights, count)
@@ -216,7 +231,7 @@ def fitted(
         information = jnp.log1p(weights @ jnp.square(variates - weights @ variates)).sum() / 2
         params = params._replace(slopes=slopes)
         choosing = slopes if kept == 1 else CHOOSING * slopes
-        distances = _measured(params._replace(slopes=choosing), found)[1]
+        distances = jnp.square(inputs @ choosing).sum(axis=1) + PLAIN * plain
         noise = _noise_fitted(params, members, x, weights)
         params = jax.tree.map(functools.partial(jnp.where, share == SHARES[0]), noise, params)
         state = jax.tree.map(functools.partial(jnp.where, read.all()), (params, distances), state)
@@ -272,11 +287,17 @@ def _scales(offsets: jax.Array, num_values: int) -> tuple[jax.Array, jax.Array]:
     inverse = jnp.where(used, 1 / (KNEE * jnp.maximum(median, 1e-30)), 0)
     # Each knot lies just below its offset, so that tied simulations all get their highest rank.
     knots = sizes[:, (np.array(RANKS) * (len(sample) - 1)).astype(int)].T.at[0].set(0)
-    return inverse, 0.999 * jnp.arcsinh(jnp.minimum(knots * inverse, 1e15))
+    return inverse, 0.999 * _arcsinh(jnp.minimum(knots * inverse, 1e15))
+
+
+def _arcsinh(x: jax.Array) -> jax.Array:
+    """XLA's own takes four times as long on a CPU. Near zero the logarithm would lose digits."""
+    size = jnp.log(abs(x) + jnp.sqrt(x * x + 1))
+    return jnp.where(abs(x) < 0.03, x - x**3 / 6, jnp.sign(x) * size)
 
 
 def _tamed(params: Params, found: jax.Array) -> jax.Array:
-    return jnp.arcsinh(jnp.clip(_offsets(params, found) * params.inverse, -1e15, 1e15))
+    return _arcsinh(jnp.clip(_offsets(params, found) * params.inverse, -1e15, 1e15))
 
 
 def _with_noise(params: Params, x: jax.Array) -> jax.Array:
@@ -294,10 +315,11 @@ def _with_noise(params: Params, x: jax.Array) -> jax.Array:
 
 def _plain(params: Params, x: jax.Array) -> jax.Array:
     """How unlike the data a row is: the summed log ranks of its offsets, as in Fisher's method."""
-    low, high = params.knots[:-1, None], params.knots[1:, None]
-    passed = jnp.clip((abs(x) - low) / (high - low + 1e-20), 0, 1)
-    rises = np.diff(np.log(np.array(RANKS) + RANKS[1]))[:, None, None]
-    return (rises * passed).sum(axis=(0, 2)) * min(1, MAX_PLAIN / x.shape[1])
+    rises = np.diff(np.log(np.array(RANKS) + RANKS[1])).tolist()
+    steepness = 1 / (jnp.diff(params.knots, axis=0) + 1e-20)
+    parts = zip(rises, params.knots, steepness)
+    logs = sum(rise * jnp.clip((abs(x) - low) * slope, 0, 1) for rise, low, slope in parts)
+    return jnp.sum(logs, axis=1) * min(1, MAX_PLAIN / x.shape[1])
 
 
 def _measured(params: Params, found: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -343,8 +365,14 @@ def _targets(z: jax.Array, weights: jax.Array) -> jax.Array:
     white = jnp.clip(matmul(z, _whitener(z, weights)), -KNEE, KNEE)
     i, j = np.triu_indices(d := z.shape[1])
     products = white[:, i] * white[:, j] if d <= MAX_PAIRED else jnp.square(white)
-    waves = jnp.cos(np.pi * jax.scipy.special.ndtr(z)[..., None] * np.arange(1.0, WAVES + 1))
-    return jnp.hstack([white, products, waves.reshape(len(z), -1)])
+    first = jnp.cos(np.pi * jax.scipy.special.ndtr(z.ravel()))
+
+    def next_wave(last: _Pair, _: None) -> tuple[_Pair, jax.Array]:
+        """Chebyshev's recurrence, which is far quicker than a cosine for each."""
+        return (last[1], 2 * first * last[1] - last[0]), last[1]
+
+    waves = jax.lax.scan(next_wave, (jnp.ones_like(first), first), length=WAVES)[1]
+    return jnp.hstack([white, products, *waves.reshape(WAVES, *z.shape)])
 
 
 def _canonical(x: jax.Array, z: jax.Array, weights: jax.Array, count: int) -> jax.Array:

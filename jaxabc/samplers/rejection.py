@@ -2,14 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any, cast
+from typing import cast
 
 import jax
 import numpy as np
 
 from jaxabc.docstrings import with_shared_arguments
-from jaxabc.engine.core import Draws, Stage, Tally
+from jaxabc.engine.accepting import Draws
 from jaxabc.engine.problem import Problem
 from jaxabc.engine.ties import Ties
 from jaxabc.errors import SamplingError, as_count, as_fraction, as_tolerance, warn
@@ -19,89 +18,81 @@ from jaxabc.model.noise import IMPOSSIBLE, Score
 from jaxabc.numerics.keys import Purpose, Seed, as_seed
 from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.weights import effective_size, normalise
-from jaxabc.reasons import Reason, Stop, table_used
+from jaxabc.reasons import Stop, table_used
 from jaxabc.result import Result, Table
 from jaxabc.result.blur import record_blur
 from jaxabc.result.records import Generation
 from jaxabc.result.result import result_of
-from jaxabc.runtime.buffers import tally_of
-from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of, stored_run
-from jaxabc.runtime.driver import Driver, check_resolution
-from jaxabc.runtime.misfit import warn_of_misfit
-from jaxabc.runtime.run import Run
+from jaxabc.runtime import loop
+from jaxabc.runtime.checkpoint import Checkpoint, Mismatch, choices_of, coordinates_of
+from jaxabc.runtime.driver import Driver
+from jaxabc.runtime.steps import Call, Host, Spent, Step
+from jaxabc.runtime.streams import Stream
+from jaxabc.samplers.base import PosteriorSampler, check_resolution
 from jaxabc.samplers.exact import Priority, warn_of_residuals
+from jaxabc.samplers.misfit import warn_of_misfit
 from jaxabc.samplers.posing import Posed, pose, pose_exactly
 from jaxabc.samplers.regressed import Params, Regressed
-from jaxabc.samplers.tables import build_for_stream
-from jaxabc.types import Data, DeviceChoice, Key, Particles, PathLike, Tree
+from jaxabc.samplers.tables import driver_for_stream
+from jaxabc.storage import schema
+from jaxabc.types import Data, DeviceChoice, Distances, Key, Particles, PathLike, Tree
 
-# z, summaries, distances and tickets. A table's rows have their places for z, and no tickets.
-Kept = tuple[np.ndarray, ...]
+SLACK = 1.2  # times as many rows as are wanted may gather before the farthest are dropped
 MIN_ESS = 50  # of weighted rows; fewer give no interval worth reading
 
 
-def _rows(draws: Draws) -> Kept:
-    return draws.z, draws.summaries, draws.distances, draws.tickets
-
-
-def _closest(
-    parts: list[Kept], count: int | None, epsilon: float, ties: Ties
-) -> tuple[Kept, float]:
+def _closest(draws: Draws, count: int | None, epsilon: float, ties: Ties) -> tuple[Draws, float]:
     """The rows within `epsilon`, lowered to keep `count`, and that tolerance.
 
     Ties are all kept: any part of them would be a sample from no tolerance's target.
     """
-    rows = tuple(map(np.concatenate, zip(*parts)))
-    distances = ties.merged(np.where(np.isfinite(rows[2]), rows[2], np.nan), epsilon)
+    finite = np.where(np.isfinite(draws.distances), draws.distances, np.nan)
+    distances = ties.merged(finite, epsilon)
     if count is not None and np.isfinite(distances).sum() >= count:
         epsilon = min(epsilon, float(np.partition(distances, count - 1)[count - 1]))
-    keep = distances <= ties.limit(epsilon)
-    rows = *rows[:2], np.minimum(distances, epsilon), *rows[3:]
-    return tuple(column[keep] for column in rows), epsilon
+    within = draws._replace(distances=np.minimum(distances, epsilon))
+    return within.take(distances <= ties.limit(epsilon)), epsilon
 
 
 def _fit_distance(
-    problem: Problem, seed: Seed, rows: Kept, observed: np.ndarray
-) -> tuple[Tree, Kept]:
+    problem: Problem, seed: Seed, z: np.ndarray, summaries: np.ndarray, observed: np.ndarray
+) -> tuple[Tree, Distances]:
     """Fit the distance, if it needs that, on the first rows; then measure them all."""
-    (z, summaries), metric = rows[:2], problem.neutral
+    metric, head = problem.neutral, slice(problem.num_pilot)
     if problem.fitted is not None and len(z) > 1:
-        head = slice(problem.num_pilot)
         metric = problem.fit_distance(metric, z[head], summaries[head], observed, seed.generator())
-    return metric, (z, summaries, problem.measure(metric, summaries, observed), *rows[3:])
+    return metric, problem.measure(metric, summaries, observed)
 
 
 def _result(
     problem: Problem,
     observed: np.ndarray,
     particles: Particles,
-    rows: Kept,
+    rows: Draws,
     epsilon: float,
-    counts: tuple[int, int],
+    spent: Spent,
     reason: str,
     weights: np.ndarray | None = None,
 ) -> Result:
-    weights = (
-        np.full(len(rows[0]), 1 / len(rows[0])) if weights is None else weights / weights.sum()
-    )
+    weights = np.full(len(rows.z), 1 / len(rows.z)) if weights is None else weights / weights.sum()
     generation = Generation(
         particles=particles,
         weights=weights,
-        distances=rows[2],
-        epsilon=epsilon if math.isfinite(epsilon) else float(rows[2].max()),
+        distances=rows.distances,
+        epsilon=epsilon if math.isfinite(epsilon) else float(rows.distances.max()),
         ess=effective_size(weights),
-        num_simulations=counts[0],
-        acceptance_rate=len(weights) / counts[0],
+        num_simulations=spent.simulations,
+        acceptance_rate=len(weights) / spent.simulations,
     )
     return result_of(
         problem.model,
         problem.prior.described,
         generation,
-        rows[1],
+        rows.summaries,
         observed,
         method="rejection",
         stop_reason=reason,
-        num_invalid=counts[1],
+        num_invalid=spent.invalid,
     )
 
 
@@ -163,17 +154,18 @@ def rejection(
         assumption of model error. Statistical Applications in Genetics and Molecular Biology 12.
     """
     seed = as_seed(key)
-    level, settings = coordinates_of(checkpoint, "flat"), dict[str, object]()
+    choices, settings = choices_of(checkpoint), dict[str, object]()
+    level = coordinates_of(choices, "flat")
     if exact := bool(getattr(model, "noise", None)) and epsilon is None and table is None:
         posed, settings["observed data"] = pose_exactly(
             model, seed.impl, observed, level, Priority()
         )
     else:
         posed = pose(model, seed.impl, observed, level, table, simulates=False)
-    # A checkpoint goes on with the distance that it began with.
-    stored = stored_run(checkpoint)
-    tuned = epsilon is None and not exact and model.distance is None
-    settings["tuning"] = tuned = tuned and (not stored or bool(stored["settings"].get("tuning")))
+    is_open = epsilon is None and not exact and model.distance is None
+    # A stored run goes on with the distance that it began with.
+    tuned = is_open and choices.get("variant") != "plain"
+    settings["variant"] = choices["variant"] = "tuned" if tuned else "plain"
     if tuned:
         posed = posed.tuned()
     problem, observed, summary, table = posed
@@ -192,9 +184,7 @@ def rejection(
             )
         return _from_table(posed, seed, table, share, tolerance)
     total = as_count("num_simulations", 100_000 if num_simulations is None else num_simulations)
-    driver = Driver(
-        problem, devices, progress=progress, max_seconds=max_seconds, uses_density=False
-    )
+    driver = driver_for_stream(problem, devices, total, _count(share, total) or 0, batch_size)
     # A quantile's tolerance depends on the total, so only a run by epsilon can be extended.
     settings |= {
         "sampler": "rejection",
@@ -202,13 +192,9 @@ def rejection(
         "epsilon": None if share else tolerance,
         "num_simulations": total if share else None,
     }
-    saved = Checkpoint(
-        checkpoint, driver, seed, (observed, summary), settings, same_model=same_model
-    )
-    build_for_stream(driver, total, _count(share, total) or 0, batch_size)
-    return (_Weighted if exact else _Stream)(
-        driver, seed, posed, total, share, tolerance, saved
-    ).run()
+    saved = Checkpoint.at(checkpoint, driver, seed, posed[1:3], settings, choices, same_model)
+    sampler = (_Weighted if exact else _Rejection)(seed, posed, driver, total, share, tolerance)
+    return loop.run(sampler, saved, max_seconds=max_seconds, progress=progress)
 
 
 def _count(share: float | None, total: int) -> int | None:
@@ -222,20 +208,20 @@ def _from_table(
     total, summaries = table.num_simulations, table.summaries.astype(problem.dtype, copy=False)
     head = take(table.particles, np.arange(min(max(problem.num_pilot, 1), len(summaries))))
     z = problem.prior.points(head, seed.generator(1)) if problem.fitted else summaries[:0]
-    metric, (_, _, distances) = _fit_distance(problem, seed, (z, summaries), observed)
-    every = np.arange(len(summaries)), summaries, distances
-    rows, epsilon = _closest([every], _count(share, total), epsilon, posed.ties(metric))
-    if not len(rows[0]):
+    metric, distances = _fit_distance(problem, seed, z, summaries, observed)
+    places = np.arange(len(summaries))  # they stand in for the columns that a table lacks
+    every = Draws(places, summaries, distances, places, places, places)
+    rows, epsilon = _closest(every, _count(share, total), epsilon, posed.ties(metric))
+    if not len(rows.z):
         raise _nothing_within(epsilon, total, float(np.fmin.reduce(distances)))
-    warn_of_misfit(problem, rows[1], observed)
-    kept, counts = table._take(rows[0]), (total, total - len(summaries))
+    warn_of_misfit(problem, rows.summaries, observed)
+    kept, spent = table._take(rows.z), Spent(total, total - len(summaries))
     particles, reason = problem.prior.completed(kept.particles), str(table_used(total))
-    given = problem, observed, particles, rows, epsilon, counts, reason
-    result = _result(*given, kept._weights)
+    result = _result(problem, observed, particles, rows, epsilon, spent, reason, kept._weights)
     # Keys give other draws in another precision.
     if kept._trail and table.summaries.dtype == problem.dtype:
         # They are of the table's kind, whatever this call's key is.
-        trail = problem.trail(kept._trail.tickets)._replace(impl=kept._trail.impl)
+        trail = problem.trail(kept._trail.ids)._replace(impl=kept._trail.impl)
         result = dataclasses.replace(result, _trail=trail)
     if result.ess < min(MIN_ESS, len(result.weights) / 2):
         warn(
@@ -243,7 +229,7 @@ def _from_table(
             "seldom visits this posterior; simulate from a wider one"
         )
     _describe(result, problem, metric)
-    record_blur(result, _Stream.remedy)
+    record_blur(result, _Rejection.remedy)
     return result
 
 
@@ -252,109 +238,104 @@ def _describe(result: Result, problem: Problem, metric: Tree) -> None:
         result.info["choices"] = problem.fitted.describe(cast(Params, metric))
 
 
-class _Stream(Run):
+@dataclasses.dataclass(frozen=True)
+class _State:
+    stream: Stream
+    epsilon: float
+    metric: Tree | None  # None until it is fitted
+
+
+class _Rejection(PosteriorSampler[_State]):
     remedy = (
         "pass the result to jaxabc.adjust, keep a smaller share of more simulations, or use pmc"
     )
 
     def __init__(
         self,
-        driver: Driver,
         seed: Seed,
         posed: Posed,
+        driver: Driver,
         total: int,
         share: float | None,
         epsilon: float,
-        saved: Checkpoint,
     ) -> None:
-        super().__init__(seed, posed.summary, driver, saved)
-        self._posed = posed
-        self.total, self.share, self.epsilon = total, share, epsilon
-        self.metric: Tree | None = None if self.problem.fitted else ()  # None until it is fitted
-        empty = driver.engine.empty(rows=0)
-        self.parts, self.tally = [_rows(empty.accepted.take(slice(0)))], empty.tally
+        super().__init__(seed, posed.summary, driver)
+        self.ties, self.total, self.share, self.epsilon = posed.ties, total, share, epsilon
 
-    def _stage(self) -> Stage:
+    def init(self) -> _State:
+        return _State(Stream(), self.epsilon, None if self.problem.fitted else ())
+
+    def step(self, state: _State, host: Host) -> Step[_State] | Call[_State]:
+        problem, stream, count = self.problem, state.stream, _count(self.share, self.total)
+        is_over = stream.simulations >= self.total
+        if state.metric is None and (is_over or stream.accepted >= problem.num_pilot):
+            return Step(self._with_distance(state))
+        if is_over:
+            stream.check_valid(1)
+            if not len(self._kept(state)[0].z):
+                raise _nothing_within(state.epsilon, self.total, stream.closest)
+            reason = Stop.NUM_SIMULATIONS.because(f"all {self.total:,} simulations were run")
+            return Step(state, self.driver.settle(), end=reason)
+        is_fitted = state.metric is not None
         epsilon, metric = (
-            (math.inf, self.problem.neutral) if self.metric is None else (self.epsilon, self.metric)
+            (state.epsilon, state.metric) if is_fitted else (math.inf, problem.neutral)
         )
-        stream = self.seed.stream(Purpose.TABLE)
-        return self.driver.stage(stream, epsilon, self.observed, metric, None, self._ties)
 
-    @property
-    def _ties(self) -> Ties:
-        return self._posed.ties(self.problem.neutral if self.metric is None else self.metric)
+        def then(stream: Stream) -> _State:
+            host.show("rejection", stream.simulations / self.total)
+            if is_fitted and count and stream.accepted > SLACK * max(count, len(stream.parts[0].z)):
+                draws, lower = _closest(stream.draws, count, epsilon, self.ties(metric))
+                return _State(stream.holding(draws), lower, metric)
+            return dataclasses.replace(state, stream=stream)
 
-    def extent(self) -> str:
-        return f"what {self.driver.ledger.spent:,} simulations gave"
+        given = self.seed.stream(Purpose.TABLE), epsilon, self.observed, metric, self.ties(metric)
+        wanted = math.inf if is_fitted else problem.num_pilot
+        stage = self.driver.stage(*given)
+        return self.driver.advance(stage, stream, host, then, wanted=wanted, total=self.total)
 
-    def sample(self) -> Reason:
-        count = _count(self.share, self.total)
-        pieces = self.driver.stream(self._stage, self.total, "rejection", self.tally, exact=True)
-        for draws, buffers in pieces:
-            self.parts, self.tally = [*self.parts, _rows(draws)], tally_of(buffers)
-            held = sum(len(part[0]) for part in self.parts)
-            finished = self.tally.simulations >= self.total
-            if self.metric is None and (finished or held >= self.problem.num_pilot):
-                rows, _ = _closest(self.parts, None, math.inf, self._ties)
-                metric, rows = _fit_distance(self.problem, self.seed, rows, self.observed)
-                closest = np.fmin.reduce(rows[2], initial=np.inf)
-                self.metric, self.parts, self.tally = (
-                    metric,
-                    [rows],
-                    self.tally._replace(closest=closest),
-                )
-            if self.metric is not None and count and held > 1.2 * max(count, len(self.parts[0][0])):
-                rows, epsilon = _closest(self.parts, count, self.epsilon, self._ties)
-                self.parts, self.epsilon = [rows], epsilon
-            self.save()
-        self.driver.check_valid(self.tally, 1)
-        reason = Stop.NUM_SIMULATIONS.because(f"all {self.total:,} simulations were run")
-        if self.result(reason) is None:
-            raise _nothing_within(self.epsilon, self.total, float(self.tally.closest))
-        return reason
+    def _with_distance(self, state: _State) -> _State:
+        draws = state.stream.draws
+        metric, distances = _fit_distance(self.problem, self.seed, *draws[:2], self.observed)
+        stream = state.stream.holding(draws._replace(distances=distances))
+        closest = float(np.fmin.reduce(distances, initial=np.inf))
+        return _State(dataclasses.replace(stream, closest=closest), state.epsilon, metric)
 
-    def result(self, reason: str) -> Result | None:
-        done = min(self.tally.simulations, self.total)
-        rows, epsilon = _closest(self.parts, _count(self.share, done), self.epsilon, self._ties)
-        if self.metric is None or not len(rows[0]):
+    def _kept(self, state: _State) -> tuple[Draws, float]:
+        assert state.metric is not None
+        count = _count(self.share, state.stream.simulations)
+        return _closest(state.stream.draws, count, state.epsilon, self.ties(state.metric))
+
+    def result(self, state: _State, spent: Spent, reason: str) -> Result | None:
+        if state.metric is None or not state.stream.parts:
             return None
-        counts = self.driver.ledger.counts
-        particles = self.problem.prior.particles(rows[0])
-        given = self.problem, self.observed, particles, rows, epsilon, counts, reason
-        result = dataclasses.replace(_result(*given), _trail=self.problem.trail(rows[3]))
-        _describe(result, self.problem, self.metric)
-        return result
+        draws, epsilon = self._kept(state)
+        if not len(draws.z):
+            return None
+        particles = self.problem.prior.particles(draws.z)
+        result = _result(self.problem, self.observed, particles, draws, epsilon, spent, reason)
+        _describe(result, self.problem, state.metric)
+        return dataclasses.replace(result, _trail=self.problem.trail(draws.ids))
 
-    def pack(self) -> Mapping[str, object]:
-        return {
-            "rows": _closest(self.parts, None, math.inf, self._ties)[0],
-            "tally": self.tally._replace(closest=np.asarray(self.tally.closest)),
-            "epsilon": self.epsilon,
-            "total": self.total,
-            "metric": None if self.metric is None else jax.tree.leaves(self.metric),
-        }
+    def extent(self, state: _State) -> str:
+        return f"what {state.stream.simulations:,} simulations gave"
 
-    def resume(self, state: dict[str, Any]) -> None:
-        self.parts, self.tally, self.epsilon = (
-            [state["rows"]],
-            Tally(*state["tally"]),
-            state["epsilon"],
-        )
-        # A last batch is rounded up to the devices, and its surplus rows were dropped.
-        done = min(self.tally.simulations, state["total"])
-        if done >= self.total + state.get("surplus", 0) + 1:
-            raise self.saved.refusal(f"it holds {done:,} simulations already")
-        self.tally.counters[0] = divmod(done, 2**32)
-        if state["metric"] is not None:
-            self.metric = self.problem.metric_from(state["metric"])
+    def pack(self, state: _State) -> schema.RejectionRun:
+        metric = None if state.metric is None else jax.tree.leaves(state.metric)
+        return {"stream": state.stream.pack(), "epsilon": state.epsilon, "metric": metric}
+
+    def unpack(self, stored: schema.RejectionRun) -> _State:
+        stream, metric = Stream.unpack(stored["stream"]), stored["metric"]
+        if stream.simulations > self.total:
+            raise Mismatch(f"it holds {stream.simulations:,} simulations already")
+        fitted = None if metric is None else self.problem.metric_from(metric)
+        return _State(stream, stored["epsilon"], fitted)
 
 
-class _Weighted(_Stream):
+class _Weighted(_Rejection):
     """Under known noise, the rows of highest priority are accepted at c = exp(-ε)."""
 
-    def result(self, reason: str) -> Result | None:
-        if (result := super().result(reason)) is None:
+    def result(self, state: _State, spent: Spent, reason: str) -> Result | None:
+        if (result := super().result(state, spent, reason)) is None:
             return None
         logs = Score.of(result.summaries).log_likelihood.astype(float)
         # With every row kept, or every possible one, none was thinned.
@@ -368,7 +349,7 @@ class _Weighted(_Stream):
             result, **vars(last), generations=(last,), info={"temperature": 1.0}
         )
 
-    def check_fit(self, result: Result) -> None:
+    def check_fit(self, state: _State, result: Result) -> None:
         if Score.of(result.summaries).log_likelihood.max() < IMPOSSIBLE / 2:
             raise SamplingError("the noise gives the data no chance under any simulation; use pmc")
         if result.ess < min(MIN_ESS, len(result.weights) / 2):

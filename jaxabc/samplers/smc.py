@@ -1,12 +1,12 @@
 """Tempered sequential Monte Carlo for any log density (Del Moral, Doucet and Jasra 2006).
 
-The particles follow base × ratio^power while the power rises from 0 to 1. Only the density runs on
-the device, a block at a time, so that a run can be interrupted and its evaluations counted.
+The particles follow base × ratio^power while the power rises from 0 to 1. The density and its
+trajectories run on the devices, a block at a time, so that a run can be interrupted.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.gaussians import Mixture
 from jaxabc.numerics.weights import next_temperature, normalise, resample
+from jaxabc.samplers.density import Density, Particles
 
 MAX_STAGES = 200
 KEPT = 0.5  # of the particles, the effective share that each rise of the power leaves
@@ -31,27 +32,11 @@ WIDER = 5  # a chain counts if it is as high as a mode of equal mass that is so 
 GROWTH = (1.6, 0.85)  # of that step after a success and after a failure, which aims at one in four
 
 
-class Particles(NamedTuple):
-    u: np.ndarray  # (n, d)
-    logs: np.ndarray  # (n, 2): of the base, and of the ratio
-    slopes: np.ndarray  # (n, 2, d): their gradients, or (n, 2, 0) if they are not used
-
-    def take(self, index: np.ndarray) -> "Particles":
-        return Particles(*(x[index] for x in self))
-
-    def at(self, power: float) -> np.ndarray:
-        total = self.logs[:, 0] + power * self.logs[:, 1]
-        return np.where(np.isfinite(total), total, -np.inf)
-
-
 class State(NamedTuple):
     particles: Particles  # equally weighted
     power: float = 0.0
     log_evidence: float = 0.0
     step: float = 0.3  # of a leapfrog, in the particles' SDs
-
-
-Density: TypeAlias = Callable[[np.ndarray], Particles]
 
 
 def _accept(
@@ -74,17 +59,10 @@ def _leapfrogs(
     rng: np.random.Generator, density: Density, state: State, factor: np.ndarray
 ) -> tuple[State, np.ndarray]:
     """A quarter of an orbit of Hamiltonian Monte Carlo (Neal 2011), in the units of `factor`."""
-
-    def force(particles: Particles) -> np.ndarray:
-        slopes = particles.slopes[:, 0] + state.power * particles.slopes[:, 1]
-        return np.nan_to_num(slopes, posinf=0, neginf=0) @ factor
-
-    new, start = state.particles, rng.normal(size=state.particles.u.shape)
-    momenta, steps = start, state.step * rng.uniform(0.5, 1.2, (len(start), 1))
-    for _ in range(min(math.ceil(math.pi / 2 / state.step), MAX_LEAPS)):
-        momenta = np.clip(momenta + steps / 2 * force(new), -1e6, 1e6)
-        new = density(new.u + steps * momenta @ factor.T)
-        momenta = momenta + steps / 2 * force(new)
+    start = rng.normal(size=state.particles.u.shape)
+    steps = state.step * rng.uniform(0.5, 1.2, (len(start), 1))
+    leaps = min(math.ceil(math.pi / 2 / state.step), MAX_LEAPS)
+    new, momenta = density.trajectory(state.particles.u, start, steps, factor, state.power, leaps)
     energy = (np.square(start) - np.square(momenta)).sum(axis=1) / 2
     particles, taken = _accept(rng, state.particles, new, state.power, energy)
     step = min(state.step * math.exp(1.5 * (taken.mean() - ACCEPTANCE)), 1)
@@ -106,12 +84,12 @@ def mover(
         stuck = np.ones(len(state.particles.u), bool)
         for _ in range(MAX_MOVES):
             old, taken = state.particles, np.zeros(len(stuck), bool)
-            if has_modes or not old.slopes.size:
+            if has_modes or not density.has_slopes:
                 new = density(mixture.sample(rng, len(stuck)))
                 back = mixture.log_density(old.u) - mixture.log_density(new.u)
                 particles, taken = _accept(rng, old, new, state.power, back)
                 state, stuck = state._replace(particles=particles), stuck & ~taken
-            if taken.mean() < 0.5 and old.slopes.size:
+            if taken.mean() < 0.5 and density.has_slopes:
                 state, taken = _leapfrogs(rng, density, state, factor)
                 stuck &= ~taken
             if taken.mean() < 0.5:

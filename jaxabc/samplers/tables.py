@@ -9,7 +9,6 @@ from jaxabc.docstrings import with_shared_arguments
 from jaxabc.engine.fingerprint import (
     PROBE_ROWS,
     Fingerprint,
-    Probe,
     agree_but_for_rounding,
     outline,
     probe_of,
@@ -20,27 +19,70 @@ from jaxabc.engine.problem import Problem, fresh_problem, problem_of
 from jaxabc.errors import as_count, warn
 from jaxabc.model import Model
 from jaxabc.model.layout import take
-from jaxabc.numerics.keys import BATCH_KEYS, Purpose, as_seed
-from jaxabc.numerics.memory import check_fits
+from jaxabc.numerics.keys import BATCH_KEYS, Purpose, Seed, as_seed
 from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.rounding import lost_spread
-from jaxabc.reasons import INTERRUPTED, Halt, fail
+from jaxabc.reasons import table_used
 from jaxabc.result import Table
 from jaxabc.result.importing import first_log_priors, unlike_prior
-from jaxabc.result.storage import check_same_parameters
-from jaxabc.runtime.buffers import tally_of
+from jaxabc.result.loading import check_same_parameters
+from jaxabc.runtime import loop
 from jaxabc.runtime.driver import Driver
 from jaxabc.runtime.sizing import Work
+from jaxabc.runtime.steps import Call, Host, Spent, Step
+from jaxabc.runtime.streams import Stream
 from jaxabc.types import DeviceChoice, Key
 
 
-def build_for_stream(driver: Driver, total: int, kept: int, batch_size: int | None) -> None:
-    problem = driver.problem
-    row_bytes = (problem.layout.width + problem.num_summaries + 1) * problem.dtype.itemsize
-    check_fits(f"keeping {kept:,} simulations", kept, row_bytes, driver.devices)
-    capacity = max(16, min(2**16, 2**24 // row_bytes))
-    work = Work(capacity, min(total, 2**14), total=total)
-    driver.build_engine(work, batch_size)
+def driver_for_stream(
+    problem: Problem, devices: DeviceChoice, total: int, kept: int, batch_size: int | None
+) -> Driver:
+    """For `total` simulations from the prior, of which about `kept` are held."""
+    work = Work(min(total, 2**14), total=total, capacity=kept)
+    return Driver(problem, devices, work, batch_size, uses_density=False)
+
+
+class _Simulator(loop.Sampler[Stream, Table]):
+    def __init__(self, seed: Seed, driver: Driver, total: int) -> None:
+        self.seed, self.driver, self.total = seed, driver, total
+
+    def init(self) -> Stream:
+        return Stream()
+
+    def step(self, state: Stream, host: Host) -> Step[Stream] | Call[Stream]:
+        host.show("simulating", state.simulations / self.total)
+        if state.simulations >= self.total:
+            state.check_valid(1)
+            return Step(state, self.driver.settle(), end=table_used(self.total))
+        nothing = np.zeros(0, self.driver.problem.dtype)
+        stage = self.driver.stage(self.seed.stream(Purpose.TABLE), math.inf, nothing, (), None)
+        return self.driver.advance(stage, state, host, lambda stream: stream, total=self.total)
+
+    def result(self, state: Stream, spent: Spent, reason: str) -> Table | None:
+        if not state.accepted:
+            return None
+        problem, draws, stream = self.driver.problem, state.draws, self.seed.stream(Purpose.TABLE)
+        probe, head = (
+            probe_of(problem, stream, 0, *state.first, None),
+            draws.take(slice(PROBE_ROWS)),
+        )
+        return Table(
+            particles=problem.prior.particles(draws.z),
+            summaries=draws.summaries,
+            num_simulations=state.simulations,
+            _layout=problem.prior.described,
+            _trail=problem.trail(draws.ids),
+            _origin={
+                "prior": outline(problem.layout),
+                "fingerprint": Fingerprint(problem.digests, head.z, head.log_prior, [probe]).pack(),
+                "impl": problem.impl,
+                "dtype": problem.dtype.name,
+                "fields": None if problem.gaps else problem.compared.fields,
+            },
+        )
+
+    def extent(self, state: Stream) -> str:
+        return f"{state.simulations:,} simulations"
 
 
 @with_shared_arguments()
@@ -73,54 +115,14 @@ def simulate(
         [0, 1]
     """
     seed, total = as_seed(key), as_count("num_simulations", num_simulations)
-    problem = fresh_problem(model, seed.impl)
-    driver = Driver(problem, devices, progress=progress, uses_density=False)
-    probes: list[Probe] = []
-    driver.watch(
-        lambda stream, start, z, rows: probes.append(
-            probe_of(problem, stream, start, z, rows, None)
-        )
-    )
-    build_for_stream(driver, total, total, batch_size)
-    stage, parts = (
-        driver.stage(seed.stream(Purpose.TABLE), math.inf, np.zeros(0, problem.dtype), (), None),
-        [],
-    )
-    with driver.session():
-        try:
-            for draws, buffers in driver.stream(lambda: stage, total, "simulating", exact=True):
-                parts.append((draws.z, draws.summaries, draws.log_prior, draws.tickets))
-                tally = tally_of(buffers)
-            driver.check_valid(tally, 1)
-        except Halt as halt:
-            raise fail(halt.reason) from None
-        except KeyboardInterrupt:
-            if not parts:
-                raise
-            warn(f"stopped early, on {INTERRUPTED}. Returning {driver.ledger.spent:,} simulations")
-    driver.ledger.report_invalid()
-    z, summaries, log_prior, tickets = map(np.concatenate, zip(*parts))
-    fingerprint = Fingerprint(problem.digests, z[:PROBE_ROWS], log_prior[:PROBE_ROWS], probes)
-    return Table(
-        particles=problem.prior.particles(z),
-        summaries=summaries,
-        num_simulations=min(driver.ledger.spent, total),
-        _layout=problem.prior.described,
-        _trail=problem.trail(tickets),
-        _origin={
-            "prior": outline(problem.layout),
-            "fingerprint": fingerprint,
-            "impl": problem.impl,
-            "dtype": problem.dtype.name,
-            "fields": None if problem.gaps else problem.compared.fields,
-        },
-    )
+    driver = driver_for_stream(fresh_problem(model, seed.impl), devices, total, total, batch_size)
+    return loop.run(_Simulator(seed, driver, total), None, max_seconds=None, progress=progress)
 
 
 def _fingerprint(problem: Problem, table: Table) -> Fingerprint | None:
     origin = table._origin or {}
     usable = "fingerprint" in origin and same_outline(origin["prior"], problem.layout)
-    return Fingerprint(*origin["fingerprint"]) if usable else None
+    return Fingerprint.unpack(origin["fingerprint"]) if usable else None
 
 
 def check_table_prior(problem: Problem, table: Table) -> None:

@@ -20,7 +20,7 @@ from jaxabc.model import Model
 from jaxabc.model.description import Description, check_fields, stored_fields
 from jaxabc.model.observed import for_summary
 from jaxabc.model.output import as_arrays, simulated_shapes
-from jaxabc.result import archive
+from jaxabc.storage import archive
 from jaxabc.summaries.training import statistics_of
 from jaxabc.types import Data, PathLike
 

@@ -53,7 +53,7 @@ def test_other_constants_compile_nothing_and_count(name, compilations):
     np.testing.assert_array_equal(again.particles, first.particles)
 
 
-def test_an_edit_compiles_only_the_simulator(compilations):
+def test_an_edit_compiles_one_program(compilations):
     pmc(0, jaxabc.Model(dist.Normal(), noisy), 0.0, epsilon=[2, 1])
     compilations.clear()
     pmc(0, jaxabc.Model(dist.Normal(), lambda k, t: jnp.arcsinh(noisy(k, t))), 0.0, epsilon=[2, 1])
@@ -123,10 +123,11 @@ def test_a_reused_prior_summary_and_distance_read_their_globals(monkeypatch):
 
 def test_the_cache_is_bounded_and_its_loss_changes_no_bit(monkeypatch):
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
-    monkeypatch.setattr(programs, "MAX_PROGRAMS", 2)
+    monkeypatch.setattr(programs, "MAX_PROGRAMS", 1)
     model = jaxabc.Model(dist.Normal(), noisy)
     first = pmc(0, model, 1.0, epsilon=[2, 1])
-    assert len(programs._programs) == 2
+    simulate(0, model, num_simulations=100)
+    assert len(programs._programs) == 1
     assert_identical(first, pmc(0, dataclasses.replace(model), 1.0, epsilon=[2, 1]))
 
 

@@ -1,6 +1,5 @@
 """Compilation, batching, counters, memory and lowering for accelerators."""
 
-import dataclasses
 import re
 
 import jax
@@ -12,15 +11,17 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxabc
-from jaxabc import distances, kernels, popgen, summaries
-from jaxabc.compiling.programs import forget
+from jaxabc import algorithm, distances, kernels, popgen, summaries
+from jaxabc.compiling.programs import Shared, forget
 from jaxabc.engine import cost
+from jaxabc.engine.accepting import Engine, Form, until_enough
 from jaxabc.engine.problem import problem_of
-from jaxabc.engine.slots import Stepper
+from jaxabc.engine.support import Proposed
 from jaxabc.numerics.keys import Purpose, as_seed, threefry
-from jaxabc.runtime.buffers import to_host
 from jaxabc.runtime.driver import Driver
 from jaxabc.runtime.sizing import Work
+from jaxabc.runtime.steps import Host
+from jaxabc.runtime.streams import Stream
 from tests.helpers import NORMAL, infer, mcmc, noisy, pmc, rejection
 
 
@@ -58,22 +59,43 @@ def test_the_batch_size_changes_nothing():
         np.testing.assert_allclose(a.weights, b.weights, rtol=1e-4)
 
 
-@pytest.mark.parametrize("on_host", [True, False])
-def test_counts_and_keys_stay_right_past_two_to_the_32(on_host):
+def test_counts_and_keys_stay_right_past_two_to_the_32():
     model = jaxabc.Model(dist.Normal(), lambda key, theta: jax.random.uniform(key, (3,)))
     seed = as_seed(0)
-    driver = Driver(problem_of(model, seed.impl), devices=1, progress=False)
-    driver.build_engine(Work(1024, 1024), 1024)
-    driver.engine = dataclasses.replace(driver.engine, slots=driver.engine.slots * on_host)
+    driver = Driver(problem_of(model, seed.impl), 1, Work(1024, capacity=1024), 1024)
     stage = driver.stage(seed.stream(Purpose.TABLE), np.inf, np.zeros(3, "f"), (), None)
     rows = []
     for start in (0, 2**31 - 512, 2**32 - 512, 2**33 - 512):
-        tally = driver.engine.empty().tally
-        tally.counters[0] = divmod(start, 2**32)
-        buffers, tally = driver.advance(stage, driver.buffers(tally), 1024, 1024)
-        assert tally.simulations == start + 1024
-        rows.append(to_host(buffers)[1].summaries)
+        call = driver.advance(stage, Stream(simulations=start), Host(), lambda new: new, wanted=1)
+        stream = call.then(call.engine.program(call.function, call.engine)(*call.arguments)).state
+        assert stream.simulations == start + 1024 and stream.proposals == 1024
+        np.testing.assert_array_equal(stream.draws.numbers, start + np.arange(1024))
+        rows.append(stream.draws.summaries)
     assert len(np.unique(np.vstack(rows), axis=0)) == 4096
+
+
+@pytest.mark.parametrize("size", [5, 97, 1024])
+def test_the_loop_keeps_just_the_accepted_rows_in_their_order(size):
+    flags = np.random.default_rng(size).random(4096) < np.repeat([0, 1, 0.02, 0.5], 1024)
+    form = Form(1, 1, np.dtype("f"), has_callback=False, has_loops=False, small=True)
+    engine = Engine(form, tuple(jax.devices()[:1]), size, capacity=4096)
+
+    def batch(numbers):
+        x = numbers[1].astype("f")
+        # So many attempts pass 2**32 within a few simulations.
+        proposed = Proposed(x[:, None], x, numbers[1].astype("i"), jnp.full(size, 2**30, "uint32"))
+        return proposed, x[:, None], x, jnp.asarray(flags)[numbers[1]]
+
+    found = jax.jit(lambda: until_enough(engine, batch, jnp.zeros(2, "uint32"), 4096, 4000))()
+    assert found.simulations == 4000 and found.proposals.tolist() == [1000, 0]
+    np.testing.assert_array_equal(found.draws.z[: found.accepted, 0], np.flatnonzero(flags[:4000]))
+
+
+def test_a_generation_is_one_program(monkeypatch):
+    names, call = [], Shared.__call__
+    monkeypatch.setattr(Shared, "__call__", lambda *x: names.append(x[0]._name[0][0]) or call(*x))
+    pmc(0, NORMAL, 0.0, epsilon=[2, 1, 0.5], num_particles=100)
+    assert names == [algorithm.step] * 3
 
 
 def test_the_hash_is_threefry():
@@ -83,14 +105,14 @@ def test_the_hash_is_threefry():
 
 
 def test_the_batch_shrinks_when_memory_runs_out(monkeypatch):
-    expected, serve = pmc(0, NORMAL, 1.0, epsilon=[2, 1], batch_size=1024), Stepper.serve
+    expected, call = pmc(0, NORMAL, 1.0, epsilon=[2, 1], batch_size=1024), Shared.__call__
 
-    def small_device(stepper, *arguments):
-        if stepper.engine.batch_size > 1024:
+    def small_device(program, *arguments):
+        if program._name[0][1][0].batch_size > 1024:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return serve(stepper, *arguments)
+        return call(program, *arguments)
 
-    monkeypatch.setattr(Stepper, "serve", small_device)
+    monkeypatch.setattr(Shared, "__call__", small_device)
     with pytest.warns(jaxabc.JaxabcWarning, match="out of memory"):
         result = pmc(0, NORMAL, 1.0, epsilon=[2, 1], batch_size=4096)
     np.testing.assert_array_equal(result.particles, expected.particles)

@@ -3,21 +3,19 @@
 from types import SimpleNamespace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 
 import jaxabc
 from jaxabc.compiling.programs import Shared
-from jaxabc.engine import core, devices, hardware
-from jaxabc.engine.core import Engine
+from jaxabc.engine import hardware
 from jaxabc.inference.proposal import SLOTS
 from jaxabc.model.priors import prior_of
 from jaxabc.numerics import platforms
 from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.gaussians import Mixture
-from jaxabc.runtime import buffers, sizing
+from jaxabc.runtime import sizing
 from tests.helpers import FLAT, NORMAL, assert_identical, finish, mcmc, noisy, pmc, start_python
 
 HUGE = 2**20
@@ -28,28 +26,11 @@ def gpu_sizing(monkeypatch):
     monkeypatch.setattr(sizing, "auto_batch_size", lambda *_: HUGE)
 
 
-def test_surplus_and_traffic_follow_the_particles(monkeypatch):
-    options, moved = {"epsilon": [1, 0.1, 0.01], "num_particles": 500}, []
-    usual, put = pmc(0, FLAT, 0.0, **options), devices.put
-
-    class Counting:
-        def __getattr__(self, name):
-            return getattr(np, name)
-
-        def asarray(self, x, *rest):
-            moved.append(x.nbytes if isinstance(x, jax.Array) else 0)
-            return np.asarray(x, *rest)
-
-    def counted_put(place, tree):
-        moved.extend(np.asarray(x).nbytes for x in jax.tree.leaves(tree))
-        return put(place, tree)
-
-    monkeypatch.setattr(buffers, "np", Counting())
-    monkeypatch.setattr(devices, "put", counted_put)
-    large = pmc(0, FLAT, 0.0, batch_size=HUGE, **options)
+def test_the_surplus_follows_the_particles():
+    options = {"epsilon": [1, 0.1, 0.01], "num_particles": 500}
+    usual, large = (pmc(0, FLAT, 0.0, batch_size=size, **options) for size in (None, HUGE))
     np.testing.assert_allclose(large.particles, usual.particles, atol=1e-5)
     assert large.num_simulations < 1.2 * usual.num_simulations
-    assert 3 * 500 * 28 < sum(moved) < HUGE // 2  # one copy of the buffers is 28 bytes a lane
 
 
 @pytest.mark.slow
@@ -75,13 +56,6 @@ def test_a_rare_constraint_at_any_batch_size():
     assert abs(table.particles.mean() * 3000 - 1) < 4.4 / (3 * HUGE) ** 0.5 + 1e-3
 
 
-def test_attempts_are_counted_past_two_to_the_32():
-    attempts = np.random.default_rng(0).integers(1, 10**5, 2**18)
-    exact = np.cumsum(attempts)
-    found = core._wraps(jnp.array(attempts, jnp.int32), jnp.array(exact.astype(np.uint32)))
-    np.testing.assert_array_equal(found, exact >> 32)
-
-
 @pytest.mark.slow
 def test_weights_and_chains_survive_a_lack_of_memory(monkeypatch):
     model, call = jaxabc.Model(dist.Normal(), noisy), Shared.__call__
@@ -92,9 +66,8 @@ def test_weights_and_chains_survive_a_lack_of_memory(monkeypatch):
     expected = [run() for run in runs]
 
     def small_device(program, *arguments):
-        name, last = program._name[0][0], arguments[-1]
-        too_many = isinstance(last, core.Draws) and len(last.z) > 100
-        if too_many or getattr(name, "lanes", 0) > 8:
+        engine, *chains = program._name[0][1]
+        if engine.block > 100 or any(x.lanes > 8 for x in chains):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return call(program, *arguments)
 
@@ -133,20 +106,16 @@ def test_a_run_names_its_device_and_warns_of_an_idle_gpu(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("prior", "rounds"),
-    [(dist.Normal(), {1}), (dist.Uniform(np.zeros(12), 1), {4, 16, None})],
-    ids=["normal", "mostly outside a box"],
+    "prior", [dist.Normal(), dist.Uniform(np.zeros(12), 1)], ids=["normal", "mostly outside a box"]
 )
-def test_an_accelerators_programs_give_the_same_sample(prior, rounds, monkeypatch):
+def test_an_accelerators_programs_give_the_same_sample(prior):
     def run():
         model, observed = jaxabc.Model(prior, noisy), np.ones(prior.shape())
         return pmc(0, model, observed, epsilon=[9, 4], num_particles=300)
 
-    usual, patience, advance = run(), set(), Engine.advance
-    monkeypatch.setattr(Engine, "advance", lambda *x: patience.add(x[0].rounds) or advance(*x))
+    usual = run()
     with platforms.forcing(platforms.ACCELERATOR):
         other = run()
-    assert patience == rounds
     np.testing.assert_allclose(other.particles, usual.particles, atol=1e-5)
     np.testing.assert_allclose(other.weights, usual.weights, rtol=1e-3)
 

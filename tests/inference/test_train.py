@@ -124,10 +124,10 @@ def test_more_than_fits_is_reduced_and_an_interrupt_loses_nothing(tmp_path, monk
     whole, fit, calls = train(SAMPLE, 7000), Amortised._fit, itertools.count()
     assert_cdf(whole(0, np.linspace(-0.7, 2.7, 15)), GIVEN_ONES, slack=SLACK)
 
-    def interrupted_once(self, **options):
+    def interrupted_once(*given, **options):
         if next(calls) == 1:
             raise KeyboardInterrupt
-        fit(self, **options)
+        return fit(*given, **options)
 
     monkeypatch.setattr(Amortised, "_fit", interrupted_once)
     with pytest.warns(jaxabc.JaxabcWarning, match="Ctrl-C.*from [23],... simulations"):

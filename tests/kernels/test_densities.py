@@ -9,18 +9,18 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from jaxabc import kernels
-from jaxabc.engine import proposal
-from jaxabc.kernels import matrix as kernel_matrix
+from jaxabc.engine import matrix as kernel_matrix
+from jaxabc.engine.proposal import Population, Proposal
+from jaxabc.kernels.fitting import traced
 from jaxabc.model.priors import Prior
 
 
 def fitted(kernel, prior, parents, w):
     layout = Prior(prior, None).layout
     within, bounds = np.arange(len(w)) % 2 == 0, np.array([layout.low, layout.high], "f")
-    given = proposal.Population(parents, w.astype("f"), within, *np.zeros((2, len(w)), "f"), bounds)
-    name = proposal.KernelName.of(kernel, layout, len(w))
-    made = jax.jit(lambda given: proposal.fit(layout, kernel, name, given))(given)
-    return made, jax.jit(lambda x: proposal.log_density(made, x, jnp.full(len(x), -jnp.inf)))
+    given = Population.of(parents, w.astype("f"), np.zeros(len(w), "f"))._replace(within=within)
+    made = Proposal.fit(traced(kernel, layout, len(w)), given, bounds)
+    return made, jax.jit(lambda x: made.log_mixture(x) + np.log1p(-made.kernel.prior_share))
 
 
 @pytest.mark.parametrize("width", [1, 5])

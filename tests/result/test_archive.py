@@ -5,7 +5,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from jaxabc.result import archive
+from jaxabc.storage import archive
 
 
 def test_an_array_is_held_once_and_its_checksum_is_read(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxabc
-from jaxabc.result import archive
+from jaxabc.storage import archive
 from tests.helpers import (
     NORMAL,
     assert_cdf,

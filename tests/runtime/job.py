@@ -14,24 +14,23 @@ if cluster:
 import numpyro.distributions as dist  # noqa: E402
 
 import jaxabc  # noqa: E402
-from jaxabc.runtime import clock, driver, shelves  # noqa: E402
+from jaxabc.runtime import clock, files, loop  # noqa: E402
 
 # Small chunks, each one saved, so that a signal lands in the middle of a generation.
-shelves.INTERVAL_SECONDS, clock.CHUNK_SECONDS = 0, 0
+files.INTERVAL_SECONDS, clock.CHUNK_SECONDS = 0, 0
 name, after = os.environ.get("SIGNAL", "SIGKILL inf").split()
-session, poll, ledgers = driver.Driver.session, clock.Clock.poll, []
+step = loop.Run.step
 
 
-def poll_or_signal(self):
+def step_or_signal(run, *arguments):
     global after
-    if ledgers[-1].spent > float(after):
+    if run.spent.simulations > float(after):
         after = "inf"
         os.kill(os.getpid(), getattr(signal, name))
-    poll(self)
+    step(run, *arguments)
 
 
-driver.Driver.session = lambda self: ledgers.append(self.ledger) or session(self)
-clock.Clock.poll = poll_or_signal
+loop.Run.step = step_or_signal
 signal.signal(signal.SIGINT, signal.default_int_handler)
 model = jaxabc.Model(
     {"a": dist.Uniform(-5, 5), "b": dist.Normal()},

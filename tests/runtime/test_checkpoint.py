@@ -7,7 +7,7 @@ import pytest
 
 import jaxabc
 from jaxabc import distances, kernels, schedules, summaries
-from jaxabc.runtime.shelves import File
+from jaxabc.runtime.files import File
 from tests.helpers import NORMAL, assert_identical, euclidean, mcmc, noisy, pmc, rejection
 
 

@@ -12,9 +12,9 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxabc
-from jaxabc.result import archive
-from jaxabc.runtime.driver import Driver
-from jaxabc.runtime.pilot import run_pilot
+from jaxabc.engine.problem import Problem
+from jaxabc.runtime.clock import Clock
+from jaxabc.storage import archive
 from tests.helpers import FLAT, NORMAL, assert_identical, mcmc, noisy, pmc, rejection
 
 
@@ -74,8 +74,8 @@ def test_a_chaotic_model_resumes_by_its_program_or_by_the_users_word(tmp_path):
     pmc(0, ricker(0.0), 3.0, epsilon=[3], checkpoint=path)
 
     def other_instructions(run):
-        for probe in run["fingerprint"][3]:
-            probe[3] = probe[3][::-1]
+        for probe in run["fingerprint"]["probes"]:
+            probe["summaries"] = probe["summaries"][::-1]
 
     edit(path, other_instructions)
     assert pmc(0, ricker(0.0), 3.0, epsilon=[3, 2], checkpoint=path).epsilon == 2
@@ -86,10 +86,10 @@ def test_a_chaotic_model_resumes_by_its_program_or_by_the_users_word(tmp_path):
     )
 
 
-def test_the_surplus_of_four_devices_does_not_bar_one(tmp_path):
+def test_a_last_batch_is_cut_to_the_total(tmp_path):
     options = {"num_simulations": 1001, "quantile": 0.1, "checkpoint": tmp_path / "run"}
-    first = rejection(0, NORMAL, 1.0, **options)
-    edit(tmp_path / "run", lambda run: run["state"]["tally"][1].__setitem__((0, 1), 1004))
+    first = rejection(0, NORMAL, 1.0, batch_size=400, **options)
+    assert first.num_simulations == 1001 and first._trail.ids[:, 3].max() < 1001
     assert_identical(rejection(0, NORMAL, 1.0, **options), first)
 
 
@@ -145,18 +145,11 @@ def test_a_last_replace_is_retried_or_truthfully_reported(tmp_path, monkeypatch)
 def test_the_time_limit_binds_loops_on_the_host(monkeypatch):
     learned = jaxabc.summaries.Neural(num_pilot=500, num_steps=10**7)
 
-    def pilot_until_time_is_up(driver, *arguments):
-        draws = run_pilot(driver, *arguments)
-        driver.clock._deadline = 0
-        return draws
+    def fit_when_time_is_up(*arguments, fit=Problem.fit_distance):
+        monkeypatch.setattr(Clock, "left", -1)
+        fit(*arguments)
+        pytest.fail("training ran on")
 
-    monkeypatch.setattr("jaxabc.samplers.pmc.population.run_pilot", pilot_until_time_is_up)
-    monkeypatch.setattr(
-        Driver,
-        "advance",
-        lambda self, *a, run=Driver.advance, **options: (
-            run(self, *a, **options) if self.clock._deadline else pytest.fail("training ran on")
-        ),
-    )
+    monkeypatch.setattr(Problem, "fit_distance", fit_when_time_is_up)
     with pytest.raises(jaxabc.SamplingError, match="max_seconds"):
         pmc(0, dataclasses.replace(NORMAL, distance=learned), 1.0, max_seconds=1000)

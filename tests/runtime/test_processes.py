@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxabc
-from jaxabc.result import archive
+from jaxabc.storage import archive
 from tests.helpers import assert_identical, finish, start_python
 
 pytestmark = pytest.mark.slow
@@ -59,7 +59,7 @@ def test_ctrl_c_keeps_the_finished_generations_and_the_open_one(start, unbroken,
     stopped = jaxabc.load(out)
     assert stopped.stop_reason.startswith("interrupted") and stopped.num_simulations < limit + 512
     np.testing.assert_array_equal(stopped.weights, whole.generations[-2].weights)
-    assert len(archive.read(path)["checkpoint"]["state"]["open"]["draws"][0]) > 100
+    assert len(archive.read(path)["checkpoint"]["state"]["open"]["stream"]["rows"]["z"]) > 100
     finish(start("pmc", path, out))
     assert_identical(jaxabc.load(out), whole)
 

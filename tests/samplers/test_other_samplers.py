@@ -131,7 +131,7 @@ def test_chains_in_separate_modes_have_a_large_r_hat():
 
 
 def test_a_small_ess_warns_even_if_r_hat_looks_fine(monkeypatch):
-    monkeypatch.setattr("jaxabc.samplers.mcmc.run._diagnose", lambda *_: (8.0, 1.0))
+    monkeypatch.setattr("jaxabc.samplers.mcmc.sampler._diagnose", lambda *_: (8.0, 1.0))
     with pytest.warns(jaxabc.JaxabcWarning, match="R-hat is 1.00 and the ESS is 8"):
         mcmc(0, NORMAL, 0.0, epsilon=1, num_steps=500)
 

@@ -1,22 +1,26 @@
 """The sampler of any log density, on targets that are known."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 from jaxabc.samplers import smc
+from jaxabc.samplers.density import Density, Traces
 from tests.helpers import KS, Z, grid_cdf
 
 SIZE = 2048
 
 
-def without_slopes(base, ratio):
-    return lambda u: smc.Particles(u, np.c_[base(u), ratio(u)], np.zeros((len(u), 2, 0)))
+def density_of(base, ratio, has_slopes=False):
+    traces = Traces(lambda u: jnp.column_stack([base(u), ratio(u)]))
+    return Density(traces, (), tuple(jax.devices()[:1]), SIZE, has_slopes=has_slopes)
 
 
 def test_unequal_narrow_modes_keep_their_shares():
     rng = np.random.default_rng(0)
-    density = without_slopes(
+    density = density_of(
         lambda u: -0.5 * (u[:, 0] - 0.5) ** 2, lambda u: -0.5 * ((u[:, 0] ** 2 - 1.5) / 0.03) ** 2
     )
     u = smc.sample(rng, density, rng.normal(0.5, 1, (SIZE, 1)), SIZE, 5 * SIZE)[:, 0]
@@ -29,12 +33,11 @@ def test_a_correlated_normal_and_its_evidence(size, uses_slopes):
     rng = np.random.default_rng(size)
     matrix, seen = rng.normal(size=(size, size)), rng.normal(size=size)
 
-    def density(u):
-        errors = seen - u @ matrix.T
-        logs = -0.5 * np.c_[np.square(u).sum(axis=1), np.square(errors).sum(axis=1)]
-        slopes = np.stack([-u, errors @ matrix], axis=1)
-        return smc.Particles(u, logs, slopes[..., : size * uses_slopes])
-
+    density = density_of(
+        lambda u: -0.5 * jnp.square(u).sum(axis=1),
+        lambda u: -0.5 * jnp.square(seen - u @ matrix.T).sum(axis=1),
+        uses_slopes,
+    )
     state, stages = smc.State(density(rng.normal(size=(SIZE, size)))), 0
     while state.power < 1 and (stages := stages + 1) < smc.MAX_STAGES:
         state, move = smc.advance(rng, density, state, SIZE)
@@ -53,8 +56,8 @@ def test_a_correlated_normal_and_its_evidence(size, uses_slopes):
 
 def test_lone_chains_find_the_modes_that_a_sample_lacks():
     rng, signs = np.random.default_rng(0), 2 ** np.arange(3)
-    density = without_slopes(
-        lambda u: 0 * u[:, 0], lambda u: -0.5 * np.square((abs(u) - 1) / 0.02).sum(axis=1)
+    density = density_of(
+        lambda u: 0 * u[:, 0], lambda u: -0.5 * jnp.square((abs(u) - 1) / 0.02).sum(axis=1)
     )
     found, chains = rng.normal(1, 0.02, (500, 3)), rng.normal(size=(500, 3))
     base = smc.with_all_modes(rng, density, found, chains, np.eye(3))
@@ -65,5 +68,5 @@ def test_lone_chains_find_the_modes_that_a_sample_lacks():
 
 def test_a_target_that_no_draw_reaches_gives_nothing():
     rng = np.random.default_rng(0)
-    density = without_slopes(lambda u: 0 * u[:, 0], lambda u: np.where(u[:, 0] > 9, 0, -np.inf))
+    density = density_of(lambda u: 0 * u[:, 0], lambda u: jnp.where(u[:, 0] > 9, 0, -np.inf))
     assert smc.sample(rng, density, rng.normal(size=(200, 1)), 200, 200) is None

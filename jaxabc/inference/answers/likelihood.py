@@ -14,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import log_softmax, softmax
 
+from jaxabc.engine.devices import Devices
 from jaxabc.inference import settings
 from jaxabc.inference.answers.protocol import Draws, HeldOut, Score, Task
 from jaxabc.inference.diagnostics import Ranks, discord_of
 from jaxabc.inference.masking import Masking, hide
+from jaxabc.inference.proposal import SLOTS
 from jaxabc.learning.rows import packing
 from jaxabc.learning.rows.likelihood import STRAY_SHARES, RowLikelihood, Whitening
 from jaxabc.learning.rows.tables import describe
@@ -27,14 +29,15 @@ from jaxabc.numerics.blocks import Report, in_background, in_blocks
 from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.gaussians import Mixture
 from jaxabc.numerics.options import quick_jit
+from jaxabc.numerics.platforms import default_device
 from jaxabc.numerics.rows import gather, padded
 from jaxabc.samplers import smc
-from jaxabc.types import Observed
+from jaxabc.samplers.density import Density, Traces
+from jaxabc.types import Array, Observed
 
 SAMPLE = (256, 8192, 2**20)  # the least and the most data sets that describe a table; and numbers
 POWERS = 0.9 ** np.arange(40)  # of the likelihood, among which held-out simulations choose
 OUTLIER_DRAWS = 16
-Trust: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray] | None  # of u and the log prior
 MIN_SHARE = 1e-3  # of an even share, the least that a true parameter counts with
 
 
@@ -64,13 +67,29 @@ def _by_member(likelihood: RowLikelihood, theta: np.ndarray, row: Observed) -> n
     return np.where(np.isfinite(logs), logs, -np.inf)
 
 
-def _pulled_back(space: Space, u: jax.Array, slopes: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The gradients on u of the log prior and of the log likelihood.
+class Trust(NamedTuple):
+    """Beyond its simulations, a likelihood falls off as their density does."""
 
-    `slopes` is the latter's gradient on the network's inputs, which are a function of u.
-    """
-    prior = jax.grad(lambda u: space.log_density(u).sum())(u)
-    return prior, jax.vjp(space.traced_inputs, u)[1](slopes)[0]
+    mixture: Mixture  # of the latest proposal, padded
+    log_ceiling: Array
+    floor: Array  # the proposal's log ratio to its ceiling, below which the fall begins
+
+    def log_factor(self, u: jax.Array, log_prior: jax.Array) -> jax.Array:
+        ratio = jnp.fmin(self.mixture.traced_log_density(u) - log_prior - self.log_ceiling, 0)
+        return jax.lax.stop_gradient(jnp.minimum(ratio - self.floor, 0))
+
+
+def _traces(space: Space) -> Traces:
+    def logs(
+        u: jax.Array, likelihood: "Likelihood", row: jax.Array, start: Mixture, trust: Trust
+    ) -> jax.Array:
+        """The log density of the start, and that of the posterior over it."""
+        base, log_prior = start.traced_log_density(u), space.log_density(u)
+        own = likelihood.rows.by_member(space.traced_inputs(u), row[None]).mean(axis=1)
+        target = log_prior + likelihood.power * own + trust.log_factor(u, log_prior)
+        return jnp.column_stack([base, target - base])
+
+    return Traces(logs)
 
 
 class Likelihood(NamedTuple):
@@ -173,29 +192,15 @@ class Likelihood(NamedTuple):
     def score(self, rng: np.random.Generator, task: Task, held: HeldOut) -> Score:
         return self.calibrated(rng, task, held)[1]
 
-    def _density(self, space: Space, row: Observed, start: Mixture, trust: Trust) -> smc.Density:
-        likelihood, size, dtype = jax.device_put(self.rows), self.rows.block, row.dtype
-        uses_slopes = space.layout.width > smc.MANY
-
-        def density(u: np.ndarray) -> smc.Particles:
-            theta, base, slopes = space.inputs(u), start.log_density(u), np.zeros((len(u), 2, 0))
-            if uses_slopes:
-                logs, own = in_blocks(
-                    lambda x: _slopes(likelihood, None, x, row[None]),
-                    size,
-                    theta.astype(dtype),
-                    threads=True,
-                )
-                prior, own = in_blocks(space.program(_pulled_back), 1024, u.astype(dtype), own)
-                slopes = start.slopes(u)
-                slopes = np.stack([slopes, prior + self.power * own - slopes], axis=1)
-            else:
-                logs = _by_member(likelihood, theta, row).mean(axis=1)
-            log_prior = space.log_prior(u)
-            target = log_prior + self.power * logs + (trust(u, log_prior) if trust else 0)
-            return smc.Particles(u, np.column_stack([base, target - base]), slopes)
-
-        return density
+    def _density(
+        self, space: Space, row: Observed, start: Mixture, trust: Trust | None, devices: Devices
+    ) -> Density:
+        zero, dtype = np.zeros((), row.dtype), row.dtype
+        trust = trust or Trust(start.padded(SLOTS), zero, zero - np.inf)
+        own = self._replace(power=np.asarray(self.power, dtype))  # type: ignore[arg-type]
+        given = own, row, start.padded(len(settings.RECENT) * SLOTS), trust
+        has_slopes = space.layout.width > smc.MANY
+        return Density(space.once(_traces), given, devices, self.rows.block, has_slopes=has_slopes)
 
     def sample(
         self,
@@ -204,12 +209,13 @@ class Likelihood(NamedTuple):
         row: Observed,
         start: Mixture,
         sizes: tuple[int, int],
-        trust: Trust = None,
+        trust: Trust | None = None,
+        devices: Devices = (),
     ) -> np.ndarray | None:
         """Draws of u by SMC from `start`. `sizes` are the numbers of its particles and of draws."""
         # Where evaluations are cheap, a larger first sample finds narrower modes.
         first = sizes[0] * int(np.clip(settings.CHEAP_ROWS // self.rows.length, 1, 8))
-        density = self._density(space, row, start, trust)
+        density = self._density(space, row, start, trust, devices or (default_device(),))
         return smc.sample(rng, density, start.sample(rng, first), *sizes)
 
     def outliers(self, theta: np.ndarray, row: Observed) -> np.ndarray:
@@ -228,25 +234,27 @@ class Likelihood(NamedTuple):
         space, trained = proposals.space, store.u[proposals.around_latest(store)]
         start = proposals.mixture or fit_mixture(rng, trained, np.ones(len(trained)), 4)
         floor = proposals.floor(trained)
-
-        def trust(u: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
-            """Beyond its simulations, the likelihood falls off as their density does."""
-            return np.minimum(proposals.log_ratio(u, log_prior) - floor, 0)
-
+        trust, devices = None, task.devices
+        if proposals.truncated:
+            latest = proposals.truncated[-1]
+            levels = np.array([latest.log_ceiling, floor], observed.dtype)
+            trust = Trust(latest.mixture.padded(SLOTS), *levels)
         particles = task.effort.particles(proposals.num_modes)
         if proposals.num_modes > 2:
-            found = self.sample(rng, space, observed, start, (particles // 4,) * 2, trust)
+            found = self.sample(rng, space, observed, start, (particles // 4,) * 2, trust, devices)
             if found is not None and fit_mixture(rng, found, np.ones(len(found))).is_split:
-                density = self._density(space, observed, start, trust)
+                density = self._density(space, observed, start, trust, devices)
                 chains = start.flattened().sample(rng, particles // (1 if task.effort.plain else 4))
                 scale = np.linalg.cholesky(start.within)
                 start = smc.with_all_modes(rng, density, found, chains, scale)
         count = max(count, particles)
-        if (u := self.sample(rng, space, observed, start, (particles, count), trust)) is None:
+        if (
+            u := self.sample(rng, space, observed, start, (particles, count), trust, devices)
+        ) is None:
             return None
         some = u[-particles:]
         discord = self.discord(space, some, observed)
-        missed = float(np.mean(trust(some, space.log_prior(some)) < 0))
+        missed = float(np.mean(proposals.log_ratio(some) < floor))
         ess = min(task.ess, 2 * particles)
         return Draws(
             u, np.full(count, 1 / count), ess, missed, discord, "learned likelihood", str(self)

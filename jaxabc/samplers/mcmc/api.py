@@ -1,17 +1,25 @@
 """ABC-MCMC (Marjoram et al. 2003), and its tempered form (Bortot et al. 2007)."""
 
+import math
+
 from jaxabc.docstrings import with_shared_arguments
+from jaxabc.engine import devices as parallel
 from jaxabc.errors import as_positive, as_tolerance
 from jaxabc.model import Model
 from jaxabc.numerics.keys import as_seed
 from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.result import Result
-from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
-from jaxabc.runtime.driver import Driver, check_resolution
+from jaxabc.runtime import loop
+from jaxabc.runtime.checkpoint import Checkpoint, choices_of, coordinates_of
+from jaxabc.runtime.driver import Driver
+from jaxabc.runtime.sizing import Work
+from jaxabc.samplers.base import check_resolution
 from jaxabc.samplers.mcmc.plan import Lengths, Plan, Walk
-from jaxabc.samplers.mcmc.run import ChainRun
+from jaxabc.samplers.mcmc.sampler import ChainSampler
 from jaxabc.samplers.posing import pose
 from jaxabc.types import Data, DeviceChoice, Key, PathLike, Scale
+
+START_ROWS = 256  # the candidate starts that the device holds at once
 
 
 @with_shared_arguments()
@@ -143,15 +151,17 @@ def _run(
     same_model: bool,
     progress: bool,
 ) -> Result:
-    seed, level = as_seed(key), coordinates_of(checkpoint, plan.walk.coordinates)
+    seed, choices = as_seed(key), choices_of(checkpoint)
+    level = coordinates_of(choices, plan.walk.coordinates)
     problem, observed, summary, _ = posed = pose(model, seed.impl, observed, level)
     settings, num_chains = plan.settings(problem.prior), plan.lengths.num_chains
     plan.walk.check(problem.prior)
     check_resolution(problem, summary, plan.epsilon or 0)
-    driver = Driver(
-        problem, devices, progress=progress, max_seconds=max_seconds, num_chains=num_chains
-    )
-    saved = Checkpoint(
-        checkpoint, driver, seed, (observed, summary), settings, same_model=same_model
-    )
-    return ChainRun(seed, posed, plan, driver, saved).run()
+    if num_chains % len(chosen := parallel.choose(devices, problem.cost.has_callback)):
+        if devices is not None or parallel.spans_processes(chosen):
+            raise ValueError(f"num_chains must be a multiple of the {len(chosen)} devices")
+        devices = chosen[: math.gcd(num_chains, len(chosen))]
+    driver = Driver(problem, devices, Work(START_ROWS, plan.start_budget, capacity=START_ROWS))
+    saved = Checkpoint.at(checkpoint, driver, seed, posed[1:3], settings, choices, same_model)
+    sampler = ChainSampler(seed, posed, plan, driver)
+    return loop.run(sampler, saved, max_seconds=max_seconds, progress=progress)

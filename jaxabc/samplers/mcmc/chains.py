@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.algorithm import Stage
 from jaxabc.engine import devices as parallel
-from jaxabc.engine.simulation import Simulation
+from jaxabc.engine.accepting import Engine
 from jaxabc.model.layout import Columns
-from jaxabc.model.priors import StagedPrior
 from jaxabc.numerics.keys import hash_words, key_width, to_normal, to_uniform
-from jaxabc.types import A, Array, Tree
+from jaxabc.types import A, Array
 
 
 class Point(NamedTuple, Generic[A]):
@@ -24,19 +24,13 @@ class Point(NamedTuple, Generic[A]):
     distances: A
     epsilon: A
     log_prior: A
-    tickets: A  # as in `Draws`
+    ids: A  # as in `Draws`
 
 
 class Settings(NamedTuple):
-    stream: Array
-    observed: Array
-    metric: Tree
+    stage: Stage  # when tempered, its tolerance is the mean of the tolerance's exponential prior
     scale: Array
     df: Array
-    epsilon: Array  # the tolerance or, when tempered, the mean of its exponential prior
-    limit: Array  # up to here a distance ties with that tolerance
-    prior: StagedPrior
-    simulation: Simulation
 
 
 # The chains' state, their draws, each one's moves and failures, and the latest simulations.
@@ -51,7 +45,6 @@ class Chains:
     one_at_a_time: bool
     tempered: bool
     num_rows: int  # the most draws that one call records
-    num_devices: int
     lanes: int  # the most chains that one device simulates at once
 
     def _propose(
@@ -76,66 +69,66 @@ class Chains:
         moves = jnp.arange(d) == jnp.floor(choice * d) if self.one_at_a_time else jnp.ones(d, bool)
         return jnp.where(moves, new, z), jnp.where(moves, hastings, 0).sum()
 
-    def _step(
+    def step(
         self, settings: Settings, step: jax.Array, chain: jax.Array, old: Point
     ) -> tuple[Point, jax.Array, Point]:
-        simulation = settings.simulation
-        lane = hash_words(settings.stream[0], (step, chain), 2)
+        stage, simulation = settings.stage, settings.stage.simulation
+        lane = hash_words(stage.stream[0], (step, chain), 2)
         u = to_uniform(hash_words(lane, (np.uint32(0), np.uint32(0)), 2 * len(old.z) + 3))
         z, hastings = self._propose(settings, old.z, u[2:])
-        log_prior = settings.prior.log_density(z)
+        log_prior = stage.prior.log_density(z)
         # A move out of the support is refused, but its lane still needs a valid parameter.
         z = jnp.where(jnp.isfinite(log_prior), z, old.z)
-        words = hash_words(settings.stream[1], (step, chain), key_width(simulation.impl))
+        words = hash_words(stage.stream[1], (step, chain), key_width(simulation.impl))
         summaries = simulation.summarise(words, z)
-        distance = simulation.distance(settings.metric, summaries, jnp.asarray(settings.observed))
+        distance = simulation.distance(stage.metric, summaries, jnp.asarray(stage.observed))
         # A fresh tolerance from its own prior cancels in the ratio.
-        epsilon = -settings.epsilon * jnp.log(u[0]) if self.tempered else settings.epsilon
-        close = jnp.isfinite(distance) & (
-            distance <= (epsilon if self.tempered else settings.limit)
-        )
+        epsilon = -stage.epsilon * jnp.log(u[0]) if self.tempered else stage.epsilon
+        close = jnp.isfinite(distance) & (distance <= (epsilon if self.tempered else stage.limit))
         distance = jnp.where(close, jnp.minimum(distance, epsilon), distance)
         accept = close & (jnp.log(u[1]) <= log_prior - old.log_prior + hastings)
-        ticket = jnp.stack([*settings.stream[1], step, chain])
-        new = Point(z, summaries, distance, jnp.asarray(epsilon), log_prior, ticket)
+        ids = jnp.stack([*stage.stream[1], step, chain])
+        new = Point(z, summaries, distance, jnp.asarray(epsilon), log_prior, ids)
         point = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
         return point, accept, new
 
-    def advance(
-        self,
-        settings: Settings,
-        point: Point,
-        start: jax.Array,
-        count: jax.Array,
-        burn_in: jax.Array,
-        thin: jax.Array,
-    ) -> Progress:
-        """Take `count` steps."""
 
-        def run(share: tuple[jax.Array, Point]) -> Progress:
-            chain, point = share
-            done = jnp.maximum(start - burn_in, 0) // thin
+def advance(
+    engine: Engine,
+    chains: Chains,
+    settings: Settings,
+    point: Point,
+    start: jax.Array,
+    count: jax.Array,
+    burn_in: jax.Array,
+    thin: jax.Array,
+) -> Progress:
+    """Take `count` steps."""
 
-            def step(offset: jax.Array, carry: Progress) -> Progress:
-                point, draws, moves, failures, _ = carry
-                index = start + offset
-                one = functools.partial(self._step, settings, index.astype(jnp.uint32))
-                point, accept, new = (
-                    jax.vmap(one)(chain, point)
-                    if self.lanes >= len(chain)
-                    else jax.lax.map(lambda x: one(*x), (chain, point), batch_size=self.lanes)
-                )
-                # Each step overwrites its row, so the last of every `thin` remains.
-                row = jnp.maximum(index - burn_in, 0) // thin - done
-                draws = jax.tree.map(lambda all, x: all.at[row].set(x), draws, point)
-                return point, draws, moves + accept, failures + jnp.isnan(new.distances), new[:2]
+    def run(share: tuple[jax.Array, Point]) -> Progress:
+        chain, point = share
+        done = jnp.maximum(start - burn_in, 0) // thin
 
-            draws = jax.tree.map(lambda x: jnp.zeros((self.num_rows + 1, *x.shape), x.dtype), point)
-            zeros = jnp.zeros(len(chain), jnp.int32)
-            point, draws, *rest = jax.lax.fori_loop(
-                0, count, step, (point, draws, zeros, zeros, point[:2])
+        def step(offset: jax.Array, carry: Progress) -> Progress:
+            point, draws, moves, failures, _ = carry
+            index = start + offset
+            one = functools.partial(chains.step, settings, index.astype(jnp.uint32))
+            point, accept, new = (
+                jax.vmap(one)(chain, point)
+                if chains.lanes >= len(chain)
+                else jax.lax.map(lambda x: one(*x), (chain, point), batch_size=chains.lanes)
             )
-            return point, jax.tree.map(lambda x: x.swapaxes(0, 1), draws), *rest
+            # Each step overwrites its row, so the last of every `thin` remains.
+            row = jnp.maximum(index - burn_in, 0) // thin - done
+            draws = jax.tree.map(lambda all, x: all.at[row].set(x), draws, point)
+            return point, draws, moves + accept, failures + jnp.isnan(new.distances), new[:2]
 
-        chains = jnp.arange(len(point.z), dtype=jnp.uint32)
-        return parallel.split_rows(self.num_devices, run, (chains, point))
+        draws = jax.tree.map(lambda x: jnp.zeros((chains.num_rows + 1, *x.shape), x.dtype), point)
+        zeros = jnp.zeros(len(chain), jnp.int32)
+        point, draws, *rest = jax.lax.fori_loop(
+            0, count, step, (point, draws, zeros, zeros, point[:2])
+        )
+        return point, jax.tree.map(lambda x: x.swapaxes(0, 1), draws), *rest
+
+    numbers = jnp.arange(len(point.z), dtype=jnp.uint32)
+    return parallel.split_rows(len(engine.devices), run, (numbers, point))

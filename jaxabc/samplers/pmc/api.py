@@ -1,25 +1,28 @@
 """The arguments of `pmc`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypedDict, Unpack
 
 import jax
 
+from jaxabc.algorithm import log_weights
 from jaxabc.docstrings import with_shared_arguments
-from jaxabc.kernels import FullCovariance, GaussianMixture, Kernel, OptimalLocal
+from jaxabc.kernels import Componentwise, FullCovariance, GaussianMixture, Kernel, OptimalLocal
 from jaxabc.kernels.regional import Regional
 from jaxabc.model import Model
 from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.keys import Seed, as_seed
 from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.result import Result
-from jaxabc.runtime.checkpoint import Checkpoint, describe, stored_run
+from jaxabc.runtime import loop
+from jaxabc.runtime.checkpoint import Checkpoint, choices_of, coordinates_of
 from jaxabc.runtime.driver import Driver
-from jaxabc.runtime.shelves import File
+from jaxabc.runtime.files import File
+from jaxabc.samplers.base import PosteriorSampler
 from jaxabc.samplers.exact import TemperedAcceptance
 from jaxabc.samplers.pmc import moving
-from jaxabc.samplers.pmc.algorithm import PMC, log_weights
 from jaxabc.samplers.pmc.plan import Plan, coordinates_for
+from jaxabc.samplers.pmc.sampler import PMC
 from jaxabc.samplers.pmc.starting import digest
 from jaxabc.samplers.pmc.tempering import Tempered
 from jaxabc.samplers.pmc.tuned import Tuned
@@ -27,6 +30,11 @@ from jaxabc.samplers.posing import pose, pose_exactly
 from jaxabc.schedules import Tolerances
 from jaxabc.stopping import Rule
 from jaxabc.types import Data, DeviceChoice, Key, PathLike
+
+DEFAULT_KERNELS: dict[str, Callable[[], Kernel]] = {
+    kernel.__name__: kernel
+    for kernel in (Componentwise, FullCovariance, GaussianMixture, OptimalLocal, Regional)
+}
 
 
 class _Limits(TypedDict):
@@ -36,6 +44,7 @@ class _Limits(TypedDict):
     stop: Rule | Sequence[Rule] | None
     max_simulations: int | None
     max_generations: int | None
+    max_seconds: float | None
 
 
 @with_shared_arguments()
@@ -120,7 +129,8 @@ def pmc(
     arguments = dict(locals())
     arguments["key"] = seed = as_seed(key)
     refuse_tracers("pmc", seed.words, observed)
-    return build_run(**arguments).run()
+    del arguments["progress"]
+    return loop.run(*prepare(**arguments), max_seconds=max_seconds, progress=progress)
 
 
 def refuse_tracers(name: str, *arguments: object) -> None:
@@ -132,7 +142,7 @@ def refuse_tracers(name: str, *arguments: object) -> None:
         )
 
 
-def build_run(
+def prepare(
     key: Seed,
     model: Model,
     observed: Data,
@@ -142,38 +152,39 @@ def build_run(
     kernel: Kernel | None,
     start: Result | None,
     recycle: bool,
-    max_seconds: float | None,
     batch_size: int | None,
     devices: DeviceChoice,
     checkpoint: PathLike | File | None,
     same_model: bool,
-    progress: bool,
     **limits: Unpack[_Limits],
-) -> PMC | moving.Moved:
-    """The run that `pmc`'s arguments ask for, checked but not yet begun."""
-    seed, stored, settings = key, stored_run(checkpoint), dict[str, object]()
-    level = stored.get("coordinates") or coordinates_for(kernel)
-    if exact := bool(getattr(model, "noise", None)) and epsilon is None and min_epsilon is None:
+) -> tuple[PosteriorSampler, Checkpoint | None]:
+    """The sampler that `pmc`'s arguments ask for, checked but not yet begun."""
+    seed, choices, settings = key, choices_of(checkpoint), dict[str, object]()
+    level, is_open = (
+        coordinates_of(choices, coordinates_for(kernel)),
+        epsilon is None and min_epsilon is None,
+    )
+    if exact := is_open and bool(getattr(model, "noise", None)):
         if recycle:
             raise ValueError("a run with known noise changes its target as it goes; do not recycle")
         posed, settings["observed data"] = pose_exactly(
             model, seed.impl, observed, level, TemperedAcceptance()
         )
-        # A checkpoint goes on as it began, and the user's own kernel or start is used.
-        if stored.get("settings", {}).get("moves") or not stored:
-            settings["moves"] = kernel is None and start is None and moving.suits(posed.problem)
-        kernel, min_epsilon = kernel or FullCovariance(), 0.0
+        # MCMC moves would leave the user's own kernel or start unused.
+        moves = kernel is None and start is None and moving.suits(posed.problem)
+        variant, min_epsilon = "moved" if moves else "plain", 0.0
     else:
         posed = pose(model, seed.impl, observed, level)
-    # A checkpoint goes on as it began, so one of an untuned run stays untuned.
-    tuned = epsilon is None and min_epsilon is None and not exact and model.distance is None
-    if tuned := tuned and (not stored or bool(stored["settings"].get("tuning"))):
+        variant = "tuned" if is_open and model.distance is None else "plain"
+    # A stored run goes on as it began, if the arguments leave that open.
+    settings["variant"] = variant = "plain" if choices.get("variant") == "plain" else variant
+    if variant == "tuned":
         posed = posed.tuned()
-        kernel = kernel or Regional()
-    problem, observed, summary, _ = posed
-    if kernel is None and problem.external:  # its calls are dear, and this kernel needs fewer
-        began = stored.get("settings", {}).get("kernel") == describe(OptimalLocal())
-        kernel = OptimalLocal() if began else GaussianMixture()
+    problem, choices = posed.problem, choices | {"variant": variant}
+    if kernel is None:
+        usual = "GaussianMixture" if problem.external else "Componentwise"  # it needs fewer calls
+        usual = "FullCovariance" if exact else "Regional" if variant == "tuned" else usual
+        kernel = DEFAULT_KERNELS[choices.setdefault("kernel", usual)]()
     plan = Plan(
         problem,
         "pmc",
@@ -181,24 +192,14 @@ def build_run(
         epsilon=epsilon,
         min_epsilon=min_epsilon,
         kernel=kernel,
-        max_seconds=max_seconds,
         recycle=recycle,
-        tuned=tuned,
+        tuned=variant == "tuned",
         **limits,
     )
-    driver = Driver(
-        problem, devices, progress=progress, budget=plan.budget, max_seconds=max_seconds
-    )
-    saved = Checkpoint(
-        checkpoint,
-        driver,
-        seed,
-        (observed, summary),
-        plan.settings() | settings | {"start": digest(start)},
-        same_model=same_model,
-    )
-    if settings.get("moves"):
-        return moving.Moved(seed, posed, plan, driver, saved, batch_size)
-    return (Tempered if exact else Tuned if tuned else PMC)(
-        seed, posed, plan, driver, saved, batch_size, start
-    )
+    driver = Driver(problem, devices, plan.work(problem), batch_size)
+    settings = plan.settings() | settings | {"start": digest(start)}
+    saved = Checkpoint.at(checkpoint, driver, seed, posed[1:3], settings, choices, same_model)
+    if variant == "moved":
+        return moving.Moved(seed, posed, plan, driver), saved
+    kind = Tempered if exact else Tuned if variant == "tuned" else PMC
+    return kind(seed, posed, plan, driver, start), saved

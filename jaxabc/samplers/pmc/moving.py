@@ -5,34 +5,35 @@ moved by MCMC instead, with the simulator's gradients if it has any.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 from scipy.stats import rankdata
 
-from jaxabc.compiling.programs import shared
+from jaxabc.compiling.freshness import afresh
 from jaxabc.engine.problem import Problem
-from jaxabc.model.noise import IMPOSSIBLE, Scored
+from jaxabc.model.noise import Scored
 from jaxabc.model.space import Space
-from jaxabc.numerics.blocks import heartbeat, in_blocks
 from jaxabc.numerics.em import fit_mixture
-from jaxabc.numerics.keys import Purpose, Seed
+from jaxabc.numerics.keys import Purpose, Seed, ids_of
 from jaxabc.numerics.weights import effective_size, normalise
-from jaxabc.reasons import Halt, Reason, Stop, all_invalid, budget_spent
-from jaxabc.result import Generation, Result, packing, storage
+from jaxabc.reasons import Reason, Stop, all_invalid, budget_spent
+from jaxabc.result import Generation, Result, loading, packing
 from jaxabc.result.result import result_of
-from jaxabc.runtime.checkpoint import Checkpoint
 from jaxabc.runtime.driver import Driver
-from jaxabc.runtime.run import Run
-from jaxabc.runtime.sizing import Work
+from jaxabc.runtime.steps import Host, Spent, Step
 from jaxabc.samplers import smc
-from jaxabc.samplers.exact import extent_at, warn_of_residuals
+from jaxabc.samplers.base import PosteriorSampler
+from jaxabc.samplers.density import Density, Particles, Traces
+from jaxabc.samplers.exact import EXACT, extent_at, warn_of_residuals
 from jaxabc.samplers.pmc.plan import MAX_PARTICLES, Plan
 from jaxabc.samplers.posing import Posed
+from jaxabc.storage import schema
 
 BLOCK = 1024
 # Particles that lag behind the power bias the evidence. So moves go on until their log prior and
@@ -42,19 +43,14 @@ MAX_ROUNDS = 30  # of such moves, after each rise of the power
 SHARE = 0.1  # of the budget that is left, the most that they may take
 LAG_ERROR = 0.1  # in the log evidence, for each unit of correlation that stayed; as in a hierarchy
 WORTH = 0.5  # of an independent draw, what a distinct particle is taken for
-FAR = 10  # minus the log prior for each parameter, beyond which no draw of the prior lies
 WITNESSES = 4000  # draws that check the evidence by importance sampling
 MIN_WITNESSES = 100  # their least effective number that gives an error of its own
 
 
 def suits(problem: Problem) -> bool:
-    scored = cast(Scored, problem.model.simulator)
-    many = problem.layout.width > smc.MANY
-    return (
-        many
-        and not problem.cost.has_callback
-        and scored.is_deterministic(problem.prior.theta_shape)
-    )
+    scored, is_many = cast(Scored, problem.model.simulator), problem.layout.width > smc.MANY
+    is_traced = not problem.cost.has_callback
+    return is_many and is_traced and scored.is_deterministic(problem.prior.theta_shape)
 
 
 @dataclass(frozen=True)
@@ -62,92 +58,92 @@ class _State:
     chain: smc.State
     generations: tuple[Generation, ...]
     scores: np.ndarray  # of the latest generation
-    tickets: np.ndarray
+    ids: np.ndarray
     lag: float  # the correlation that the moves left beyond `MIXED`, summed over the generations
 
 
-class Moved(Run):
+class Moved(PosteriorSampler[_State | None]):
     """A tempered run by MCMC moves. Its tolerance is the temperature less one, as in `Tempered`."""
 
-    def __init__(
-        self,
-        seed: Seed,
-        posed: Posed,
-        plan: Plan,
-        driver: Driver,
-        saved: Checkpoint,
-        batch_size: int | None,
-    ) -> None:
-        super().__init__(seed, posed.summary, driver, saved)
+    def __init__(self, seed: Seed, posed: Posed, plan: Plan, driver: Driver) -> None:
+        super().__init__(seed, posed.summary, driver)
         problem, self.plan = self.problem, plan
         if plan.size < (least := 4 * problem.layout.width):
             raise ValueError(f"with so many parameters, num_particles must be at least {least}")
-        driver.build_engine(Work(1, plan.size, plan.budget), batch_size)
-        self.space, self.state = Space(problem.prior, problem.dtype), cast(_State | None, None)
+        self.space = space = Space(problem.prior, problem.dtype)
         scored, prior = cast(Scored, problem.model.simulator), problem.prior
 
         def logs(u: jax.Array, *observed: jax.Array) -> jax.Array:
-            theta = prior.ordered(prior.to_theta(self.space.to_z(u)))
-            own = scored.log_likelihood(jax.random.key(0), theta, *observed)
-            return jax.numpy.stack([self.space.log_density(u[None])[0], own])
+            def log_likelihood(z: jax.Array) -> jax.Array:
+                theta = prior.ordered(prior.to_theta(z))
+                return scored.log_likelihood(jax.random.key(0), theta, *observed)
 
-        def values(u: jax.Array, *observed: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return logs(u, *observed), jax.numpy.zeros((2, 0))
+            return jnp.column_stack([space.log_density(u), jax.vmap(log_likelihood)(space.to_z(u))])
 
-        def with_slopes(u: jax.Array, *observed: jax.Array) -> tuple[jax.Array, jax.Array]:
-            found, back = jax.vjp(lambda u: logs(u, *observed), u)
-            return found, jax.vmap(back)(jax.numpy.eye(2))[0]
-
+        self._traces, self._has_slopes = Traces(afresh(logs)), True
         try:
-            jax.eval_shape(function := with_slopes, prior.point, *problem.scored)
+            slopes = jax.grad(lambda u: self._traces.logs(u[None], *problem.scored).sum())
+            jax.eval_shape(slopes, prior.point)
         except (ValueError, TypeError, NotImplementedError):  # as for a while_loop
-            function = values
-        self._has_slopes = function is with_slopes
-        self._reserve, self._is_starved = plan.size, False  # that is kept to record a generation
-        self._program = shared(jax.vmap(function, (0, *[None] * len(problem.scored))))
+            self._has_slopes = False
 
-    def _density(self, u: np.ndarray) -> smc.Particles:
-        self._is_starved |= len(u) + self._reserve > self.driver.ledger.left
-        if self._is_starved:  # every move is refused, and the generation ends as it stands
-            slopes = np.zeros((len(u), 2, u.shape[1] * self._has_slopes))
-            return smc.Particles(u, np.full((len(u), 2), -np.inf), slopes)
-        heartbeat()
-        logs, slopes = in_blocks(
-            lambda x: self._program(x, *self.problem.scored),
-            min(BLOCK, self.plan.size),
-            u.astype(self.problem.dtype),
-        )
-        # A move that overshoots the prior is refused like any other, and is no failure.
-        failed = np.isnan(logs[:, 1]) & (logs[:, 0] > -FAR * u.shape[1])
-        self.driver.ledger.charge(len(u), int(failed.sum()))
-        return smc.Particles(
-            u, np.where(logs > IMPOSSIBLE / 2, logs, -np.inf).astype(float), slopes
-        )
+    def init(self) -> None:
+        return None
 
-    def sample(self) -> Reason:
-        while self.state is None or self.state.chain.power < 1:  # max_generations bounds this
-            generations = self.state.generations if self.state else ()
-            if generations and (reason := self.plan.reason_to_stop(generations)):
-                return reason
-            # A generation takes at least one density or move, and then its record.
-            if self._is_starved or self.driver.ledger.left < 2 * self.plan.size:
-                raise Halt(budget_spent(self.plan.budget))
-            rng, spent = self.seed.generator(len(generations)), self.driver.ledger.spent
-            chain = self.state.chain if self.state else self._first(rng)
-            chain, move = smc.advance(rng, self._density, chain, self.plan.size)
-            chain, lag = self._mixed(chain, move)
-            sets = [chain.particles.u]
-            wanted = min(self.plan.min_ess / WORTH / (1 - smc.STUCK), MAX_PARTICLES)
-            while chain.power == 1 and len(sets) * self.plan.size < wanted:
-                self._reserve = (len(sets) + 1) * self.plan.size
-                chain = self._mixed(chain, move)[0]
-                if self._is_starved:
-                    break
-                sets.append(chain.particles.u)
-            if chain.power == 1:
-                chain, lag = self._witnessed(rng, chain, lag, len(generations) + 1)
-            self._record(chain, np.vstack(sets), spent, lag)
-        return Stop.TEMPERATURE.because("the run reached the true noise model, and is exact")
+    def step(self, state: _State | None, host: Host) -> Step[_State | None]:
+        """A whole generation. One that the budget cuts short ends as it stands."""
+        size, generations = self.plan.size, state.generations if state else ()
+        if state and state.chain.power == 1:
+            return Step(state, end=EXACT)
+        if generations and (reason := self.plan.reason_to_stop(generations)):
+            return Step(state, end=reason)
+        if host.left < 2 * size:  # a generation takes at least one move, and then its record
+            return Step(state, end=budget_spent(self.budget))
+        density = Density(
+            *(self._traces, self.problem.scored, self.driver.devices, min(BLOCK, size)),
+            has_slopes=self._has_slopes,
+            allowed=host.left - size,
+        )
+        rng, lag = self.seed.generator(len(generations)), state.lag if state else 0.0
+        chain = state.chain if state else self._first(rng, density)
+        chain, move = smc.advance(rng, density, chain, size)
+        chain, more = self._mixed(density, chain, move)
+        sets, lag = [chain.particles.u], lag + more
+        wanted = min(self.plan.min_ess / WORTH / (1 - smc.STUCK), MAX_PARTICLES)
+        while chain.power == 1 and len(sets) * size < wanted:
+            density.allowed = host.left - (len(sets) + 1) * size
+            chain = self._mixed(density, chain, move)[0]
+            if density.is_starved:
+                break
+            sets.append(chain.particles.u)
+        if chain.power == 1:
+            chain, lag = self._witnessed(rng, density, chain, lag, len(generations) + 1)
+        u = np.vstack(sets)
+        new = self._recorded(generations, chain, u, density.evaluations + len(u), lag, host)
+        end = budget_spent(self.budget) if density.is_starved and chain.power < 1 else None
+        return Step(new, density.evaluations + len(u), density.failures, end)
+
+    def _first(self, rng: np.random.Generator, density: Density) -> smc.State:
+        particles = density(self.space.draw(rng, size := self.plan.size)[0])
+        if np.isfinite(particles.at(1)).sum() <= self.space.layout.width:
+            raise all_invalid(f"almost all of {size:,} simulations, or their likelihoods,")
+        return smc.State(particles)
+
+    def _mixed(
+        self, density: Density, chain: smc.State, move: Callable[[smc.State], smc.State]
+    ) -> tuple[smc.State, float]:
+        """Move until the particles have mixed. Also returns the correlation left beyond `MIXED`."""
+
+        def ranks(chain: smc.State) -> np.ndarray:
+            return rankdata(chain.particles.logs, axis=0) / (self.plan.size + 1) - 0.5
+
+        start = ranks(chain)
+        most = density.evaluations + SHARE * (density.allowed - density.evaluations)
+        for _ in range(MAX_ROUNDS):
+            lag = 12 * (start * ranks(chain := move(chain))).mean(axis=0).max() - MIXED
+            if lag <= 0 or density.evaluations > most or density.is_starved:
+                break
+        return chain, max(float(lag), 0)
 
     def _error(self, generations: int, lag: float) -> float:
         """Of the log evidence. Each generation's weights leave the share KEPT."""
@@ -155,7 +151,12 @@ class Moved(Run):
         return math.hypot(variance**0.5, LAG_ERROR * lag)
 
     def _witnessed(
-        self, rng: np.random.Generator, chain: smc.State, lag: float, generations: int
+        self,
+        rng: np.random.Generator,
+        density: Density,
+        chain: smc.State,
+        lag: float,
+        generations: int,
     ) -> tuple[smc.State, float]:
         """Correct the evidence by importance sampling, if that finds clearly more.
 
@@ -164,69 +165,45 @@ class Moved(Run):
         """
         u = chain.particles.u
         mixture = fit_mixture(rng, u, np.ones(len(u)), smc.MAX_MODES).widened(*smc.LAYERS)
-        draws = self._density(mixture.sample(rng, WITNESSES))
+        draws = density(mixture.sample(rng, WITNESSES))
         logs = draws.at(1) - mixture.log_density(draws.u)
         if not np.isfinite(logs).any():
             return chain, lag
         gap = float(logsumexp(logs)) - math.log(WITNESSES) - chain.log_evidence
-        before, size = self.state.lag if self.state else 0, effective_size(normalise(logs))
-        if gap < 2 * self._error(generations, before + lag):
+        if gap < 2 * self._error(generations, lag):
             return chain, lag
-        error = size**-0.5 if size > MIN_WITNESSES else gap / 2
-        return chain._replace(log_evidence=chain.log_evidence + gap), error / LAG_ERROR - before
+        error = size**-0.5 if (size := effective_size(normalise(logs))) > MIN_WITNESSES else gap / 2
+        return chain._replace(log_evidence=chain.log_evidence + gap), error / LAG_ERROR
 
-    def _mixed(
-        self, chain: smc.State, move: Callable[[smc.State], smc.State]
-    ) -> tuple[smc.State, float]:
-        """Move until the particles have mixed. Also returns the correlation left beyond `MIXED`."""
-
-        def ranks(chain: smc.State) -> np.ndarray:
-            return rankdata(chain.particles.logs, axis=0) / (self.plan.size + 1) - 0.5
-
-        start, reserve = ranks(chain), (1 - SHARE) * self.driver.ledger.left
-        for _ in range(MAX_ROUNDS):
-            lag = 12 * (start * ranks(chain := move(chain))).mean(axis=0).max() - MIXED
-            if lag <= 0 or self.driver.ledger.left < reserve or self._is_starved:
-                break
-        return chain, max(float(lag), 0)
-
-    def _first(self, rng: np.random.Generator) -> smc.State:
-        particles = self._density(self.space.draw(rng, self.plan.size)[0])
-        if np.isfinite(particles.at(1)).sum() <= self.space.layout.width:
-            raise all_invalid(
-                f"almost all of {self.plan.size:,} simulations, or their likelihoods,"
-            )
-        return smc.State(particles)
-
-    def _record(self, chain: smc.State, u: np.ndarray, spent: int, lag: float) -> None:
+    def _recorded(
+        self,
+        before: tuple[Generation, ...],
+        chain: smc.State,
+        u: np.ndarray,
+        cost: int,
+        lag: float,
+        host: Host,
+    ) -> _State:
         """The particles are simulated once more by the engine, which gives each a key to replay."""
-        before, z = self.state.generations if self.state else (), self.space.to_z(u)
-        stream = self.seed.stream(Purpose.GENERATION, len(before))
-        scores = np.vstack(self.driver.simulate_at(stream, 0, z))[: len(u)]
-        self.driver.ledger.charge(len(u))
-        tickets = np.zeros((len(u), 4), np.uint32)
-        tickets[:, :2], tickets[:, 3] = stream[1], np.arange(len(u))
-        copies, count = (
-            np.unique(u, axis=0, return_counts=True)[1],
-            self.driver.ledger.spent - spent,
-        )
+        z, stream = self.space.to_z(u), self.seed.stream(Purpose.GENERATION, len(before))
+        scores = np.vstack(self.driver.simulate_at(stream, 0, z, host))[: len(u)]
+        copies = np.unique(u, axis=0, return_counts=True)[1]
         generation = Generation(
             particles=self.problem.prior.particles(z.astype(self.problem.dtype)),
             weights=np.full(len(u), 1 / len(u)),
             distances=np.zeros(len(u)),
             epsilon=1 / chain.power - 1,
             ess=WORTH * len(u) ** 2 / float(np.square(copies).sum()),
-            num_simulations=count,
-            acceptance_rate=len(u) / count,
+            num_simulations=cost,
+            acceptance_rate=len(u) / cost,
         )
-        lag += self.state.lag if self.state else 0
-        self.state = _State(chain, (*before, generation), scores, tickets, lag)
-        detail = f"temperature {1 / chain.power:.3g}"
-        self.driver.show(f"generation {len(before) + 1}", chain.power, detail)
-        self.save()
+        host.show(
+            f"generation {len(before) + 1}", chain.power, f"temperature {1 / chain.power:.3g}"
+        )
+        return _State(chain, (*before, generation), scores, ids_of(stream, np.arange(len(u))), lag)
 
-    def result(self, reason: str) -> Result | None:
-        if (state := self.state) is None:
+    def result(self, state: _State | None, spent: Spent, reason: str) -> Result | None:
+        if state is None:
             return None
         result = result_of(
             self.problem.model,
@@ -236,7 +213,7 @@ class Moved(Run):
             self.observed,
             method="pmc",
             stop_reason=reason,
-            num_invalid=self.driver.ledger.invalid,
+            num_invalid=spent.invalid,
         )
         result.info["temperature"] = result.epsilon + 1
         if not result.epsilon:  # that of a power of the likelihood would pass for the model's
@@ -245,29 +222,30 @@ class Moved(Run):
         return replace(
             result,
             generations=state.generations,
-            num_simulations=self.driver.ledger.spent,
-            _trail=self.problem.trail(state.tickets),
+            num_simulations=spent.simulations,
+            _trail=self.problem.trail(state.ids),
         )
 
     def fell_short(self, reason: Reason) -> bool:
         return reason.code is not Stop.TEMPERATURE
 
-    def extent(self) -> str:
-        generations = cast(_State, self.state).generations
+    def extent(self, state: _State | None) -> str:
+        generations = cast(_State, state).generations
         return f"generation {len(generations)}{extent_at(generations[-1].epsilon + 1)}"
 
-    def check_fit(self, result: Result) -> None:
+    def check_fit(self, state: _State | None, result: Result) -> None:
         if not result.epsilon:
             warn_of_residuals(self.problem, result)
 
-    def pack(self) -> Mapping[str, object] | None:
-        if (state := self.state) is None:
+    def pack(self, state: _State | None) -> schema.MovedRun | None:
+        if state is None:
             return None
-        layout = self.problem.prior.described
-        return {**vars(state), "generations": [packing.pack(g, layout) for g in state.generations]}
+        generations = [packing.pack(g, self.problem.prior.described) for g in state.generations]
+        chain = state.chain._asdict() | state.chain.particles._asdict()
+        return schema.fields(schema.MovedRun, state, generations=generations, **chain)
 
-    def resume(self, state: dict[str, Any]) -> None:
-        (particles, *rest), layout = state["chain"], self.problem.prior.described
-        generations = tuple(storage.unpack(Generation, g, layout) for g in state["generations"])
-        chain = smc.State(smc.Particles(*particles), *rest)
-        self.state = _State(chain, generations, state["scores"], state["tickets"], state["lag"])
+    def unpack(self, stored: schema.MovedRun) -> _State:
+        layout, particles = self.problem.prior.described, schema.instance(Particles, stored)
+        generations = tuple(loading.unpack(Generation, g, layout) for g in stored["generations"])
+        chain = schema.instance(smc.State, stored, particles=particles)
+        return schema.instance(_State, stored, chain=chain, generations=generations)

@@ -5,17 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxabc.algorithm import WeightRule
+from jaxabc.engine.kernel import Kernel
 from jaxabc.engine.problem import Problem
+from jaxabc.engine.proposal import num_parents
 from jaxabc.errors import as_count, as_positive, as_tolerance
-from jaxabc.kernels.fitting import Componentwise, Defensive, check_kernel
-from jaxabc.kernels.protocols import Kernel
+from jaxabc.kernels import Componentwise, Defensive, NearestNeighbours, OptimalLocal
+from jaxabc.kernels.fitting import check_kernel
 from jaxabc.model.charts import Coordinates
 from jaxabc.model.layout import columns_of
 from jaxabc.numerics.weights import mean_and_sd
 from jaxabc.reasons import Reason, Stop
 from jaxabc.result import Generation
-from jaxabc.samplers.pmc.importance import WeightRule
-from jaxabc.samplers.pmc.thinning import num_parents
+from jaxabc.runtime.sizing import Work
 from jaxabc.samplers.regressed import FEW
 from jaxabc.schedules import Fixed, Outlook, Quantile, Tolerances, as_schedule
 from jaxabc.stopping import AcceptanceRate, Rule, as_rules
@@ -33,6 +35,7 @@ NARROWING = 0.7  # an SD that falls below this share in one generation is far fr
 LEAST_RATE = 1e-3  # of acceptance, at which even such a run ends
 BOUND = 1000  # simulations for each particle, unless the user gives a budget
 USUAL_ESS = 600  # which leaves a Monte Carlo error of 0.04 SD in a mean
+LOCAL_KERNELS = (OptimalLocal, NearestNeighbours)  # they have a covariance for each parent
 
 
 def coordinates_for(kernel: Kernel | None) -> Coordinates:
@@ -46,7 +49,7 @@ class Plan:
         self,
         problem: Problem,
         method: str,
-        log_weights: WeightRule,
+        rule: WeightRule,
         *,
         num_particles: int | None,
         epsilon: Tolerances | None,
@@ -62,7 +65,7 @@ class Plan:
         tuned: bool = False,
     ) -> None:
         self.min_ess = 0.0 if min_ess is None else as_positive("min_ess", min_ess)
-        self.method, self.log_weights, self.recycle = method, log_weights, bool(recycle)
+        self.method, self.rule, self.recycle = method, rule, bool(recycle)
         self.size = (
             PARTICLES if num_particles is None else as_count("num_particles", num_particles, 2)
         )
@@ -94,6 +97,9 @@ class Plan:
             if max_simulations is None and max_seconds is None:
                 self.bound = BOUND * max(self.size, PARTICLES)
 
+        # A last generation that spends the budget needs room to choose its closest.
+        self.capacity = self.size * (3 if self.spends_budget else 1)
+
         if self.size > MAX_PARTICLES:
             raise ValueError(
                 f"num_particles={self.size:,} would need too much memory and time; "
@@ -109,6 +115,17 @@ class Plan:
                 "freely; give it refit=False, or do not recycle"
             )
 
+    def work(self, problem: Problem) -> Work:
+        width, has_matrices = problem.layout.width, isinstance(self.kernel, LOCAL_KERNELS)
+        return Work(
+            self.size,
+            self.budget,
+            capacity=max(self.capacity, GROWTH * self.batch),
+            num_first=problem.num_pilot * self.refits,
+            particles=self.size,
+            pairs=self.num_parents * (1 + (width**2 / 16 if has_matrices else width / 20)),
+        )
+
     def settings(self) -> dict[str, object]:
         """What must not change when a checkpoint is resumed."""
         return {
@@ -117,8 +134,7 @@ class Plan:
             "kernel": self.kernel,
             "epsilon": "a list" if self.listed else self.schedule,
             "recycle": self.recycle,
-            "tuning": bool(self.batch),
-            "backward": "a function" if getattr(self.log_weights, "backward", None) else None,
+            "backward": "a function" if getattr(self.rule, "backward", None) else None,
         }
 
     def is_last(self, outlook: Outlook) -> bool:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxabc.algorithm import Points
 from jaxabc.compiling.staging import Staged, stage
 from jaxabc.docstrings import with_shared_arguments
-from jaxabc.engine.core import Draws
-from jaxabc.engine.proposal import Proposal, log_step
+from jaxabc.engine.proposal import Proposal
 from jaxabc.errors import warn
 from jaxabc.kernels import Kernel
 from jaxabc.kernels.fitting import prior_share
@@ -20,11 +20,12 @@ from jaxabc.model.priors import Prior
 from jaxabc.numerics.keys import as_seed
 from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.result import Result
-from jaxabc.runtime.checkpoint import Checkpoint, coordinates_of
+from jaxabc.runtime import loop
+from jaxabc.runtime.checkpoint import Checkpoint, choices_of, coordinates_of
 from jaxabc.runtime.driver import Driver
-from jaxabc.samplers.pmc.algorithm import PMC
 from jaxabc.samplers.pmc.api import pmc
 from jaxabc.samplers.pmc.plan import Plan, coordinates_for
+from jaxabc.samplers.pmc.sampler import PMC
 from jaxabc.samplers.posing import pose
 from jaxabc.schedules import Tolerances
 from jaxabc.stopping import Rule
@@ -57,14 +58,15 @@ class _Weights:
         own = stage(log_backward, prior.point, prior.point) if backward else None
         return _Weights(prior.staged().log_density, own)
 
-    def __call__(self, proposal: Proposal, draws: Draws) -> jax.Array:
-        start = proposal.parents[draws.parent]
+    def __call__(self, proposal: Proposal, points: Points) -> jax.Array:
+        z, log_prior, parent = points
+        start = proposal.parents[parent]
         if self.backward is None:
-            log_l = log_step(proposal, draws.parent, draws.z, start)
+            log_l = proposal.log_step(parent, z, start)
         else:
-            log_l = jax.vmap(self.backward)(start, draws.z)
-        log_k = log_step(proposal, draws.parent, start, draws.z)
-        return draws.log_prior + log_l - jax.vmap(self.log_prior)(start) - log_k
+            log_l = jax.vmap(self.backward)(start, z)
+        log_k = proposal.log_step(parent, start, z)
+        return log_prior + log_l - jax.vmap(self.log_prior)(start) - log_k
 
 
 @with_shared_arguments(like=pmc)
@@ -123,7 +125,8 @@ def prc(
         raise ValueError(f"prc needs a parent for every particle, so it cannot use {name}")
     if backward is not None and not callable(backward):
         raise TypeError(f"backward must be a function (parent, theta), not {backward!r}")
-    seed, level = as_seed(key), coordinates_of(checkpoint, coordinates_for(kernel))
+    seed, choices = as_seed(key), choices_of(checkpoint)
+    level = coordinates_of(choices, coordinates_for(kernel))
     problem, observed, summary, _ = posed = pose(model, seed.impl, observed, level)
     rule = _Weights.of(problem.prior, backward)
     warn("PRC is biased: it does not target the ABC posterior. Use jaxabc.pmc for inference")
@@ -141,10 +144,7 @@ def prc(
         max_seconds=max_seconds,
         max_parents=num_particles,  # its weights are linear already
     )
-    driver = Driver(
-        problem, devices, progress=progress, budget=plan.budget, max_seconds=max_seconds
-    )
-    saved = Checkpoint(
-        checkpoint, driver, seed, (observed, summary), plan.settings(), same_model=same_model
-    )
-    return PMC(seed, posed, plan, driver, saved, batch_size).run()
+    driver = Driver(problem, devices, plan.work(problem), batch_size)
+    given = checkpoint, driver, seed, (observed, summary), plan.settings(), choices, same_model
+    sampler, saved = PMC(seed, posed, plan, driver), Checkpoint.at(*given)
+    return loop.run(sampler, saved, max_seconds=max_seconds, progress=progress)

@@ -1,34 +1,30 @@
 """PMC as two pure functions, for a loop of your own. Both work under `jit`, `scan` and `vmap`."""
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc import algorithm
 from jaxabc.docstrings import with_shared_arguments
-from jaxabc.engine import proposal as proposals
-from jaxabc.engine.batches import SMALL
-from jaxabc.engine.core import Engine, Form, Stage
+from jaxabc.engine.accepting import Engine, Form
 from jaxabc.engine.cost import auto_batch_size
 from jaxabc.engine.problem import Problem, fresh_problem
+from jaxabc.engine.proposal import Population, Proposal, TracedKernel, num_parents
 from jaxabc.engine.simulation import Simulation
 from jaxabc.engine.ties import FAR, Ties, is_discrete
 from jaxabc.errors import as_count, as_tolerance
 from jaxabc.kernels import Kernel
-from jaxabc.kernels.fitting import check_kernel
+from jaxabc.kernels.fitting import check_kernel, traced
 from jaxabc.model import Model
 from jaxabc.model.audit import audit
 from jaxabc.model.priors import Prior, StagedPrior, prior_of
-from jaxabc.numerics import alias
-from jaxabc.numerics.keys import Purpose, Seed, as_seed
+from jaxabc.numerics.keys import Purpose, Seed, as_seed, as_words
 from jaxabc.numerics.platforms import default_device
 from jaxabc.numerics.rounding import rounding_of
-from jaxabc.samplers.pmc.algorithm import log_weights
+from jaxabc.runtime.sizing import SMALL_BATCH
 from jaxabc.samplers.pmc.plan import coordinates_for
-from jaxabc.samplers.pmc.thinning import num_parents, thin
 from jaxabc.types import Data, Key
 
 
@@ -199,33 +195,23 @@ def _run(
     budget = as_count("max_simulations", max_simulations)
     if budget >= 2**31:
         raise ValueError("max_simulations must be below 2**31 in one step; pmc has no such limit")
-    size, device = len(state.weights), (default_device(),)
+    size, device, layout = len(state.weights), (default_device(),), problem.layout
     if batch_size is None:
         batch_size = auto_batch_size(problem.cost, problem.dtype.itemsize, device, size)
-        batch_size = min(batch_size, max(4 * size, SMALL))  # one size must serve the whole step
-    engine = Engine(Form.of(problem), size, min(as_count("batch_size", batch_size), budget), device)
-    layout, counts = problem.layout, is_discrete(problem, ())
-    parents = num_parents(size, max_parents)
-    name = None if kernel is None else proposals.KernelName.of(kernel, layout, parents)
-    plan = _Plan(engine, name, parents, counts, problem.is_raw)
-
-    def fit(population: proposals.Population) -> proposals.Proposal:
-        assert kernel is not None and name is not None
-        return proposals.fit(layout, kernel, name, population)
-
-    program = engine.program(plan, functools.partial(_generation, plan, fit), nested=True)
-    model = (
-        problem.staged_prior,
-        problem.simulation,
-        problem.on_host(np.stack([layout.low, layout.high])),
-    )
-    return program(*model, state, jnp.asarray(epsilon, problem.dtype), budget // engine.batch_size)
+        batch_size = min(batch_size, max(4 * size, SMALL_BATCH))  # one size serves the whole step
+    batch = min(as_count("batch_size", batch_size), budget)
+    engine = Engine(Form.of(problem), device, batch, capacity=size, block=size)
+    own = kernel and traced(kernel, layout, num_parents(size, max_parents))
+    plan = _Plan(engine, own, is_discrete(problem, ()), problem.is_raw)
+    bounds = problem.on_host(np.stack([layout.low, layout.high]))
+    given = state, jnp.asarray(epsilon, problem.dtype), np.int32(budget - budget % batch)
+    program = engine.program(_generation, plan, nested=True)
+    return program(problem.staged_prior, problem.simulation, bounds, *given)
 
 
 class _Plan(NamedTuple):
     engine: Engine
-    kernel: proposals.KernelName | None
-    num_parents: int
+    kernel: TracedKernel | None
     counts: bool  # the data are whole numbers by their type
     is_raw: bool
 
@@ -242,41 +228,42 @@ def _limit(
 
 def _generation(
     plan: _Plan,
-    fit: Callable[[proposals.Population], proposals.Proposal],
     prior: StagedPrior,
     simulation: Simulation,
     bounds: jax.Array,
     state: State,
     epsilon: jax.Array,
-    num_batches: jax.Array,
+    budget: jax.Array,
 ) -> tuple[State, Info]:
-    engine, size, proposal = plan.engine, plan.engine.capacity, None
+    """`algorithm.step`, with orders to run a whole generation at once."""
+    size, moves, z = plan.engine.capacity, None, state.coordinates
     if plan.kernel is not None:
-        z, within = state.coordinates, state.distances <= epsilon
-        log_prior, regions = jax.vmap(prior.log_density)(z), jnp.zeros(len(z), jnp.int32)
-        whole = proposals.Population(z, state.weights, within, log_prior, regions, bounds)
-        parents = thin(whole, plan.num_parents)
-        proposal = fit(parents)._replace(table=alias.build(parents.weights))
+        log_prior, zeros = jax.vmap(prior.log_density)(z), jnp.zeros(size, jnp.int32)
+        parents = Population(z, state.weights, log_prior, state.distances <= epsilon, zeros)
+        rule = jax.tree_util.Partial(algorithm.log_weights)
+        blank = Proposal.of_prior(plan.kernel, parents, bounds)
+        moves = algorithm.Moves(plan.kernel, parents, bounds, rule, blank, (z, log_prior, zeros))
+        budget *= jnp.isfinite(state.weights).all()
     seed = Seed(jax.random.key_data(state.key), simulation.impl)
-    stream = seed.stream(Purpose.GENERATION, state.generation)
-    limit = _limit(plan, simulation, state.observed_summary, epsilon)
-    stage = Stage(stream, epsilon, limit, state.observed_summary, (), proposal, prior, simulation)
-    usable = jnp.isfinite(state.weights).all() | (proposal is None)
-    tally, draws, _ = engine.advance(stage, engine.empty(jnp), size, num_batches * usable)
-    draws, weights = draws.take(slice(size)), jnp.full(size, 1 / size, engine.form.dtype)
-    if proposal is not None:
-        weights = jax.nn.softmax(log_weights(proposal, draws))
+    stream, observed = seed.stream(Purpose.GENERATION, state.generation), state.observed_summary
+    limit = _limit(plan, simulation, observed, epsilon)
+    stage = algorithm.Stage(stream, epsilon, limit, observed, (), prior, simulation)
+    zero = np.zeros((), np.int32)
+    orders = algorithm.Orders(
+        np.array(True), jnp.asarray(as_words(0)), zero, zero + size, budget, zero
+    )
+    found, _, log_weights = algorithm.step(plan.engine, stage, moves, orders)
+    draws = found.draws.take(slice(size))
     new = state._replace(
         particles=jax.vmap(simulation.to_theta)(draws.z),
-        weights=weights,
-        distances=draws.distances,
+        weights=jax.nn.softmax(jnp.zeros(size) if log_weights is None else log_weights),
+        distances=jnp.minimum(draws.distances, epsilon),
         summaries=draws.summaries,
         epsilon=epsilon,
         generation=state.generation + 1,
         coordinates=draws.z,
     )
-    complete = tally.accepted >= size
+    complete = found.accepted >= size
     state = jax.lax.cond(complete, lambda: new, lambda: state)
-    simulations, _, invalid = tally.counters[:, 1].astype(jnp.int32)
-    ess = 1 / jnp.square(state.weights).sum()
-    return state, Info(complete, simulations, jnp.minimum(tally.accepted, size), invalid, ess)
+    counts = found.simulations, jnp.minimum(found.accepted, size), found.invalid
+    return state, Info(complete, *counts, 1 / jnp.square(state.weights).sum())

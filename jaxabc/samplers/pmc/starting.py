@@ -8,20 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.engine.problem import Problem
+from jaxabc.engine.proposal import Population
+from jaxabc.engine.walks import FullWalk
+from jaxabc.errors import warn
 from jaxabc.kernels import Defensive, FullCovariance, Parents, Walk
-from jaxabc.kernels.walks import FullWalk
 from jaxabc.model.layout import take
 from jaxabc.numerics.arrays import digest_of
 from jaxabc.numerics.keys import key_of, random_words
-from jaxabc.numerics.weights import resample
+from jaxabc.numerics.weights import effective_size, resample
 from jaxabc.result import Result
 from jaxabc.result.records import LEARNED
-from jaxabc.samplers.pmc import requests
 
 # Factors on a step of twice the start's covariance, and how many eighths of the steps take each.
 LADDER = {0.4: 2, 1.0: 3, 3.0: 2, 10.0: 1}
 PRIOR_SHARE = 0.1
 STRIDE = 10  # where a start only guides a run, at most one parent in so many is its draw
+USELESS = 0.05  # the first generation's share of effective particles, below which a start is poor
 MAX_PARENTS = 1024  # they only have to show where the start lies
 
 
@@ -64,7 +66,7 @@ KERNEL = Defensive(_Ladder(), PRIOR_SHARE)
 
 def parents_from(
     start: Result, problem: Problem, size: int, rng: np.random.Generator
-) -> requests.Parents:
+) -> Population:
     """`size` equally weighted draws, of those that the model's prior allows."""
     if not isinstance(start, Result):
         raise TypeError(f"start must be a jaxabc.Result, not a {type(start).__name__}")
@@ -80,9 +82,8 @@ def parents_from(
     named = start._layout.named(take(start.particles, resample(rng, start.weights, size)))
     if is_part:
         keys = jax.vmap(key_of)(random_words(rng, size))
-        named = jax.device_get(
-            jax.vmap(prior.draw_given)(keys, {name: named[name] for name in old})
-        )
+        given = jax.device_put({name: named[name] for name in old})
+        named = jax.device_get(jax.vmap(prior.draw_given)(keys, given))
     particles = named["theta"] if prior.described.bare else prior.completed(named)
     with np.errstate(all="ignore"):
         z = prior.points(particles, rng).astype(problem.dtype)
@@ -90,20 +91,26 @@ def parents_from(
     if len(allowed := np.flatnonzero(np.isfinite(log_prior))) < 2:
         raise ValueError("the draws of start lie outside this model's prior; leave start out")
     rows = rng.permutation(np.resize(allowed, size))
-    return requests.Parents(z[rows], np.full(size, 1 / size), log_prior[rows].astype(z.dtype))
+    return Population.of(z[rows], np.full(size, 1 / size), log_prior[rows].astype(z.dtype))
 
 
-def joined(
-    parents: requests.Parents, within: np.ndarray, z: np.ndarray, log_prior: np.ndarray
-) -> requests.Fit:
+def joined(parents: Population, z: np.ndarray, log_prior: np.ndarray) -> Population:
     """The parents, with the points z spread among them at the mean weight, as region 1."""
-    rows, within = STRIDE * np.arange(len(z)), within.copy()
-    parents = requests.Parents(*map(np.copy, parents))
-    parents.z[rows], parents.log_prior[rows], within[rows] = z, log_prior, True
-    parents.weights[rows] = 1 / len(within)
-    regions = np.isin(np.arange(len(within)), rows).astype(int)
-    parents = parents._replace(weights=parents.weights / parents.weights.sum())
-    return requests.Fit(parents, within, regions)
+    rows, new = STRIDE * np.arange(len(z)), Population(*map(np.copy, parents))
+    new.z[rows], new.log_prior[rows], new.weights[rows] = z, log_prior, 1 / len(new.z)
+    new.within[rows], new.regions[rows] = True, 1
+    return new._replace(weights=new.weights / new.weights.sum())
+
+
+def check(weights: np.ndarray, parent: np.ndarray) -> None:
+    """Warn if the generation that was proposed around a start shows it to be poor."""
+    ess, from_prior = effective_size(weights), weights[parent < 0].sum()
+    if ess < USELESS * len(weights) or (from_prior > 0.5 and (parent < 0).mean() > 0.5):
+        warn(
+            "start is far from this posterior, or much too narrow: the first generation has "
+            f"an ESS of {ess:,.0f}, and {from_prior:.0%} of its weight was proposed from the "
+            "prior. Do not rely on that result, and give this run several generations"
+        )
 
 
 def digest(start: Result | None) -> str | None:

@@ -2,30 +2,31 @@
 
 import contextlib
 import inspect
-import math
-import time
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
 from jaxabc.compiling.freshness import held
+from jaxabc.compiling.programs import signature
 from jaxabc.docstrings import with_shared_arguments
 from jaxabc.engine import devices as parallel
 from jaxabc.engine import hardware
-from jaxabc.errors import SamplingError, as_positive, collected_warnings, warn
+from jaxabc.errors import SamplingError, collected_warnings, warn
 from jaxabc.model import Model
 from jaxabc.numerics.keys import Seed, as_seed
 from jaxabc.numerics.options import with_usual_promotion
-from jaxabc.reasons import INTERRUPTED, Stop, fail
+from jaxabc.numerics.platforms import tuning
+from jaxabc.reasons import INTERRUPTED, fail
 from jaxabc.result import Result
+from jaxabc.runtime.clock import Clock
+from jaxabc.runtime.files import SweepFile
+from jaxabc.runtime.loop import Run, drive
 from jaxabc.runtime.progress import Show, progress_bar
-from jaxabc.runtime.shelves import Shelves
-from jaxabc.samplers.pmc.api import build_run, pmc, refuse_tracers
-from jaxabc.samplers.pmc.moving import Moved
-from jaxabc.samplers.pmc.together import Member, run_together
+from jaxabc.runtime.together import Company
+from jaxabc.samplers.pmc.api import pmc, prepare, refuse_tracers
+from jaxabc.samplers.pmc.sampler import PMC
 from jaxabc.types import Data, Key, PathLike
 
 MAX_NAMED = 8  # data sets, in one message
@@ -33,36 +34,23 @@ GROUP = 2048  # data sets that are set up at a time, which is eight times what f
 SETTING_UP = 0.25  # of the time that is left, the most that setting up one group may take
 
 
-@dataclass
-class Alone:
-    """A run that moves by MCMC. It fills a device by itself, and so takes its turn."""
-
-    run: Moved
-    warnings: list[str]
-    outcome: Result | Exception | None = None
-
-    def go(self) -> None:
-        with collected_warnings(self.warnings):
-            try:
-                self.outcome = self.run.run()
-            except Exception as error:
-                self.outcome = error
-        if isinstance(self.outcome, Result) and self.outcome.stop_reason == INTERRUPTED:
-            raise KeyboardInterrupt
-
-
 class Ended(NamedTuple):
     """What is kept of a run. It has no outcome if Ctrl-C came first."""
 
     outcome: Result | Exception | None
     warnings: list[str]
-    spent: int
 
     @staticmethod
-    def of(member: Member | Alone) -> "Ended":
-        if isinstance(member.outcome, Result):
-            member.outcome.info["warnings"] = member.warnings
-        return Ended(member.outcome, member.warnings, member.run.driver.ledger.spent)
+    def of(run: Run) -> "Ended":
+        warnings = cast(list[str], run.warnings)
+        try:
+            result = run.outcome()
+        except (Exception, KeyboardInterrupt) as error:
+            if isinstance(error, KeyboardInterrupt) and run.reason is not INTERRUPTED:
+                raise
+            return Ended(error if isinstance(error, Exception) else None, warnings)
+        result.info["warnings"] = warnings
+        return Ended(result, warnings)
 
 
 @with_shared_arguments()
@@ -152,87 +140,79 @@ def sweep_members(
     if unknown := [name for name in options if name not in defaults]:
         raise TypeError(f"sweep takes the options of pmc, which has no {unknown[0]!r}")
 
-    seconds = options.get("max_seconds")
-    deadline = time.monotonic() + (
-        math.inf if seconds is None else as_positive("max_seconds", seconds)
-    )
-    shelves, ended = Shelves(checkpoint), list[Ended]()
+    clock, file = Clock(options.get("max_seconds")), checkpoint and SweepFile(checkpoint)
+    ended: dict[int, Ended] = {}
 
-    def member_at(index: int) -> Member | Alone:
+    def run_at(index: int) -> Run:
         arguments = defaults | options
         arguments.update(key=seed.spawn(index + 1), model=models[index], observed=data[index])
-        arguments.update(checkpoint=shelves.at(index), progress=False)
-        if seconds is not None:
-            arguments["max_seconds"] = max(deadline - time.monotonic(), 1e-9)
-        return _member(index, arguments)
+        arguments["checkpoint"] = file.part(index) if file else None
+        del arguments["progress"]
+        return _run_of(index, arguments)
 
-    with held(), shelves.locked(), contextlib.ExitStack() as stack:
-        show: Show | None = None
-        while len(ended) < len(data) and (now := time.monotonic()) < deadline:
-            members: list[Member | Alone] = []
+    def on_end(run: Run) -> None:
+        ended[places.pop(run)] = Ended.of(run)
+        report()
+
+    def report(*_: object) -> None:
+        show("sweep", len(ended) / len(data), f"{len(ended):,} of {len(data):,} data sets")
+
+    unbegun = Ended(cast(Exception, fail(clock.too_late.reason)), [])
+    with held(), contextlib.ExitStack() as stack:
+        if file:
+            stack.enter_context(file.locked())
+            stack.callback(file.save, now=True)
+        while len(ended) < len(data) and (left := clock.left) > 0:
+            places: dict[Run, int] = {}
             for index in range(len(ended), min(len(ended) + GROUP, len(data))):
-                members.append(member_at(index))
-                if time.monotonic() > now + SETTING_UP * (deadline - now):
+                places[run := run_at(index)] = index
+                if clock.left < (1 - SETTING_UP) * left:
                     break
-            device = hardware.describe(members[0].run.driver.devices)
-            show = show or stack.enter_context(progress_bar(progress, device))
-            finished = _run_all(members, shelves, show, ended, len(data))
-            ended += map(Ended.of, members)
-            if not finished:
-                return ended + [Ended(None, [], 0)] * (len(data) - len(ended))
-    late = fail(Stop.MAX_SECONDS.because(f"the wall time of {seconds or 0:g} s ran out"))
-    return ended + [Ended(cast(Exception, late), [], 0)] * (len(data) - len(ended))
+            if not ended:
+                device = hardware.describe(run.sampler.driver.devices)
+                show = stack.enter_context(progress_bar(progress, device))
+            if not all(_drive(alike, clock, report, on_end) for alike in _by_kind(places)):
+                unbegun = Ended(None, [])
+                break
+    return [ended.get(index, unbegun) for index in range(len(data))]
 
 
-def _member(index: int, arguments: dict[str, Any]) -> Member | Alone:
+def _run_of(index: int, arguments: dict[str, Any]) -> Run:
     try:
         with collected_warnings([]) as warnings:
-            run = build_run(**arguments)
+            run = Run(*prepare(**arguments), warnings)
     except (TypeError, ValueError) as error:
         if type(error) in (TypeError, ValueError) and index:  # the options were good
             raise type(error)(f"for the data set at {index}, {error}") from error
         raise
-    if parallel.spans_processes(run.driver.devices):
+    if parallel.spans_processes(run.sampler.driver.devices):
         raise ValueError(
             "sweep runs in one process; give each its own data sets, and "
             "devices=jax.local_devices()"
         )
-    return Alone(run, warnings) if isinstance(run, Moved) else Member(run, warnings)
+    return run
 
 
-def _run_all(
-    members: Sequence[Member | Alone],
-    shelves: Shelves,
-    show: Show,
-    earlier: Sequence[Ended],
-    total: int,
-) -> bool:
-    """Run one group. Returns False after Ctrl-C."""
-    kinds: dict[Hashable, list[Member]] = {}
-    for member in members:
-        if isinstance(member, Member):
-            kinds.setdefault(member.kind, []).append(member)
-    before = sum(each.spent for each in earlier)
+def _by_kind(runs: Iterable[Run]) -> list[list[Run]]:
+    """Runs of one kind differ only in the arguments of their programs."""
+    kinds: dict[Hashable, list[Run]] = {}
+    for run in runs:
+        problem, engine = run.sampler.driver.problem, run.sampler.driver.engine
+        model = signature((problem.staged_prior, problem.simulation))
+        kinds.setdefault((type(run.sampler), engine, model), []).append(run)
+    return list(kinds.values())
 
-    def after_round() -> None:
-        done = len(earlier) + sum(member.outcome is not None for member in members)
-        spent = before + sum(member.run.driver.ledger.spent for member in members)
-        show("sweep", done / total, f"{done:,} of {total:,} data sets, {spent:,} simulations")
-        shelves.save()
 
-    try:
-        for alike in kinds.values():
-            run_together(alike, after_round)
-        for member in members:
-            if isinstance(member, Alone):
-                member.go()
-                after_round()
-        after_round()
-    except KeyboardInterrupt:
-        for member in members:
-            if isinstance(member, Member) and member.request and member.run.state.generations:
-                member.end(INTERRUPTED)
-        return False
-    finally:
-        shelves.save(now=True)
-    return True
+def _drive(runs: Sequence[Run], clock: Clock, show: Show, on_end: Callable[[Run], None]) -> bool:
+    """Runs of one kind share their calls where one alone would leave the devices idle."""
+    sampler, driver = runs[0].sampler, runs[0].sampler.driver
+    cost, is_full = (
+        driver.problem.cost,
+        len(driver.devices) == 1 and tuning(driver.devices[0]).is_cpu,
+    )
+    # Under `vmap`, a run whose constraint cannot be met would go on to simulate, and might hang.
+    is_risky = cost.has_loops and not driver.problem.layout.complete
+    if is_full or is_risky or cost.has_callback or not isinstance(sampler, PMC):
+        return drive(runs, clock, show, on_end=on_end)
+    company = Company([run.sampler.driver for run in runs], sampler.plan.num_parents)
+    return drive(runs, clock, show, company.size, company.serve, on_end)

@@ -12,21 +12,21 @@ from typing import cast
 
 import numpy as np
 
-from jaxabc.engine.core import Draws
-from jaxabc.engine.proposal import Proposal
+from jaxabc.engine.accepting import Draws
+from jaxabc.engine.proposal import Population
 from jaxabc.kernels.regional import Regional
 from jaxabc.numerics.outliers import is_outside
 from jaxabc.numerics.weights import effective_size
 from jaxabc.reasons import Reason, Stop
-from jaxabc.result import Generation, Result
+from jaxabc.result import Result
 from jaxabc.result.adjustment import moved
 from jaxabc.result.shifting import Options
 from jaxabc.result.smoothing import inside_support, particles_at
+from jaxabc.runtime.steps import Host, Spent
 from jaxabc.samplers.pmc import tuning
-from jaxabc.samplers.pmc.algorithm import PMC
 from jaxabc.samplers.pmc.plan import GROWTH
-from jaxabc.samplers.pmc.requests import Fit, Parents, Steps
-from jaxabc.samplers.pmc.state import Accepted, Open, Phase, PopulationState
+from jaxabc.samplers.pmc.sampler import PMC, stalled
+from jaxabc.samplers.pmc.state import Open, Phase, State, Taken
 from jaxabc.samplers.regressed import FEW, Params, Regressed
 from jaxabc.schedules import Outlook, Quantile
 from jaxabc.types import Distances, Weights
@@ -57,10 +57,10 @@ class Tuned(PMC):
     def _distance(self) -> Regressed:
         return cast(Regressed, self.problem.fitted)
 
-    def _variates(self, state: PopulationState, summaries: np.ndarray) -> np.ndarray:
+    def _variates(self, state: State, summaries: np.ndarray) -> np.ndarray:
         return self._distance.measured(cast(Params, state.metric), summaries)[0]
 
-    def _regressors(self, state: PopulationState, draws: Draws, weights: Weights) -> np.ndarray:
+    def _regressors(self, state: State, draws: Draws, weights: Weights) -> np.ndarray:
         layout, metric = self.problem.layout, cast(Params, state.metric)
         y = layout.unbound(draws.z)[:, ~layout.category]
         features = self._distance.tamed(metric, draws.summaries)
@@ -70,49 +70,37 @@ class Tuned(PMC):
         x = self._distance.tamed(metric, summaries)
         return is_outside(x, np.zeros(x.shape[1]))
 
-    def choose_tolerance(self) -> Open | Reason:
-        if self.state.generations:
-            self._check_spread()
-            if reason := self.plan.reason_to_stop(self.state.generations):
-                return reason
-        opened = self.state.open
-        found = opened if opened and not opened.wanted else self._next_generation()
-        if isinstance(found, Open):
-            self.state = replace(self.state, open=found)
-        return found
-
-    def _next_generation(self) -> Open | Reason:
-        state, plan = self.state, self.plan
+    def next_generation(self, state: State, host: Host) -> Open | Reason:
+        if state.open and not state.open.wanted:
+            return state.open
+        plan, metric = self.plan, state.metric
         batch = plan.batch * (GROWTH if state.phase == Phase.WIDE else 1)
         if not state.generations:
-            return Open(math.inf, math.inf, False, state.metric, np.zeros(0), batch=batch)
+            return Open(math.inf, math.inf, metric, np.zeros(0), batch=batch)
         last, distances = state.generations[-1], state.latest.distances
         if state.settled and not plan.rules:
             return HAS_SETTLED
-        left = plan.bound - self.driver.ledger.spent
+        left = plan.bound - host.spent.simulations
         if state.phase != Phase.FIXED:
             # A plateau of ties at the tolerance is left behind by aiming at the few below it.
             within = distances < last.epsilon
-            if not cast(Params, state.metric).slopes.any():
+            if not cast(Params, metric).slopes.any():
                 within &= distances <= np.quantile(distances, SCOUTS)
-            within = within if within.any() else ~within
-            opened = Open(math.inf, math.inf, False, state.metric, within, batch=batch)
+            opened = Open(math.inf, math.inf, metric, within | ~within.any(), batch=batch)
             # The user's budget may cut a batch short, whereas the run's own bound does not.
             least = batch if plan.bound < plan.budget else 2 * plan.size
-            return opened if left >= least else self._at_bound()
-        distances = self.ties(state.metric).merged(distances, last.epsilon)
+            return opened if left >= least else self._at_bound(state)
+        distances = self.ties(metric).merged(distances, last.epsilon)
         epsilon = LAST_STEPS.next_epsilon(Outlook(state.generations, distances, last.epsilon, left))
         if epsilon is None:
-            return Stop.STALLED.because(
-                f"no simulation came closer to the data than {last.epsilon:g}"
-            )
+            return stalled(last.epsilon)
         within = distances <= epsilon
         if plan.size / last.acceptance_rate / within.mean() > left:
-            return self._at_bound()
-        return Open(epsilon, epsilon, False, state.metric, within)
+            return self._at_bound(state)
+        return Open(epsilon, epsilon, metric, within)
 
-    def _at_bound(self) -> Reason:
-        if self.state.settled:  # and it went on only for a rule of the user's
+    def _at_bound(self, state: State) -> Reason:
+        if state.settled:  # and it went on only for a rule of the user's
             return HAS_SETTLED
         return Stop.MAX_SIMULATIONS.because(
             f"another generation would pass {self.plan.bound:,} simulations, and the estimates "
@@ -122,56 +110,53 @@ class Tuned(PMC):
     def fell_short(self, reason: Reason) -> bool:
         return reason.code is Stop.MAX_SIMULATIONS
 
-    def parents(self) -> Parents | None:
-        state, plan, latest = self.state, self.plan, self.state.parents
-        if latest is None:
-            return None
-        z, weights, log_prior = latest._replace(weights=tuning.evened(latest.weights))
+    def parents(self, state: State, host: Host) -> Population:
+        plan, opened, parents = self.plan, state.opened, super().parents(state, host)
+        parents = parents._replace(weights=tuning.evened(parents.weights))
         # A proposal that runs ahead leaves uneven weights, which a run's last generation must not.
         is_last = len(state.generations) + 1 >= plan.max_generations or (
-            self.driver.ledger.left + self._open.spent < self._open.batch + 2 * plan.size
+            host.left + opened.stream.simulations < opened.batch + 2 * plan.size
         )
-        if self._open.batch and not is_last:
-            rate = plan.size / self._open.batch / state.generations[-1].acceptance_rate
-            x = self._regressors(state, state.latest, weights)
-            new = tuning.ahead(self.problem.layout, z, x, weights, rate)
-            logs = self.problem.prior.log_densities(new)
-            valid = np.isfinite(logs)
-            z, log_prior = np.where(valid[:, None], new, z), np.where(valid, logs, log_prior)
-        return Parents(z, weights, log_prior)
+        if is_last or not opened.batch:
+            return parents
+        rate = plan.size / opened.batch / state.generations[-1].acceptance_rate
+        x = self._regressors(state, state.latest, parents.weights)
+        z = tuning.ahead(self.problem.layout, parents.z, x, parents.weights, rate)
+        valid = np.isfinite(logs := self.problem.prior.log_densities(z))
+        return parents._replace(
+            z=np.where(valid[:, None], z, parents.z),
+            log_prior=np.where(valid, logs, parents.log_prior),
+        )
 
-    def to_fit(self, parents: Parents, within: np.ndarray) -> Fit:
-        request = super().to_fit(parents, within)
+    def regions(self, parents: Population) -> Population:
         if not isinstance(self.plan.kernel, Regional):
-            return request
-        z, weights, log_prior = request.parents
-        given = np.zeros(len(z), int) if request.regions is None else request.regions
-        regions = tuning.subdivided(given, z[:, ~self.problem.layout.category].astype(float))
-        parents = Parents(z, tuning.aimed(weights, request.within), log_prior)
-        return Fit(parents, request.within, regions)
+            return parents
+        z = parents.z[:, ~self.problem.layout.category].astype(float)
+        return parents._replace(
+            weights=tuning.aimed(parents.weights, parents.within),
+            regions=tuning.subdivided(parents.regions, z).astype(np.int32),
+        )
 
-    def propose_and_accept(self, proposal: Proposal) -> Steps[Accepted]:
-        accepted = yield from super().propose_and_accept(proposal)
-        opened, batch, generations = self._open, accepted.draws, self.state.generations
-        if not opened.batch:
-            return accepted
-        gain = math.inf
-        if generations:  # the engine has measured the batch by the last generation's distance
-            last = generations[-1]
+    def take(self, state: State, taken: Taken) -> Taken:
+        """A search fits the distance to its batch, and takes the nearest."""
+        batch, old, gain = taken.stream.draws, cast(Params, taken.metric), math.inf
+        if not state.opened.batch:
+            return taken
+        if state.generations:  # the engine has measured the batch by the last generation's distance
+            last = state.generations[-1]
             gain = float((batch.distances <= last.epsilon).mean()) / last.acceptance_rate
             if last.epsilon == last.distances.min():  # it took all the ties, not just the first
                 gain = min(gain, 1)
-        given = opened.metric, batch.z, batch.summaries, self.observed, self.seed.generator()
+        given = old, batch.z, batch.summaries, self.observed, self.seed.generator()
         metric = cast(Params, self.problem.fit_distance(*given))
         draws, epsilon = self._nearest(metric, batch)
         # A regression among simulations that are all unlike the data says nothing of the data. So
         # a run first follows the plain summaries alone, for as long as that brings it closer.
-        is_scouting = gain > PROGRESS and not cast(Params, opened.metric).slopes.any()
+        is_scouting = gain > PROGRESS and not old.slopes.any()
         if is_scouting and self._lies_outside(metric, draws.summaries):
             metric = metric._replace(slopes=np.zeros_like(metric.slopes))
             draws, epsilon = self._nearest(metric, batch)
-        chosen = replace(opened, epsilon=epsilon, metric=metric)
-        return accepted._replace(draws=draws, chosen=chosen, gain=gain)
+        return Taken(taken.stream.holding(draws), epsilon, metric, taken.surplus, gain)
 
     def _nearest(self, metric: Params, batch: Draws) -> tuple[Draws, float]:
         """The first particles within the least tolerance that holds enough, and that tolerance."""
@@ -182,12 +167,12 @@ class Tuned(PMC):
         near = np.flatnonzero(distances <= ties.limit(epsilon))[:size]
         return batch._replace(distances=np.minimum(distances, epsilon)).take(near), epsilon
 
-    def reviewed(self, state: PopulationState, accepted: Accepted) -> PopulationState:
-        old, last = self.state, state.generations[-1]
+    def reviewed(self, before: State, state: State, taken: Taken) -> State:
+        old, last = before, state.generations[-1]
         if not old.generations:
             return state
         both = (tuning.estimates(s.latest.z, s.generations[-1].weights) for s in (old, state))
-        is_moving = accepted.gain > PROGRESS or tuning.change(*both) > MOVING
+        is_moving = taken.gain > PROGRESS or tuning.change(*both) > MOVING
         began = cast(Params, old.metric).slopes.any() or not cast(Params, state.metric).slopes.any()
         if old.phase == Phase.SEARCH and (is_moving or not began):
             return state
@@ -212,19 +197,19 @@ class Tuned(PMC):
             state = replace(state, phase=Phase.FIXED)
         return replace(state, settled=settled)
 
-    def _with_adjustment(self, state: PopulationState) -> Result:
+    def _with_adjustment(self, state: State) -> Result:
         """The state's sample, adjusted by a regression on the variates if a test finds no harm."""
         if (kept := self._adjusted) and kept[0] is state.latest and kept[1] is state.growth:
             return kept[2]
-        result = state.result(self.driver, self.observed, self.plan.method, "")
+        result = state.result(self.problem, self.observed, self.plan.method, Spent(), "")
         layout, model, x = result._layout, result._model, self._regressors(state, *state.sample())
         usable = x.any() and not tuning.is_outside(x, result.weights)
         found = moved(result, x, Options()) if usable else None
         result.info["adjusted"] = found is not None
         if found is not None:
             (z, weights), before = found, layout.to_z(result.particles)
-            # A draw that would break a constraint stays where it was accepted.
-            z = np.where(inside_support(layout, model, z)[:, None], z, before)
+            if not layout.complete:  # a draw that would break a constraint stays where it was
+                z = np.where(inside_support(layout, model, z)[:, None], z, before)
             accepted = [*layout.named(result.particles).values(), result.weights]
             result = replace(
                 result,
@@ -236,37 +221,37 @@ class Tuned(PMC):
         self._adjusted = state.latest, state.growth, result
         return result
 
-    def effective_size(self) -> float:
-        return self._with_adjustment(self.state).ess
+    def effective_size(self, state: State) -> float:
+        return self._with_adjustment(state).ess
 
-    def usual_ess(self) -> float:
+    def usual_ess(self, state: State) -> float:
         """A regression that reaches beyond its sample, as at a prior's bound, needs more of it."""
         if self.problem.num_summaries > FEW:  # their last generation is too dear to repeat
             return self.plan.usual_ess
-        x = self._variates(self.state, self.state.latest.summaries)
-        extra = 1 + tuning.leverage(x, self.state.generations[-1].weights)
+        x = self._variates(state, state.latest.summaries)
+        extra = 1 + tuning.leverage(x, state.generations[-1].weights)
         return self.plan.usual_ess * min(extra, MOST_EXTRA)
 
-    def result(self, reason: str) -> Result | None:
-        if not self.state.generations:
+    def result(self, state: State, spent: Spent, reason: str) -> Result | None:
+        if not state.generations:
             return None
-        result, ledger = self._with_adjustment(self.state), self.driver.ledger
+        result = self._with_adjustment(state)
         return replace(
             result,
             stop_reason=reason,
-            num_simulations=ledger.spent,
-            num_invalid=ledger.invalid,
-            info={**result.info, "choices": self._choices(result)},
+            num_simulations=spent.simulations,
+            num_invalid=spent.invalid,
+            info={**result.info, "choices": self._choices(state, result)},
         )
 
-    def _choices(self, result: Result) -> str:
+    def _choices(self, state: State, result: Result) -> str:
         kernel = type(self.plan.kernel).__name__
         proposals = "fitted Gaussian mixtures" if kernel == "Regional" else f"{kernel} steps"
         adjustment = "a local regression" if result.info["adjusted"] else "no regression"
         return (
-            f"{self._distance.describe(cast(Params, self.state.metric))}, proposals from "
+            f"{self._distance.describe(cast(Params, state.metric))}, proposals from "
             f"{proposals} in {len(result.generations)} generations, and {adjustment} adjustment"
         )
 
-    def judged_generations(self, result: Result) -> tuple[Generation, ...]:
-        return (replace(result.generations[-1], ess=result.ess),)
+    def judged_sizes(self, result: Result) -> dict[int, float]:
+        return {len(result.generations): result.ess}

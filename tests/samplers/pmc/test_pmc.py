@@ -68,8 +68,8 @@ def check_mixture(sampler):
     assert_cdf(result, lambda x: mixture.target_cdf(x, 0.01))
 
 
-def prior_alone(proposal, draws):
-    return draws.log_prior
+def prior_alone(proposal, points):
+    return points[1]
 
 
 def without_denominator(key, model, observed, **options):

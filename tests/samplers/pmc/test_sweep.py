@@ -11,9 +11,9 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import kernels, schedules
-from jaxabc.engine.slots import Stepper
 from jaxabc.numerics import platforms
 from jaxabc.numerics.keys import as_seed
+from jaxabc.runtime import loop
 from tests.helpers import (
     FLAT,
     NORMAL,
@@ -99,7 +99,7 @@ def test_one_that_fails_does_not_lose_the_others():
 def test_it_resumes_after_ctrl_c_and_refuses_other_data(tmp_path, monkeypatch):
     options, serve, calls = (
         {"epsilon": [2, 0.5, 0.1], "checkpoint": tmp_path / "a"},
-        Stepper.serve,
+        loop.on_device,
         [],
     )
 
@@ -109,10 +109,10 @@ def test_it_resumes_after_ctrl_c_and_refuses_other_data(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return serve(*arguments)
 
-    monkeypatch.setattr(Stepper, "serve", counted)
+    monkeypatch.setattr(loop, "on_device", counted)
     stop_at = 0
     whole = sweep(0, NORMAL, DATA, epsilon=options["epsilon"])
-    stop_at = 2 * len(calls) - 2
+    stop_at = 2 * len(calls) - 1
     with pytest.warns(jaxabc.JaxabcWarning, match="Ctrl-C"):
         assert any(r.epsilon > 0.1 for r in sweep(0, NORMAL, DATA, **options))
     for resumed, expected in zip(sweep(0, NORMAL, DATA, **options), whole):

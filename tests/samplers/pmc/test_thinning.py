@@ -14,14 +14,15 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import kernels
-from jaxabc.engine.proposal import Population
-from jaxabc.samplers.pmc.thinning import thin
+from jaxabc.engine.proposal import Population, thin
 from tests.helpers import NORMAL, Z, assert_cdf, assert_identical, noisy_target, pmc
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def thinned(z, weights, within, count):
-    return thin(Population(z, weights, within, weights, within, z[:2]), count)[:3]
+    return (kept := thin(Population(z, weights, weights, within, within), count))[:2] + (
+        kept.within,
+    )
 
 
 @given(st.integers(0, 1000))

@@ -1,6 +1,7 @@
-"""What older files need beyond `result/migrations.py`, which cannot run a model."""
+"""What older files need beyond `storage/migrations`, which cannot run a network."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import jax
@@ -13,6 +14,7 @@ from jaxabc.inference.answers import posterior
 from jaxabc.inference.architecture import Selector
 from jaxabc.inference.feature_map import FeatureMap
 from jaxabc.inference.proposal import TruncatedPrior
+from jaxabc.inference.state import RoundsState
 from jaxabc.inference.trained import Trained
 from jaxabc.learning.summary import summarise
 from jaxabc.model import Model
@@ -20,10 +22,10 @@ from jaxabc.model.priors import ROWS, prior_of
 from jaxabc.model.space import Space, Unbounded
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.em import fit_mixture
-from jaxabc.result import Result
 from jaxabc.result.importing import unlike_prior
 from jaxabc.result.smoothing import particles_at
 from jaxabc.samplers.smc import MAX_MODES
+from jaxabc.storage import schema
 from jaxabc.summaries.training import NetworkFit
 from jaxabc.types import Array
 
@@ -44,35 +46,44 @@ def may_have_prior(trained: Trained, model: Model) -> bool:
     return not unlike_prior(prior_of(model), particles, round(len(u) / valid))
 
 
-def with_order(problem: Problem, feature_map: FeatureMap) -> FeatureMap:
+def resumed(
+    state: RoundsState, problem: Problem, selector: Selector, space: Space
+) -> tuple[RoundsState, Callable[[Array], jax.Array]]:
+    """A stored state of `infer` as today's rounds need it, and the reader of its further rows."""
+    if state.feature_map:
+        state = replace(state, feature_map=_with_order(problem, state.feature_map))
+    if state.result and len(state.proposals) < len(state.generations):
+        # Formats 1 and 2 did not hold the proposal that follows a finished run's last round.
+        rng, weights = np.random.default_rng(0), state.result.weights
+        u = space.to_u(rng, space.prior.points(state.result.particles, rng))
+        last = TruncatedPrior.fit(
+            rng, space, u, weights, fit_mixture(rng, u, weights, MAX_MODES, ROWS)
+        )
+        state = replace(state, proposals=(*state.proposals, last))
+    return state, _reader(problem, selector, state.reduction)
+
+
+def _with_order(problem: Problem, feature_map: FeatureMap) -> FeatureMap:
     """Format 2 read the arrays one after another, with their gaps filled."""
     if feature_map.order is None and any(s.axes for s in feature_map.architecture.structures):
-        return feature_map._replace(
-            order=problem.filled(np.arange(problem.num_summaries, dtype="i"))
-        )
+        order = problem.filled(np.arange(problem.num_summaries, dtype="i"))
+        return feature_map._replace(order=order)
     return feature_map
 
 
-def proposal(rng: np.random.Generator, space: Space, result: Result) -> TruncatedPrior:
-    """The proposal that follows a finished run's last round, which formats 1 and 2 did not hold."""
-    u = space.to_u(rng, space.prior.points(result.particles, rng))
-    mixture = fit_mixture(rng, u, result.weights, MAX_MODES, ROWS)
-    return TruncatedPrior.fit(rng, space, u, result.weights, mixture)
-
-
-def reader(
-    problem: Problem, selector: Selector, inherited: list[Any] | None
+def _reader(
+    problem: Problem, selector: Selector, reduction: Sequence[Any] | None
 ) -> Callable[[Array], jax.Array]:
     """The function that turns simulations into rows of the store.
 
     An older checkpoint of `infer` may have kept only the fixed features of its simulations, or only
     its network's outputs. Further simulations must then be reduced in the same way.
     """
-    if inherited is None:
+    if reduction is None:
         return jax.device_put
-    kind, packed = inherited
+    kind, packed = reduction
     if kind == "features":
-        feature_map = with_order(problem, FeatureMap.unpack(packed, selector.code))
+        feature_map = _with_order(problem, FeatureMap.unpack(packed, selector.code))
         return lambda rows: feature_map(jnp.asarray(rows))[1]
     fit = cast(NetworkFit, cast(Unbound, selector.options).bind(problem.restore))
     like = fit.init(problem.num_summaries, problem.layout.width)
@@ -80,13 +91,11 @@ def reader(
     return lambda rows: jnp.asarray(fit.outputs(params, np.asarray(rows)))
 
 
-def summarised_stage(state: dict[str, Any], trained: Trained | None) -> dict[str, Any]:
+def summarised_stage(stored: schema.TrainRun, trained: Trained | None) -> schema.TrainRun:
     """An older checkpoint of `train` that kept only fixed features goes on from their summaries."""
-    if not state.pop("features", False):
-        return state
+    if not stored.get("features"):
+        return stored
     assert trained is not None
-    *columns, features = state["store"]
-    summaries = in_blocks(
-        lambda x: summarise(trained.posterior.summary, x[:, :0], x), 1024, features
-    )
-    return {**state, "store": [*columns, summaries], "reduced": True}
+    summary, store = trained.posterior.summary, stored["store"]
+    summaries = in_blocks(lambda x: summarise(summary, x[:, :0], x), 1024, store["data"])
+    return {**stored, "store": {**store, "data": summaries}, "reduced": True}

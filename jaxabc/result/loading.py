@@ -9,9 +9,10 @@ from jaxabc.model import Model
 from jaxabc.model.layout import Layout, Site
 from jaxabc.model.priors import prior_of
 from jaxabc.model.targets import model_of
-from jaxabc.result import archive
 from jaxabc.result.records import LEARNED, Generation, Trail
 from jaxabc.result.result import Result, Table
+from jaxabc.storage import archive
+from jaxabc.storage.migrations import COORDINATES
 from jaxabc.types import PathLike
 
 Stored = TypeVar("Stored", Result, Table, Generation)
@@ -33,7 +34,7 @@ def unpack(kind: type[Stored], packed: dict[str, Any], layout: Layout) -> Stored
         fields["generations"] = tuple(unpack(Generation, g, layout) for g in fields["generations"])
     if kind is not Generation:
         fields["_layout"] = layout
-        fields["_trail"] = Trail(*fields["_trail"]) if fields.get("_trail") else None
+        fields["_trail"] = Trail(**fields["_trail"]) if fields.get("_trail") else None
     return kind(**fields)
 
 
@@ -74,6 +75,7 @@ def check_same_parameters(stored: Layout, model: Model, what: str) -> None:
             for a, b in zip(old, new)
         )
 
-    # Format 1 holds the bounds that NumPyro declares.
-    if not (matches(prior_of(model).described) or matches(prior_of(model, "natural").described)):
+    if not any(
+        matches(prior_of(model, level).described) for level in ("flat", *COORDINATES.values())
+    ):
         raise ValueError(f"{what} was made under another prior; pass the model that made it")

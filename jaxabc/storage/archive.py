@@ -16,7 +16,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxabc.result import migrations
+from jaxabc.storage import migrations
 from jaxabc.types import PathLike
 
 FORMAT = "jaxabc"

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from jaxabc.errors import warn
-from jaxabc.result import archive
+from jaxabc.storage import archive
 from jaxabc.types import PathLike
 
 # Saves are at least this far apart, and take at most a tenth of the time.
@@ -91,47 +91,38 @@ class File:
         self._due = finished + max(INTERVAL_SECONDS, 9 * (finished - started))
 
 
-class _Shelf(File):
+class _Part(File):
     """One run's part of a sweep's file."""
 
-    def __init__(self, path: PathLike, runs: dict[str, object], name: str) -> None:
-        super().__init__(path)
-        self._runs, self._name = runs, name
+    def __init__(self, whole: "SweepFile", name: str) -> None:
+        super().__init__(whole.path)
+        self._whole, self._name = whole, name
 
     def exists(self) -> bool:
-        return self._name in self._runs
-
-    @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        yield  # the sweep holds the lock
+        return self._name in self._whole.runs
 
     def read(self) -> dict[str, Any]:
-        return {"checkpoint": self._runs.get(self._name)}
+        return {"checkpoint": self._whole.runs.get(self._name)}
 
     def _write(self, content: Content) -> None:
-        self._runs[self._name] = content["checkpoint"]
+        self._whole.runs[self._name] = content["checkpoint"]
+        self._whole.save(now=False)
 
 
-class Shelves:
-    """The checkpoints of a sweep's runs, in one file. `path=None` saves nothing."""
+class SweepFile(File):
+    """The checkpoints of a sweep's runs, in one file."""
 
-    def __init__(self, path: PathLike | None) -> None:
-        self._file = None if path is None else File(path)
-        self._runs: dict[str, object] = {}
-        if self._file and self._file.exists():
-            if "sweep" not in (content := self._file.read()):
-                raise self._file.refusal("it is not that of a sweep")
-            self._runs = content["sweep"]
+    def __init__(self, path: PathLike) -> None:
+        super().__init__(path)
+        content = self.read() if self.exists() else {"sweep": {}}
+        if "sweep" not in content:
+            raise self.refusal("it is not that of a sweep")
+        self.check_writable()
+        self.runs: dict[str, object] = content["sweep"]
 
-    def locked(self) -> contextlib.AbstractContextManager[None]:
-        if self._file is None:
-            return contextlib.nullcontext()
-        self._file.check_writable()
-        return self._file.locked()
+    def part(self, index: int) -> File:
+        return _Part(self, str(index))
 
-    def at(self, index: int) -> File | None:
-        return self._file and _Shelf(self._file.path, self._runs, str(index))
-
-    def save(self, *, now: bool = False) -> None:
-        if self._file and self._runs:
-            self._file.write(lambda: {"sweep": self._runs}, now=now)
+    def save(self, *, now: bool) -> None:
+        if self.runs:
+            self.write(lambda: {"sweep": self.runs}, now=now)

@@ -1,4 +1,4 @@
-"""All that knows of older formats: it turns their content into that of the present one."""
+"""Tables, estimators, learned summaries and the checkpoints that hold them, from formats 2 to 4."""
 
 import math
 from typing import Any, TypeAlias
@@ -6,49 +6,25 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from jaxabc.numerics.keys import Purpose, Seed
 from jaxabc.numerics.rounding import is_coarse, rounding_advice
 
 Content: TypeAlias = dict[str, Any]  # as a file holds it
 _FEW = 32  # in version 2, data of up to so many numbers followed their features
 
 
-def upgrade(content: Content, version: int) -> Content:
+def from_2(content: Content) -> None:
     run = content.get("checkpoint")
-    if run and version < 2:
-        _checkpoint_from_1(run)
-    if run and version < 3:
-        run["batch_keys"] = True
-        if run["settings"]["sampler"] in ("pmc", "prc"):
-            run["state"]["parents"] = run["settings"]["num_particles"]
-        if run["settings"]["sampler"] == "infer":
-            run["state"] = _rounds_from_2(run["state"], len(run["observed"]))
-    if "estimator" in content and version < 3:
+    if run and run["settings"]["sampler"] == "infer":
+        run["state"] = _rounds_from_2(run["state"], len(run["observed"]))
+    if "estimator" in content:
         content["estimator"] = _estimator_from_2(content["estimator"])
-    if version < 4:
-        _from_3(content)
-    if version < 5:
-        _from_4(content)
-    if version < 6:
-        for run in filter(None, [content.get("checkpoint"), *content.get("sweep", {}).values()]):
-            _run_from_5(run)
-    return content
-
-
-def _run_from_5(run: Content) -> None:
-    """No run chose its own distance, and one with `start=` always began from that start."""
-    settings, state = run["settings"], run["state"]
-    if settings["sampler"] in ("pmc", "prc", "rejection"):
-        settings["tuning"] = False
-    if settings.get("start") and settings["epsilon"] != "a list" and not state["generations"]:
-        state.update(open=None, pilot=None, first=[])
 
 
 def _described(template: object, columns: list[str] | None = None) -> Content:
     return {"template": template, "fields": None, "columns": columns}
 
 
-def _from_3(content: Content) -> None:
+def from_3(content: Content) -> None:
     """Shapes and the columns of a frame were kept apart, and a table's summaries had no names."""
     if imported := (content.get("table", {}).get("_origin") or {}).get("imported"):
         shapes, columns = imported.pop("shapes"), imported.pop("columns")
@@ -61,13 +37,12 @@ def _from_3(content: Content) -> None:
         feature_map[0]["averages"] = True
     if summary := content.get("summary"):
         summary["shapes"] = list(map(_described, summary["shapes"]))
-    _add_tickets(state, (content.get("checkpoint") or {}).get("settings", {}).get("sampler"))
     for name in ("pool", "recent"):  # their rows had no weights
         if pool := state.get(name):
             pool.insert(3, np.ones(len(pool[0])))
 
 
-def _from_4(content: Content) -> None:
+def from_4(content: Content) -> None:
     """An estimator held a posterior alone, and a run held its data as it had read them."""
     run = content.get("checkpoint") or {}
     state, sampler = run.get("state", {}), run.get("settings", {}).get("sampler")
@@ -146,38 +121,6 @@ def _rounds_from_4(state: Content) -> Content:
         "course": [],
         "inherited": inherited,
     }
-
-
-def _add_tickets(state: Content, sampler: str | None) -> None:
-    """Simulations did not keep what gave their keys, which a row of zeros stands for."""
-    tables = []
-    if sampler in ("pmc", "prc"):
-        nested = (state.get(name) for name in ("growth", "survivors", "pilot so far"))
-        tables = [state["population"], (state["open"] or {}).get("draws")]
-        tables += [parts[0] for parts in nested if parts]
-    elif sampler == "rejection":
-        tables = [state["rows"]]
-    elif "point" in state:
-        tables = [state["point"], *state["draws"]]
-    for columns in filter(None, tables):
-        columns.append(np.zeros((*columns[2].shape, 4), np.uint32))
-
-
-def _checkpoint_from_1(run: Content) -> None:
-    """In format 1, the probe was the head of the first batch, if the run got past its pilot."""
-    run["coordinates"], run["fingerprint"] = "natural", None
-    if run["probe"] is not None:
-        z, log_prior, summaries, distances = run["probe"]
-        purposes = {"pmc": Purpose.GENERATION, "prc": Purpose.GENERATION, "infer": Purpose.GIVEN}
-        (impl, words), sampler = run["settings"]["key"], run["settings"]["sampler"]
-        stream = Seed(np.array(words, np.uint32), impl).stream(purposes.get(sampler, Purpose.TABLE))
-        rows = max(min(run["batch_size"], run["spent"], 2**16), len(z))
-        probe = [stream, 0, np.resize(z, (rows, z.shape[1])), summaries, distances]
-        run["fingerprint"] = [{}, z, log_prior, [probe]]
-    if run["settings"]["sampler"] == "rejection":  # nor its total, nor its number of devices
-        run["state"].update(total=math.inf, surplus=255)
-    if run["settings"]["sampler"] == "infer" and run["state"]["guide"]:
-        run["state"]["reading"] = [[], "", None]  # it read plain numbers
 
 
 def _feature_map(structures: list[Any]) -> list[Any]:

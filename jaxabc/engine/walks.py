@@ -9,13 +9,22 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import erf, erfinv
 
-from jaxabc.kernels.matrix import expand_on_line, log_gaussian_sum, sum_on_line
-from jaxabc.kernels.protocols import Parents
+from jaxabc.engine.kernel import Parents
+from jaxabc.engine.matrix import expand_on_line, log_gaussian_sum, sum_on_line
 from jaxabc.numerics.arrays import rows_of
 from jaxabc.numerics.gaussians import HALF_LOG_2PI
 from jaxabc.numerics.keys import to_normal
+from jaxabc.numerics.platforms import tuning
 
 SQRT_2 = math.sqrt(2)
+
+
+def normals(uniforms: jax.Array) -> jax.Array:
+    """A CPU vectorises them only as one long row, and apart from what a walk looks up."""
+    if not tuning().is_cpu:
+        return to_normal(uniforms)
+    flat = uniforms.T.ravel()
+    return jax.lax.cond(flat[0] > 0, to_normal, lambda u: u, flat).reshape(uniforms.T.shape).T
 
 
 def _apply(matrix: jax.Array, x: jax.Array) -> jax.Array:
@@ -32,7 +41,7 @@ class DiagonalWalk(NamedTuple):
     scale: jax.Array
 
     def sample(self, index: jax.Array, uniforms: jax.Array) -> jax.Array:
-        return rows_of(self.parents, index) + self.scale * to_normal(uniforms)
+        return rows_of(self.parents, index) + self.scale * normals(uniforms)
 
     def log_step(self, index: jax.Array, start: jax.Array, end: jax.Array) -> jax.Array:
         return _log_constant(self.scale) - 0.5 * jnp.square((end - start) / self.scale).sum(-1)
@@ -101,7 +110,7 @@ class FullWalk(NamedTuple):
         return _log_constant(self.unit * jnp.diagonal(self.factor))
 
     def sample(self, index: jax.Array, uniforms: jax.Array) -> jax.Array:
-        return self.parents[index] + self.unit * _apply(self.factor, to_normal(uniforms))
+        return self.parents[index] + self.unit * _apply(self.factor, normals(uniforms))
 
     def log_step(self, index: jax.Array, start: jax.Array, end: jax.Array) -> jax.Array:
         return self._constant - 0.5 * jnp.square(self._whiten(end - start)).sum(-1)
@@ -125,7 +134,7 @@ class LocalWalk(NamedTuple):
         return _log_constant(self.unit * jnp.diagonal(self.factors, axis1=1, axis2=2))
 
     def sample(self, index: jax.Array, uniforms: jax.Array) -> jax.Array:
-        return self.parents[index] + self.unit * _apply(self.factors[index], to_normal(uniforms))
+        return self.parents[index] + self.unit * _apply(self.factors[index], normals(uniforms))
 
     def log_step(self, index: jax.Array, start: jax.Array, end: jax.Array) -> jax.Array:
         white = _apply(self.inverses[index], (end - start) / self.unit)
