@@ -5,7 +5,7 @@ GPU_VENV ?= .venv-gpu
 BIN = $(VENV)/bin
 # The versions for test-jax, such as PINS="jax==0.7.2 jaxlib==0.7.2".
 PINS ?=
-# The libraries that the benchmarks run beside jaxabc: bench, bayesflow or sbijax.
+# The libraries that the benchmarks run beside jaxabc: bench, bayesflow, sbijax or pypomp.
 PEERS ?= bench
 
 .PHONY: demo test slow exhaustive test-jax notebooks lint docs bench gpu-check tpu-check

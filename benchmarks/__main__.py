@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 NAMES = ["ordinary", "notebook", "proposals", "many", "race", "mixture", "simulators", "overhead"]
-NAMES += ["kernel_matrix", "devices", "popgen"]
+NAMES += ["hidden", "kernel_matrix", "devices", "popgen"]
 NAMES += ["histories", "python_models", "host_share", "subjects", "information", "accuracy"]
 NAMES += ["dimensions", "influenza", "cold"]
 

@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import functools
 import importlib
+import math
 import os
 import re
 import sys
@@ -142,10 +143,15 @@ def count(recorder, args, device):
     options = None if device.platform == "tpu" else QUICK | recorder.on_a_gpu()
     compiled = recorder.program.lower(*placed).compile(options)
     text, memory = compiled.as_text(), compiled.memory_analysis()
-    loops = [x for x in text.splitlines() if re.search(r"\bwhile\(", x) and "known_trip" not in x]
-    rows = [max(map(int, re.findall(r"\w\[(\d+)", x)), default=1) for x in loops]
-    axes = 2 if recorder.name == "_simulate" else 1  # a sweep's lanes come in slots
-    given = [np.prod(x.shape[:axes]) for x in jax.tree.leaves(placed) if getattr(x, "shape", ())]
+    every = [x for x in text.splitlines() if re.search(r"\bwhile\(", x)]
+    loops = [x for x in every if "known_trip" not in x]
+    # A sweep's lanes come by the run, and a filter's states by the proposal.
+    axes = 2 if recorder.name in ("_steps", "_simulate") else 1
+    shapes = [re.findall(r"\w\[([\d,]+)\]", x) for x in loops or every * (axes > 1)]
+    rows = [
+        max((math.prod(map(int, x.split(",")[:axes])) for x in own), default=1) for own in shapes
+    ]
+    given = [x.shape[0] for x in jax.tree.leaves(placed) if getattr(x, "shape", ())]
     sizes = memory.temp_size_in_bytes, memory.argument_size_in_bytes, memory.output_size_in_bytes
     return Count(
         len(re.findall(r"\b(?:fusion|custom-call)\(", text)),

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 
 import jaxabc
 from jaxabc import popgen
+from jaxabc.distances import euclidean
 from jaxabc.engine import cost
 from jaxabc.inference.rounds import Rounds
 from jaxabc.kernels import GaussianMixture
@@ -83,12 +84,10 @@ def every_network(key, theta):
 def infer(simulator, networks=()):
     """At the default budget, which sizes every array. Only the rounds are cut short."""
 
-    def two_rounds(run):
-        ends, course = run.state.ends, run.state.course._replace(searching=False, leads=False)
-        run.state = dataclasses.replace(
-            run.state, ends=(2000, 4000)[: len(ends) + 1], course=course
-        )
-        return len(ends) < 2
+    def two_rounds(run, state):
+        ends, course = state.ends, state.course._replace(searching=False, leads=False)
+        planned = dataclasses.replace(state, ends=(2000, 4000)[: len(ends) + 1], course=course)
+        return planned if len(ends) < 2 else None
 
     observed = simulator(jax.random.key(0), np.zeros(5))
     with mock.patch.object(Rounds, "_plan", two_rounds):
@@ -108,44 +107,64 @@ def estimator():
     jax.jit(jax.vmap(draws_and_slopes))(jax.random.split(jax.random.key(0), 16), data)
 
 
-BATCH, ZEROS, QUIET = "Engine.advance", np.zeros(5), {"progress": False}
+def filtered():
+    model = jaxabc.Model(dist.Uniform(np.array([3, 0.1, 4]), np.array([5, 0.8, 20])), RICKER)
+    jaxabc.pmc(0, model, np.zeros(RICKER.length), **QUIET)
+
+
+BATCH, ZEROS, QUIET = "step", np.zeros(5), {"progress": False}
+# Any step has a loop that accepts and one that redraws. One of PMC also asks, once in a call,
+# whether to fit the kernel and whether to weigh.
+LOOPS, PMC = 2, 4
+RICKER = jaxabc.Markov(
+    lambda key, theta: 0.0,
+    lambda key, s, theta, t: theta[0] + s - jnp.exp(s) + theta[1] * jax.random.normal(key),
+    lambda s, theta, t: dist.Normal(theta[2] * jnp.exp(s), 1),
+    length=50,
+)
 # A workload; the program at which to stop it; and by program, the most waits and the least share of
 # the card's threads. A program that is not named may not wait at all.
 WORKLOADS = {
     "pmc": (
         lambda: jaxabc.pmc(0, box(), ZEROS, num_particles=10**5, epsilon=[9, 6], **QUIET),
         None,
-        {BATCH: (1, 0)},
+        {BATCH: (PMC, 0)},
     ),
     "pmc with a fitted mixture": (
         lambda: jaxabc.pmc(0, box(), ZEROS, epsilon=[9, 6], kernel=GaussianMixture(), **QUIET),
         None,
-        {BATCH: (1, 0)},
+        {BATCH: (PMC, 0)},
     ),
+    "pmc with no options": (lambda: jaxabc.pmc(0, box(), ZEROS, **QUIET), None, {BATCH: (PMC, 0)}),
+    "pmc with a filter": (filtered, "_simulate", {"_simulate": (0, 0.45)}),
     "sweep": (
         lambda: jaxabc.sweep(0, box(), [ZEROS] * 200, num_particles=500, epsilon=[9, 6], **QUIET),
-        "_simulate",
-        {"_propose": (1, 0), "_simulate": (0, 0.95)},
+        "_steps",
+        {"_steps": (LOOPS, 0.95)},
     ),
     "rejection": (
         lambda: jaxabc.rejection(
-            0, jaxabc.Model(dist.Normal(), noisy), 0.0, num_simulations=10**7, **QUIET
+            0,
+            jaxabc.Model(dist.Normal(), noisy, distance=euclidean),
+            0.0,
+            num_simulations=10**7,
+            **QUIET,
         ),
         BATCH,
-        {BATCH: (1, 0.45)},
+        {BATCH: (LOOPS, 0.45)},
     ),
     "mcmc": (
         lambda: jaxabc.mcmc(0, box(), ZEROS, epsilon=4, **QUIET),
         None,
-        {BATCH: (1, 0), "Chains.advance": (1, 0)},
+        {BATCH: (LOOPS, 0), "advance": (1, 0)},
     ),
     "gillespie": (
         lambda: many(jaxabc.Model(dist.Uniform(0.2, 2), epidemic)),
         BATCH,
-        {BATCH: (6, 0.45)},
+        {BATCH: (LOOPS + 5, 0.45)},
     ),
-    "coalescent": (lambda: many(popgen.divergence_model()), BATCH, {BATCH: (7, 0.2)}),
-    "history": (lambda: many(history()), BATCH, {BATCH: (14, 0.45)}),
+    "coalescent": (lambda: many(popgen.divergence_model()), BATCH, {BATCH: (LOOPS + 6, 0.2)}),
+    "history": (lambda: many(history()), BATCH, {BATCH: (LOOPS + 13, 0.45)}),
     "infer": (lambda: infer(noisy), None, {}),
     "infer on raw data": (
         lambda: infer(every_network, ["Conv", "Recurrent", "DeepSet"]),

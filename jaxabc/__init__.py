@@ -36,10 +36,12 @@ from jaxabc.inference.files import load
 from jaxabc.model import Model
 from jaxabc.model.callback import numpy_simulator
 from jaxabc.model.external import python_simulator
+from jaxabc.model.markov import Markov
 from jaxabc.random.jumps import gillespie
 from jaxabc.result import Generation, Result, Table
 from jaxabc.result.adjustment import adjust
 from jaxabc.samplers.mcmc.api import mcmc, tempered_mcmc
+from jaxabc.samplers.paths import trajectories
 from jaxabc.samplers.pmc.api import pmc
 from jaxabc.samplers.pmc.prc import prc
 from jaxabc.samplers.pmc.pure import init, step
@@ -53,6 +55,7 @@ __all__ = [
     "Estimator",
     "Generation",
     "JaxabcWarning",
+    "Markov",
     "Model",
     "Result",
     "SamplingError",
@@ -85,4 +88,5 @@ __all__ = [
     "sweep",
     "tempered_mcmc",
     "train",
+    "trajectories",
 ]

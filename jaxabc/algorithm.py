@@ -26,7 +26,7 @@ from jaxabc.engine.simulation import Simulation, simulated
 from jaxabc.engine.support import Proposed, draw_valid
 from jaxabc.engine.walks import DiagonalWalk, standardise
 from jaxabc.model.priors import StagedPrior
-from jaxabc.numerics.keys import Pair, counted, hash_words, to_uniform
+from jaxabc.numerics.keys import Numbers, counted, hash_words, to_uniform
 from jaxabc.numerics.platforms import tuning
 from jaxabc.types import Array, Scale, Tree
 
@@ -116,7 +116,9 @@ def step(engine: Engine, stage: Stage, moves: Moves | None, orders: Orders) -> O
         fit = functools.partial(Proposal.fit, moves.kernel, moves.parents, moves.bounds)
         proposal = jax.lax.cond(orders.fit, fit, lambda: moves.proposal)
 
-    def batch(numbers: Pair) -> tuple[Proposed, jax.Array, jax.Array, jax.Array]:  # steps 2 and 3
+    def batch(
+        numbers: Numbers,
+    ) -> tuple[Proposed, jax.Array, jax.Array, jax.Array]:  # steps 2 and 3
         proposed = propose(stage.stream, stage.prior, proposal, numbers, stage.simulation.impl)
         summaries, distances = _simulate(engine, stage, proposal, proposed, numbers)
         return proposed, summaries, distances, jnp.isfinite(distances) & (distances <= stage.limit)
@@ -135,7 +137,7 @@ def step(engine: Engine, stage: Stage, moves: Moves | None, orders: Orders) -> O
 
 @functools.partial(jax.jit, static_argnums=4)  # so that all simulators share its trace
 def propose(
-    stream: Array, prior: StagedPrior, proposal: Proposal | None, numbers: Pair, impl: str
+    stream: Array, prior: StagedPrior, proposal: Proposal | None, numbers: Numbers, impl: str
 ) -> Proposed:
     """A point in the prior's support for each of these consecutive simulations.
 
@@ -187,7 +189,7 @@ def log_weights(proposal: Proposal, points: Points) -> jax.Array:
 
 
 def _simulate(
-    engine: Engine, stage: Stage, proposal: Proposal | None, proposed: Proposed, numbers: Pair
+    engine: Engine, stage: Stage, proposal: Proposal | None, proposed: Proposed, numbers: Numbers
 ) -> tuple[jax.Array, jax.Array]:
     """Summaries and distances. Some simulators never return from a point outside the support."""
     form, z, outside = engine.form, proposed.z, jnp.isneginf(proposed.log_prior)

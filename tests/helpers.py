@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -107,6 +108,10 @@ def assert_identical(a, b):
     for field in ("particles", "weights", "distances", "summaries", "epsilon", "num_simulations"):
         jax.tree.map(np.testing.assert_array_equal, getattr(a, field), getattr(b, field))
     assert [g.epsilon for g in a.generations] == [g.epsilon for g in b.generations]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
 def shared(path):

@@ -8,14 +8,10 @@ import pytest
 
 import jaxabc
 from jaxabc import cli
-from tests.helpers import ROOT
+from tests.helpers import ROOT, blocks
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LONG = {"subjects", "summaries"}  # these train for a minute or more
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
 @pytest.mark.slow

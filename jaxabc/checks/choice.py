@@ -12,19 +12,21 @@ import numpyro
 import numpyro.distributions as dist
 
 from jaxabc.checks.classification import MIN_ROWS, compare
-from jaxabc.checks.evidence import RunOptions, weigh_models
+from jaxabc.checks.evidence import RunOptions, weigh_exactly, weigh_models
 from jaxabc.checks.nearby import MIN_SIMULATIONS, Weighted, with_nearby
 from jaxabc.docstrings import with_shared_arguments
 from jaxabc.engine.problem import check_model
 from jaxabc.errors import as_count, as_positive, require
 from jaxabc.model import Model
-from jaxabc.model.definition import is_fitted
+from jaxabc.model.definition import Simulator, is_fitted
+from jaxabc.model.markov import Markov
 from jaxabc.model.priors import NoParameters, prior_of
 from jaxabc.numerics.keys import Seed, as_seed
 from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.weights import normalise
 from jaxabc.result import Result, Table
 from jaxabc.runtime.progress import progress_bar
+from jaxabc.samplers import filters
 from jaxabc.samplers.matching import unmatched_columns
 from jaxabc.samplers.posing import Posed, pose
 from jaxabc.samplers.tables import simulate
@@ -118,7 +120,7 @@ def model_choice(
 
     Without `epsilon`, a classifier learns from each model's simulations, half of them drawn near
     the data. That suits many summaries, and needs optax. With it, `pmc` runs on each model, under
-    one distance.
+    one distance. `Markov` models with no summary are compared by their exact evidence.
 
     The answer is about the summaries, not the data: summaries that suffice for each model's
     parameters may still not tell the models apart.
@@ -159,14 +161,25 @@ def model_choice(
     odds = np.array([as_positive("a model's prior", prior[n]) if prior else 1 for n in models])
 
     given, models = models, {name: _with_a_parameter(model) for name, model in models.items()}
-    if epsilon is None:
+    if epsilon is not None:
+        if tables is not None:
+            raise ValueError("tables serve the classifier; leave out epsilon")
+        budget = 10**7 if max_simulations is None else max_simulations
+        choice = _by_evidence(seed, models, observed, odds, budget, epsilon, options)
+    elif tables is None and _have_likelihoods(list(models.values()), seed.impl, observed):
+        choice = _choice(
+            *weigh_exactly(seed, models, observed, max_simulations, options), odds, 0.0
+        )
+    else:
         return _by_classifier(seed, models, observed, odds, max_simulations, tables, options)
-    if tables is not None:
-        raise ValueError("tables serve the classifier; leave out epsilon")
-    budget = 10**7 if max_simulations is None else max_simulations
-    choice = _by_evidence(seed, models, observed, odds, budget, epsilon, options)
     results = {n: x if models[n] is given[n] else None for n, x in choice.results.items()}
     return dataclasses.replace(choice, results=results)
+
+
+def _have_likelihoods(models: Sequence[Model], impl: str, observed: Data) -> bool:
+    """Whether some can be filtered, and any others have known noise."""
+    filtered = [filters.is_filtered(model, impl, observed) for model in models]
+    return any(filtered) and all(own or model.noise for own, model in zip(filtered, models))
 
 
 def _with_a_parameter(model: Model) -> Model:
@@ -193,10 +206,18 @@ def _with_a_parameter(model: Model) -> Model:
     def own(theta: Mapping[str, Array]) -> Theta:
         return theta["theta"] if bare else {k: v for k, v in theta.items() if k != UNUSED}
 
+    wrapped: Simulator | None = simulator and (lambda key, theta: simulator(key, own(theta)))
+    if isinstance(markov := simulator, Markov):
+        wrapped = Markov(
+            lambda key, theta: markov.init(key, own(theta)),
+            lambda key, state, theta, t: markov.step(key, state, own(theta), t),
+            lambda state, theta, t: markov.observe(state, own(theta), t),
+            length=markov.length,
+        )
     return dataclasses.replace(
         model,
         prior=prior,
-        simulator=simulator and (lambda key, theta: simulator(key, own(theta))),
+        simulator=wrapped,
         noise=noise and (lambda data, theta: noise(data, own(theta))),
         constraint=None,
     )

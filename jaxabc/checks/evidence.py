@@ -65,6 +65,27 @@ def weigh_models(
     return results, logs, errors
 
 
+def weigh_exactly(
+    seed: Seed,
+    models: Mapping[str, Model],
+    observed: Data,
+    max_simulations: int | None,
+    options: RunOptions,
+) -> tuple[dict[str, Result | None], np.ndarray, np.ndarray]:
+    """The same for models with a likelihood, which need no tolerance."""
+    results, evidence = dict[str, Result | None](), []
+    for index, (name, model) in enumerate(models.items()):
+        given = seed.child(index), model, observed
+        run = functools.partial(pmc, *given, max_simulations=max_simulations, **options)
+        results[name] = result = _run(name, run)
+        if result is None or "evidence" not in result.info:
+            reason = result.stop_reason if result else "max_simulations"
+            raise SamplingError(f"model {name!r} has no evidence, as its run ended on {reason}")
+        evidence.append([result.info["evidence"][part] for part in ("log", "se")])
+    logs, errors = np.array(evidence).T
+    return results, logs, errors
+
+
 def _run(name: str, run: Callable[[], Result]) -> Result | None:
     """None if the first tolerance was out of reach. A broken model is an error, not a loser."""
     try:

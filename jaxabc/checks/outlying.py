@@ -4,23 +4,28 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
+from scipy.special import ndtri
 
 from jaxabc.compiling.programs import shared
 from jaxabc.docstrings import with_shared_arguments
+from jaxabc.engine.problem import Problem
 from jaxabc.errors import SamplingError, as_count
 from jaxabc.model import Model
 from jaxabc.model.description import Description
 from jaxabc.model.frames import is_frame, is_indexed
-from jaxabc.numerics.keys import as_seed
+from jaxabc.numerics.keys import Seed, as_seed
 from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.surprise import MIN_ROWS, surprise_of
 from jaxabc.result import Result
+from jaxabc.samplers import filters
 from jaxabc.samplers.datasets import predictive_pairs
+from jaxabc.samplers.paths import Filtering, one_step_scores
 from jaxabc.samplers.posing import pose, shortened
 from jaxabc.text import format_table
 from jaxabc.types import Data, Key
 
 SHOWN = 8
+FALSE_ALARMS = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -86,6 +91,8 @@ def misfit(
     It simulates from the posterior, and predicts each entry from the others by a regression among
     their normal scores. So it finds a value that is usual by itself, but not beside its neighbours.
 
+    For a `Markov` model that `pmc` would filter, the filter predicts each row from those before it.
+
     Args:
         result: The posterior to simulate from.
         num_simulations: How many data sets to simulate.
@@ -101,19 +108,31 @@ def misfit(
     seed, total = as_seed(key), as_count("num_simulations", num_simulations, 5 * MIN_ROWS)
     if not isinstance(result, Result):
         raise TypeError(f"result must be a jaxabc.Result, not {type(result).__name__}")
+    if filters.is_filtered(model, seed.impl, observed):
+        given = Filtering.of(seed, model, observed, result)
+        z, problem = one_step_scores(given), given.problem
+        limit = float(-ndtri(FALSE_ALARMS / 2 / np.isfinite(z).sum()))
+    else:
+        problem, z, limit = _by_regression(seed, model, observed, result, total)
+    described = problem.compared
+    labels = _labels(described, observed if problem.is_raw else None)
+    order = np.argsort(-abs(z), kind="stable")[: (~np.isnan(z)).sum()]
+    return Misfit(
+        z=described.unflatten(z),
+        by_label={labels[i]: float(z[i]) for i in order},
+        limit=limit,
+        _labels=labels,
+    )
+
+
+def _by_regression(
+    seed: Seed, model: Model, observed: Data, result: Result, total: int
+) -> tuple[Problem, np.ndarray, float]:
     problem, _, summary, _ = pose(shortened(model, seed.impl, observed), seed.impl, observed)
     data = predictive_pairs(seed, problem.model, result, total)[1]
     rows = np.asarray(shared(lambda x: jax.lax.map(problem.summary_of, x, batch_size=256))(data))
     if len(rows) < MIN_ROWS:
         raise SamplingError(f"only {len(rows)} simulations were valid; raise num_simulations")
-    found, described = surprise_of(rows, summary), problem.compared
-    z = np.full(described.size, np.nan)
+    found, z = surprise_of(rows, summary), np.full(problem.compared.size, np.nan)
     z[problem.measured] = found.z if problem.is_raw else found.z[problem.measured]
-    labels = _labels(described, observed if problem.is_raw else None)
-    order = np.argsort(-abs(z), kind="stable")[: problem.measured.sum()]
-    return Misfit(
-        z=described.unflatten(z),
-        by_label={labels[i]: float(z[i]) for i in order},
-        limit=found.limit,
-        _labels=labels,
-    )
+    return problem, z, found.limit

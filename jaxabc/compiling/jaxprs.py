@@ -3,14 +3,15 @@
 import hashlib
 import operator
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 
 if TYPE_CHECKING:
     from jax.extend.core import ClosedJaxpr
@@ -36,6 +37,33 @@ def all_programs(program: Program) -> Iterator[Program]:
     for eqn in program.eqns:
         for inner in inner_programs(eqn):
             yield from all_programs(inner)
+
+
+# What `array[i]` does to its index, so that a negative one counts from the end.
+_INDEXING: dict[str, Callable[..., int]] = {
+    "lt": operator.lt,
+    "add": operator.add,
+    "convert_element_type": int,
+    "select_n": lambda which, *cases: cases[which],
+}
+
+
+def fixed_reads(program: Program) -> Iterator[tuple[int, int]]:
+    """Each index that is known before the program runs, and the length of its axis."""
+    for part in all_programs(program):
+        known: dict[Var, int] = {}
+        for eqn in part.eqns:
+            given = [known.get(x) if isinstance(x, Var) else _as_index(x.val) for x in eqn.invars]
+            if eqn.primitive.name in _INDEXING and None not in given:
+                known[eqn.outvars[0]] = int(_INDEXING[eqn.primitive.name](*given))
+            elif eqn.primitive.name == "dynamic_slice":
+                axes = zip(given[1:], getattr(eqn.invars[0].aval, "shape", ()))
+                yield from ((index, size) for index, size in axes if index is not None)
+
+
+def _as_index(value: ArrayLike) -> int | None:
+    array = np.asarray(value)
+    return int(array) if array.dtype.kind == "i" and not array.ndim else None
 
 
 def bind(

@@ -6,8 +6,9 @@ from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar, cast
 
 import jax
+from jax.extend.core import jaxpr_as_fun
 
-from jaxabc.compiling.staging import Staged, stage
+from jaxabc.compiling.staging import Reader, Staged, stage
 from jaxabc.numerics.options import FULL, quick_jit
 from jaxabc.numerics.platforms import default_device, tuning
 
@@ -39,13 +40,16 @@ class Shared(Generic[R]):
         return cast(R, found(*arguments))
 
 
-def shared(function: Callable[..., R]) -> Callable[..., R]:
-    """As `jax.jit`, but functions that differ only in their constants share a compilation."""
+def shared(function: Callable[..., R], reader: Reader = jaxpr_as_fun) -> Callable[..., R]:
+    """As `jax.jit`, but functions that differ only in their constants share a compilation.
+
+    `reader` is as in `Staged.run`.
+    """
     traces: dict[Hashable, Staged] = {}
 
     def build() -> Callable[..., R]:
         def run(own: Staged, *arguments: object) -> R:
-            return cast(R, own(*arguments))
+            return cast(R, own.run(reader, *arguments))
 
         run.__name__ = run.__qualname__ = getattr(function, "__name__", "run")
         return quick_jit(run, level=FULL)
@@ -53,7 +57,7 @@ def shared(function: Callable[..., R]) -> Callable[..., R]:
     def call(*arguments: object) -> R:
         if (key := signature(arguments)) not in traces:
             traces[key] = stage(function, *arguments)
-        return Shared("staged", build)(traces[key], *arguments)
+        return Shared(("staged", reader), build)(traces[key], *arguments)
 
     return call
 

@@ -35,6 +35,7 @@ _ROOTS = (-1, -0.5, 0.5, 2, 3)  # XLA has quick forms of these powers
 _SMALL = 256  # bytes; a larger constant is moved to the device once, and not at each call
 _in_rule = contextvars.ContextVar("in_rule", default=False)
 Values: TypeAlias = Sequence[jax.Array]
+Reader: TypeAlias = Callable[[ClosedJaxpr], Callable[..., Values]]
 
 
 class _Key:
@@ -296,9 +297,7 @@ class Staged:
     def __call__(self, *arguments: object) -> Any:
         return self.run(jaxpr_as_fun, *arguments)
 
-    def run(
-        self, reader: Callable[[ClosedJaxpr], Callable[..., Values]], *arguments: object
-    ) -> Any:
+    def run(self, reader: Reader, *arguments: object) -> Any:
         """Call the program through `reader`, which turns a jaxpr into a function."""
         flat = reader(self.structure.program)(*self.constants, *jax.tree.leaves(arguments))
         return self.structure.outputs.unflatten(flat)

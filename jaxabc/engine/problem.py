@@ -157,7 +157,8 @@ class Problem:
             self.neutral = self.on_host(self.fitted.init(self.num_summaries, self.layout.width))
         row = jax.ShapeDtypeStruct((self.num_summaries,), self.dtype)
         if self.rule is None and self.model.distance is None:  # then it is the package's own
-            metric, cost = _own_distance(self.fitted, row, self.layout.width, tuning())
+            fitted = cast(Hashable, self.fitted)
+            metric, cost = _own_distance(fitted, row, self.layout.width, tuning())
         else:
             traced = trace("distance", self._distance, self.neutral, row, row)
             metric, cost = staged(*traced), estimate(traced.jaxpr)

@@ -10,8 +10,10 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import popgen
-from jaxabc.experiments import completed, mixture
+from jaxabc.experiments import completed, divergence, mixture
 from jaxabc.model.layout import columns_of
+from jaxabc.numerics.weights import mean_and_sd
+from jaxabc.types import DeviceChoice
 
 T = TypeVar("T")
 # A right program passes these about once in 100,000 runs.
@@ -20,29 +22,32 @@ NETWORK_LIMIT = 0.1  # a mean KS distance, which a bias of a quarter of a poster
 
 
 class Case(Protocol[T]):
-    def run(self, seed: int, size: int) -> tuple[T, int]:
-        """The work to time, and its number of simulations. That grows in step with `size`."""
+    def run(self, seed: int, size: int, cores: DeviceChoice = None) -> tuple[T, int]:
+        """The work to time, and its number of simulations.
+
+        A simulator with loops runs on the devices `cores`, since one CPU device gives it one core.
+        """
 
     def error(self, outcome: T) -> float:
         """Its distance from the known answer, as a share of the most that is right."""
 
 
 class Posterior(NamedTuple):
-    """PMC, against the exact ABC posterior."""
+    """PMC, against the exact posterior at its tolerance."""
 
     model: jaxabc.Model
     observed: float | np.ndarray
-    tolerances: Sequence[float]
+    tolerances: Sequence[float] | None  # None for a run with no options
     span: tuple[float, float]
     density: Callable[[np.ndarray], np.ndarray]  # of the first parameter, up to a constant
 
-    def run(self, seed: int, size: int) -> tuple[jaxabc.Result, int]:
+    def run(self, seed: int, size: int, cores: DeviceChoice = None) -> tuple[jaxabc.Result, int]:
         result = jaxabc.pmc(
             seed,
             self.model,
             self.observed,
             epsilon=self.tolerances,
-            num_particles=size,
+            num_particles=size if self.tolerances else None,
             progress=False,
         )
         return completed(result), result.num_simulations
@@ -58,11 +63,60 @@ class Posterior(NamedTuple):
         return float(gap * np.sqrt(result.ess) / KS_LIMIT)
 
 
-def _table(seed: int, model: jaxabc.Model, count: int) -> tuple[jaxabc.Table, int]:
-    table = jaxabc.simulate(seed, model, num_simulations=count, progress=False)
+def _table(
+    seed: int, model: jaxabc.Model, count: int, cores: DeviceChoice
+) -> tuple[jaxabc.Table, int]:
+    table = jaxabc.simulate(seed, model, num_simulations=count, devices=cores, progress=False)
     if table.num_simulations < count:  # it survives Ctrl-C, but the benchmark should end
         raise KeyboardInterrupt
     return table, count
+
+
+class Sweep:
+    """`sweep` over many normal means, against their exact ABC posteriors."""
+
+    CASE = Posterior(
+        jaxabc.Model(dist.Normal(), lambda key, mean: mean + jax.random.normal(key)),
+        *(0.0, (2, 1, 0.5, 0.2), (-7, 7), stats.norm.pdf),
+    )
+    DATA = np.linspace(-2, 2, 200)
+    WORST = 1.2  # times the limit for one, which the worst of them all passes as seldom
+
+    def run(
+        self, seed: int, size: int, cores: DeviceChoice = None
+    ) -> tuple[list[jaxabc.Result], int]:
+        given, tolerances = (seed, self.CASE.model, list(self.DATA)), self.CASE.tolerances
+        found = jaxabc.sweep(*given, epsilon=tolerances, num_particles=size // 4, progress=False)
+        results = [completed(result) for result in found if result]
+        return results, sum(result.num_simulations for result in results)
+
+    def error(self, results: list[jaxabc.Result]) -> float:
+        def error(seen: float, result: jaxabc.Result) -> float:
+            return self.CASE._replace(
+                density=lambda t: stats.norm.pdf(t) * _within(0.2, t - seen, 1)
+            ).error(result)
+
+        return max(map(error, self.DATA, results)) / self.WORST
+
+
+class Divergence:
+    """The paper's second experiment, against the parameters that made its data."""
+
+    def __init__(self) -> None:
+        self.model = popgen.divergence_model()
+        self.observed = divergence.simulated_data(self.model, 0)
+
+    def run(self, seed: int, size: int, cores: DeviceChoice = None) -> tuple[jaxabc.Result, int]:
+        given = seed, self.model, self.observed
+        result = divergence.pmc(*given, num_particles=size // 2, devices=cores, progress=False)
+        return completed(result), result.num_simulations
+
+    def error(self, result: jaxabc.Result) -> float:
+        found, errors = result.derive(popgen.scaled_parameters), []
+        for name, true in popgen.scaled_parameters(divergence.TRUTH).items():
+            mean, sd = mean_and_sd(np.log(found.particles[name]), found.weights)
+            errors.append(abs(mean - np.log(true)) / sd)
+        return float(max(errors) / Z_LIMIT)
 
 
 class Epidemic:
@@ -80,8 +134,8 @@ class Epidemic:
 
         self.model = jaxabc.Model(dist.Uniform(0.5, 2.0), never_infected)
 
-    def run(self, seed: int, size: int) -> tuple[jaxabc.Table, int]:
-        return _table(seed, self.model, 128 * size)
+    def run(self, seed: int, size: int, cores: DeviceChoice = None) -> tuple[jaxabc.Table, int]:
+        return _table(seed, self.model, 128 * size, cores)
 
     def exact(self) -> np.ndarray:
         """The chance of each number that are never infected, by following the events in order."""
@@ -111,8 +165,8 @@ class Coalescent:
     def __init__(self) -> None:
         self.model = popgen.divergence_model()
 
-    def run(self, seed: int, size: int) -> tuple[jaxabc.Table, int]:
-        return _table(seed, self.model, 32 * size)
+    def run(self, seed: int, size: int, cores: DeviceChoice = None) -> tuple[jaxabc.Table, int]:
+        return _table(seed, self.model, 32 * size, cores)
 
     def error(self, table: jaxabc.Table) -> float:
         """Two copies whose ancestor lived T generations ago differ by 2 mu T in mean square."""
@@ -142,19 +196,39 @@ class Training:
 
         self.model = jaxabc.Model(dist.Normal(np.zeros(2), 1), rows)
 
-    def run(self, seed: int, size: int) -> tuple[jaxabc.Estimator, int]:
+    def run(self, seed: int, size: int, cores: DeviceChoice = None) -> tuple[jaxabc.Estimator, int]:
         count = max(10 * size, 5000)  # fewer would leave the summary network out
         return jaxabc.train(seed, self.model, max_simulations=count, progress=False), count
 
     def error(self, estimator: jaxabc.Estimator) -> float:
-        rng, gaps = np.random.default_rng(0), []
+        rng = np.random.default_rng(0)
         centres = rng.normal(size=(self.TRIALS, 1, 2))
         datasets = rng.normal(centres, size=(self.TRIALS, self.ROWS, 2))
         draw = jax.vmap(lambda data: estimator.sample(0, data, self.DRAWS))
-        for data, draws in zip(datasets, np.asarray(jax.jit(draw)(datasets))):
-            standard = (draws - data.sum(axis=0) / (self.ROWS + 1)) * np.sqrt(self.ROWS + 1)
-            gaps += [stats.kstest(column, "norm").statistic for column in standard.T]
-        return float(np.mean(gaps) / NETWORK_LIMIT)
+        gaps = map(self.gap, datasets, np.asarray(jax.jit(draw)(datasets)))
+        return sum(gaps) / self.TRIALS / NETWORK_LIMIT
+
+    @staticmethod
+    def gap(data: np.ndarray, draws: np.ndarray) -> float:
+        """The mean KS distance of the draws' columns from their exact posteriors."""
+        standard = (draws - data.sum(axis=0) / (len(data) + 1)) * np.sqrt(len(data) + 1)
+        return float(np.mean([stats.kstest(column, "norm").statistic for column in standard.T]))
+
+
+class Inference:
+    """`infer` on one data set of that model."""
+
+    DATA = np.random.default_rng(0).normal(0.5, size=(Training.ROWS, 2))
+
+    def run(self, seed: int, size: int, cores: DeviceChoice = None) -> tuple[jaxabc.Result, int]:
+        count = max(5 * size, 5000)
+        result = jaxabc.infer(
+            seed, Training().model, self.DATA, max_simulations=count, progress=False
+        )
+        return completed(result), count
+
+    def error(self, result: jaxabc.Result) -> float:
+        return Training.gap(self.DATA, np.asarray(result.sample(0, Training.DRAWS))) / NETWORK_LIMIT
 
 
 def _within(epsilon: float, mean: np.ndarray, sd: float) -> np.ndarray:
@@ -185,6 +259,30 @@ def _correlated() -> Posterior:
     )
 
 
+def _no_options() -> Posterior:
+    """Three means in unlike units, under vague priors."""
+    sds = np.array([1, 1000, 0.01])
+    model = jaxabc.Model(
+        dist.Uniform(-100 * sds, 100 * sds), lambda key, x: x + sds * jax.random.normal(key, (3,))
+    )
+    return Posterior(model, 3 * sds, None, (-4, 10), stats.norm(3).pdf)
+
+
+def _filtered() -> Posterior:
+    """A random walk's drift, from 50 noisy positions."""
+    times = np.arange(1, 51)
+    walk = jaxabc.Markov(
+        lambda key, drift: 0.0,
+        lambda key, x, drift, t: x + drift + jax.random.normal(key),
+        lambda x, drift, t: dist.Normal(x, 1),
+        length=len(times),
+    )
+    seen = 0.3 * times + 2 * np.sin(times / 3)
+    slopes = np.linalg.solve(np.minimum.outer(times, times) + np.eye(len(times)), times)
+    exact = stats.norm(slopes @ seen / (slopes @ times), (slopes @ times) ** -0.5)
+    return Posterior(jaxabc.Model(dist.Uniform(-5, 5), walk), seen, None, (-1, 2), exact.pdf)
+
+
 def _counts() -> Posterior:
     model = jaxabc.Model(
         dist.Uniform(0.0, 20.0), lambda key, rate: jaxabc.random.poisson(key, rate, (20,)).sum()
@@ -203,11 +301,16 @@ def _deaths() -> Posterior:
 
 
 CASES: dict[str, Callable[[], Case]] = {
-    "pmc: normal mixture": _mixture,
+    "pmc: no options": _no_options,
+    "pmc: the paper's mixture": _mixture,
+    "pmc: the paper's populations": Divergence,
+    "pmc: particle filter": _filtered,
     "pmc: correlated prior": _correlated,
     "pmc: Poisson counts": _counts,
     "pmc: death process": _deaths,
+    "sweep: 200 means": Sweep,
     "gillespie: epidemic": Epidemic,
     "coalescent": Coalescent,
     "train: normal rows": Training,
+    "infer: normal rows": Inference,
 }

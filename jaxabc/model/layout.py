@@ -168,7 +168,10 @@ class Layout:
         return values[self.sites[0].name] if self.bare else values
 
     def named(self, theta: A | Mapping[str, A]) -> dict[str, A]:
-        return {s.name: theta[s.name] if isinstance(theta, Mapping) else theta for s in self.sites}
+        if not isinstance(theta, Mapping):
+            return {site.name: theta for site in self.sites}
+        arrays = theta if all(site.name in theta for site in self.sites) else by_path(theta)
+        return {site.name: arrays[site.name] for site in self.sites}
 
     def to_z(self, theta: A | Mapping[str, A]) -> A:
         parts = [s.to_columns(value) for s, value in zip(self.sites, self.named(theta).values())]
@@ -234,9 +237,23 @@ def scalar_columns(named: Mapping[str, object]) -> dict[str, np.ndarray]:
 
 
 def columns_of(particles: Particles) -> dict[str, np.ndarray]:
-    return scalar_columns(particles if isinstance(particles, dict) else {"theta": particles})
+    return scalar_columns(
+        by_path(particles) if isinstance(particles, dict) else {"theta": particles}
+    )
+
+
+def by_path(named: Mapping[str, A]) -> dict[str, A]:
+    """The arrays of quantities that may be nested, under names such as `state.ill`."""
+    found = {}
+    for name, value in named.items():
+        for path, array in jax.tree.flatten_with_path(value)[0]:
+            inner = jax.tree_util.keystr(path, simple=True, separator=".")
+            found[f"{name}.{inner}" if path else name] = array
+    return found
 
 
 def take(tree: Particles, index: np.ndarray) -> Particles:
     """Rows of an array or a dict of arrays, keeping the dict's order."""
-    return {k: v[index] for k, v in tree.items()} if isinstance(tree, dict) else tree[index]
+    if not isinstance(tree, dict):
+        return tree[index]
+    return {name: jax.tree.map(lambda x: x[index], value) for name, value in tree.items()}

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
 
 from jaxabc import random
 from jaxabc.compiling.jaxprs import depends_on
@@ -14,20 +15,22 @@ from jaxabc.compiling.staging import traced
 from jaxabc.distances import flatten
 from jaxabc.model.definition import Model, Noise
 from jaxabc.model.external import external_of
+from jaxabc.numerics.gaussians import HALF_LOG_2PI
 from jaxabc.numerics.keys import key_shape
+from jaxabc.numerics.options import exact_products
 from jaxabc.types import A, Data, Theta
 
 _NOISE, _COIN = 0x6E6F6973, 0x636F696E  # far from any index that a simulator splits off
 IMPOSSIBLE = -1e37  # a log likelihood of -inf would pass for a failed simulation
 
 
-def _is_law(node: object) -> bool:
+def is_law(node: object) -> bool:
     return isinstance(node, dist.Distribution)
 
 
 def _laws(noise: Noise, clean: Data, theta: Theta) -> Data:
     laws = noise(clean, theta)
-    if not all(map(_is_law, jax.tree.leaves(laws, is_leaf=_is_law) or [None])):
+    if not all(map(is_law, jax.tree.leaves(laws, is_leaf=is_law) or [None])):
         raise TypeError(
             "noise(data, theta) must return a NumPyro distribution, or a dict of them, as in "
             "lambda data, theta: Normal(data, 0.5)"
@@ -35,11 +38,11 @@ def _laws(noise: Noise, clean: Data, theta: Theta) -> Data:
     return laws
 
 
-def _draw(law: dist.Distribution, key: jax.Array) -> jax.Array:
+def draw(law: dist.Distribution, key: jax.Array) -> jax.Array:
     """NumPyro's counts are slow under vmap, so the common ones are drawn by `jaxabc.random`."""
     sampler = type(law).sample  # a subclass that samples in its own way keeps it
     if sampler is dist.Independent.sample:
-        return _draw(law.base_dist, key)
+        return draw(law.base_dist, key)
     if sampler in (dist.BinomialProbs.sample, dist.BinomialLogits.sample):
         return random.binomial(key, law.total_count, law.probs, law.batch_shape)
     if sampler is dist.Poisson.sample:
@@ -60,10 +63,10 @@ def _draw(law: dist.Distribution, key: jax.Array) -> jax.Array:
 
 def with_noise(noise: Noise, key: jax.Array, clean: Data, theta: Theta) -> Data:
     """Draw the noise around `clean`. The result is floats, so a failed simulation stays NaN."""
-    laws, structure = jax.tree.flatten(_laws(noise, clean, theta), is_leaf=_is_law)
+    laws, structure = jax.tree.flatten(_laws(noise, clean, theta), is_leaf=is_law)
     keys = jax.random.split(jax.random.fold_in(key, _NOISE), len(laws))
     failed = jnp.isnan(flatten(clean)).any()
-    draws = [jnp.where(failed, jnp.nan, _draw(law, own)) for law, own in zip(laws, keys)]
+    draws = [jnp.where(failed, jnp.nan, draw(law, own)) for law, own in zip(laws, keys)]
     return jax.tree.unflatten(structure, draws)
 
 
@@ -73,10 +76,51 @@ def _plain(law: dist.Distribution) -> dist.Distribution:
     return law
 
 
-def _log_likelihood(law: dist.Distribution, value: jax.Array, gaps: jax.Array) -> jax.Array:
+class Event(NamedTuple):
+    """A law's class, and the number of axes in one of its draws."""
+
+    kind: type
+    rank: int
+
+
+def event_of(law: dist.Distribution) -> Event:
+    return Event(type(_plain(law)), _plain(law).event_dim)
+
+
+def check_whole_draws(events: Sequence[Event | None], observed: Sequence[np.ndarray]) -> None:
+    """Refuse gaps within a joint draw, unless its law is one whose marginals are known."""
+    for event, gaps in zip(events, map(np.isnan, observed)):
+        if event and event.kind is not dist.MultivariateNormal:
+            axes = tuple(range(gaps.ndim - event.rank, gaps.ndim))
+            if (gaps.any(axis=axes) != gaps.all(axis=axes)).any():
+                raise ValueError(
+                    f"the data have gaps within a draw of {event.kind.__name__}; have the "
+                    "distribution describe the measured entries alone, and pass only those"
+                )
+
+
+def _log_prob(law: dist.Distribution, value: jax.Array) -> jax.Array:
+    """NumPyro gives NaN for a count whose mean is zero, as after an epidemic has ended."""
+    if type(law).log_prob is dist.Poisson.log_prob:
+        return xlogy(value, law.rate) - law.rate - gammaln(value + 1)
+    if type(law).log_prob is dist.GammaPoisson.log_prob:
+        size, rate = law.concentration, law.rate
+        constant = -betaln(size, value + 1) - jnp.log(size + value)
+        return constant - size * jnp.log1p(1 / rate) - xlog1py(value, rate)
+    return law.log_prob(value)
+
+
+def log_likelihood(law: dist.Distribution, value: jax.Array, gaps: jax.Array) -> jax.Array:
     law = _plain(law)
+    if type(law) is dist.MultivariateNormal:  # each gap becomes a standard normal at its mean
+        both = ~gaps[..., None] & ~gaps[..., None, :]
+        covariance = jnp.where(both, law.covariance_matrix, jnp.eye(gaps.shape[-1]))
+        marginal = dist.MultivariateNormal(0, covariance, validate_args=False)
+        return (
+            marginal.log_prob(jnp.where(gaps, 0, value - law.loc)).sum() + HALF_LOG_2PI * gaps.sum()
+        )
     missing = gaps.any(axis=tuple(range(gaps.ndim - law.event_dim, gaps.ndim)))
-    logs = law.log_prob(value)
+    logs = _log_prob(law, value)
     logs = jnp.where(law.support(value) | jnp.isnan(logs), logs, -jnp.inf)
     return jnp.where(missing, 0, logs).sum()
 
@@ -99,16 +143,10 @@ class Scored:
     def __init__(self, model: Model, observed: Sequence[jax.ShapeDtypeStruct]) -> None:
         self.model, self.observed = model, observed
         self.external = external_of(model.simulator)
-        self._events: list[tuple[str, int]] = []  # each law's name, and the axes of one draw
+        self._events: Sequence[Event | None] = []  # known once it has been traced
 
     def check_gaps(self, observed: Sequence[np.ndarray]) -> None:
-        for (name, rank), gaps in zip(self._events, map(np.isnan, observed)):
-            axes = tuple(range(gaps.ndim - rank, gaps.ndim))
-            if (gaps.any(axis=axes) != gaps.all(axis=axes)).any():
-                raise ValueError(
-                    f"the data have gaps within a draw of {name}; have the noise describe the "
-                    "measured entries alone, and pass only those"
-                )
+        check_whole_draws(self._events, observed)
 
     def is_deterministic(self, theta: Theta) -> bool:
         """Whether the simulator ignores its key. `theta` need only have shapes."""
@@ -123,19 +161,21 @@ class Scored:
         simulator, noise = self.model.simulator, self.model.noise
         assert simulator is not None and noise is not None
         clean = simulator(key, theta)
-        laws = jax.tree.leaves(_laws(noise, clean, theta), is_leaf=_is_law)
-        self._events = [(type(law).__name__, law.event_dim) for law in map(_plain, laws)]
+        laws = jax.tree.leaves(_laws(noise, clean, theta), is_leaf=is_law)
+        self._events = list(map(event_of, laws))
         gaps = [jnp.isnan(x) for x in observed]
 
         def score(values: Sequence[jax.Array]) -> jax.Array:
-            total = sum(map(_log_likelihood, laws, values, gaps), jnp.zeros(()))
+            total = sum(map(log_likelihood, laws, values, gaps), jnp.zeros(()))
             return jnp.maximum(total, IMPOSSIBLE)
 
         return clean, score
 
+    @exact_products
     def log_likelihood(self, key: jax.Array, theta: Theta, *observed: jax.Array) -> jax.Array:
         return self._scorer(key, theta, observed)[1]([jnp.nan_to_num(x) for x in observed])
 
+    @exact_products
     def __call__(self, key: jax.Array, theta: Theta, *observed: jax.Array) -> jax.Array:
         clean, score = self._scorer(key, theta, observed)
         own = score([jnp.nan_to_num(x) for x in observed])

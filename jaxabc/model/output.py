@@ -1,5 +1,7 @@
 """One data set of a model: the simulator's output as arrays, with the noise added."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
@@ -10,13 +12,17 @@ from jaxabc.model.priors import Prior, prior_of
 from jaxabc.types import Data, Theta
 
 
-def as_arrays(output: Data) -> Data:
+def as_arrays(output: Data, is_kept: Callable[[object], bool] = lambda node: False) -> Data:
     """A list of numbers is one array, and any other list holds several."""
 
     def is_numbers(x: object) -> bool:
         return isinstance(x, list) and bool(x) and all(getattr(v, "ndim", None) == 0 for v in x)
 
-    return jax.tree.map(jnp.asarray, output, is_leaf=is_numbers)
+    return jax.tree.map(
+        lambda x: x if is_kept(x) else jnp.asarray(x),
+        output,
+        is_leaf=lambda x: is_kept(x) or is_numbers(x),
+    )
 
 
 def data_set(model: Model, prior: Prior, key: jax.Array, theta: Theta) -> Data:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,25 +24,12 @@ from jaxabc.model.layout import Columns, Layout, Site
 from jaxabc.model.sites import check_usable
 from jaxabc.numerics.blocks import heartbeat, in_blocks
 from jaxabc.numerics.keys import is_x64, key_of, key_shape, random_words
-from jaxabc.numerics.options import quick_jit
+from jaxabc.numerics.options import exact_products, quick_jit
 from jaxabc.types import A, Particles, Points, Theta
 
 _Source = Mapping[str, dist.Distribution] | Callable[[], object]
 _Pick = Callable[[str, dist.Distribution, jax.Array], jax.Array]  # name, law and key to a value
 ROWS = 4096
-P = ParamSpec("P")
-R = TypeVar("R")
-
-
-def _exact_products(method: Callable[P, R]) -> Callable[P, R]:
-    """A GPU would multiply a multivariate prior's matrices with ten bits of precision."""
-
-    @functools.wraps(method)
-    def exact(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.default_matmul_precision("highest"):
-            return method(*args, **kwargs)
-
-    return exact
 
 
 def _is_numpyros(source: _Source) -> bool:
@@ -268,12 +255,12 @@ class Prior:
             else theta
         )
 
-    @_exact_products
+    @exact_products
     def to_theta(self, z: jax.Array) -> jax.Array | dict[str, jax.Array]:
         """The parameters at one point z."""
         return self.layout.to_theta(z) if self.is_plain else self._theta(self._at(z))
 
-    @_exact_products
+    @exact_products
     def sample(self, key: jax.Array, jitter: jax.Array) -> jax.Array:
         """One draw, before the constraint. `jitter` is uniform on (0, 1) for each column."""
         parts: dict[str, jax.Array] = {}
@@ -292,7 +279,7 @@ class Prior:
             z = jnp.where(self.layout.integer & (jnp.round(spread) == z), spread, z)
         return z
 
-    @_exact_products
+    @exact_products
     def site_densities(self, z: jax.Array) -> list[jax.Array]:
         """The log density of each of `charts`, given the ones before it."""
         nodes, parts = self._at(z), self._split(z)
@@ -307,7 +294,7 @@ class Prior:
         total = sum(self.site_densities(z), jnp.zeros(()))
         return self._restrict(jnp.where(jnp.isfinite(z).all(), total, -jnp.inf), self.to_theta(z))
 
-    @_exact_products
+    @exact_products
     def log_prob(self, theta: Theta) -> jax.Array:
         """The same in the parameters' own units. Derived values in `theta` are not read."""
         nodes, total = self.nodes_at(theta), jnp.zeros(())
@@ -317,7 +304,7 @@ class Prior:
         # A density may be infinite on a bound.
         return self._restrict(jnp.minimum(total, 1e30), self._theta(nodes))
 
-    @_exact_products
+    @exact_products
     def locate(self, theta: Theta, key: jax.Array) -> jax.Array:
         """Coordinates of one parameter set."""
         nodes, keys = self.nodes_at(theta), jax.random.split(key, len(self.charts))
@@ -358,7 +345,7 @@ class Prior:
     def particles(self, z: Points) -> Particles:
         if self.is_plain:
             return self.layout.to_theta(z)
-        return self._named(self._listed(_at_points(self.staged_theta, z)))
+        return cast(Particles, self._named(self._listed(_at_points(self.staged_theta, z))))
 
     def with_derived(self, theta: Theta) -> dict[str, jax.Array]:
         return self.described.named(self._theta(self.nodes_at(theta)))

@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Hashable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -74,7 +74,7 @@ def each_series(data: object, arrange: Callable[[Frame], Frame]) -> object:
         return arrange(data) if is_indexed(data) else data
     parts = dict(zip(data, aligned(list(data.values()), "the observed arrays")))
     found = {name: arrange(x) if is_indexed(x) else x for name, x in parts.items()}
-    moved = {len(x) for name, x in parts.items() if x is not found[name]}
+    moved = {len(cast(Frame, x)) for name, x in parts.items() if x is not found[name]}
     if any(not is_indexed(x) and set(getattr(x, "shape", ())[:1]) & moved for x in parts.values()):
         raise ValueError(
             "some observed arrays must be put in order by their times, and others have none; give "
@@ -102,7 +102,8 @@ def by_time(data: Frame, names: Sequence[Hashable] | None, length: int) -> Frame
         return as_series(data, Rows(names, True, length, True, ()))
     if not any((np.diff(clock.times) < 0).any() for clock in found):
         return data
-    clocks = _own_clock(data, places := {0: np.arange(len(data))}, names)
+    places: dict[Hashable, np.ndarray] = {0: np.arange(len(data))}
+    clocks = _own_clock(data, places, names)
     return _in_order(data, places, clocks, Rows(names, True, length, False, list(clocks)))[0]
 
 

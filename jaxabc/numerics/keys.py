@@ -22,6 +22,7 @@ from jaxabc.types import A, Array
 
 # Two 32-bit words, or two arrays of them.
 Pair: TypeAlias = Array | tuple[ArrayLike, ArrayLike]
+Numbers: TypeAlias = tuple[jax.Array, jax.Array]  # of simulations, as high and low words
 # Under vmap these draw a whole batch from its first key, and so repeat their draws once that lane's
 # loop has ended. They may seed a run, but each simulation then gets a Threefry key.
 BATCH_KEYS = ("rbg", "unsafe_rbg")
@@ -70,9 +71,9 @@ def as_words(number: int) -> np.ndarray:
     return np.array(divmod(number, 2**32), np.uint32)
 
 
-def counted(counter: Pair, amount: jax.Array) -> tuple[jax.Array, jax.Array]:
+def counted(counter: Pair, amount: jax.Array) -> Numbers:
     """The two words of such a count, plus an amount."""
-    high, low = counter
+    high, low = map(jnp.asarray, counter)
     total = low + amount
     return high + (total < low), total
 

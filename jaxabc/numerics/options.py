@@ -92,3 +92,14 @@ def with_usual_promotion(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return call
+
+
+def exact_products(function: Callable[P, R]) -> Callable[P, R]:
+    """A GPU would multiply the matrices of a prior or a likelihood with ten bits of precision."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return call

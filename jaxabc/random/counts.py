@@ -91,7 +91,11 @@ def _count(key: Array, mean: jax.Array, shape: tuple[int, ...], dtype: np.dtype)
 def _successes(key: Array, n: jax.Array, p: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     n = jnp.floor(n)
     rarer = binomial_quantile(*bits(key, shape, 0), jnp.minimum(n, 1e30), jnp.minimum(p, 1 - p))
-    return jnp.where((n >= 0) & (p >= 0) & (p <= 1), jnp.where(p > 0.5, n - rarer, rarer), jnp.nan)
+    # XLA redoes cheap operations wherever their result is used, but a division it does once. An
+    # epidemic uses each count twice.
+    return jnp.where(p > 0.5, n - rarer, rarer) / jnp.where(
+        (n >= 0) & (p >= 0) & (p <= 1), 1, jnp.nan
+    )
 
 
 @with_shared_arguments()

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxabc.errors import as_count, require
-from jaxabc.model.layout import Layout, Site, columns_of
+from jaxabc.model.layout import Layout, Site, by_path, columns_of
 from jaxabc.result.records import Generation, Sample
 from jaxabc.types import Key, Particles, PathLike, Theta
 
@@ -48,7 +48,7 @@ def as_quantities(
 ) -> S:
     """The result, with other quantities in place of its parameters."""
     sites = []
-    for name, value in particles.items():
+    for name, value in by_path(particles).items():
         free = (np.inf,) * value[0].size
         kind = "real" if value.dtype.kind == "f" else "integer"
         sites.append(

@@ -9,7 +9,7 @@ from jaxabc.model import Model
 from jaxabc.model.layout import Layout, Site
 from jaxabc.model.priors import prior_of
 from jaxabc.model.targets import model_of
-from jaxabc.result.records import LEARNED, Generation, Trail
+from jaxabc.result.records import LEARNED, PATHS, Generation, Trail
 from jaxabc.result.result import Result, Table
 from jaxabc.storage import archive
 from jaxabc.storage.migrations import COORDINATES
@@ -24,12 +24,26 @@ def _named(layout: Layout, arrays: list[np.ndarray], rows: int) -> dict[str, np.
     return {site.name: x for site, x in zip(layout.sites, arrays)}
 
 
+def _nested(named: dict[str, np.ndarray]) -> Any:
+    """The inverse of `by_path`, with a dict for any container whose parts have names."""
+    if "" in named:
+        return named[""]
+    groups: dict[str, dict[str, np.ndarray]] = {}
+    for name, array in named.items():
+        head, _, rest = name.partition(".")
+        groups.setdefault(head, {})[rest] = array
+    parts = {head: _nested(group) for head, group in groups.items()}
+    return tuple(parts.values()) if all(map(str.isdigit, parts)) else parts
+
+
 def unpack(kind: type[Stored], packed: dict[str, Any], layout: Layout) -> Stored:
     fields = {name: value for name, value in packed.items() if name != "layout"}
     named = _named(
         layout, fields["particles"], len(fields["summaries" if kind is Table else "weights"])
     )
     fields["particles"] = fields["particles"][0] if layout.bare else named
+    if kind is Result and fields["method"].endswith(PATHS):
+        fields["particles"] = _nested(named)
     if kind is Result:
         fields["generations"] = tuple(unpack(Generation, g, layout) for g in fields["generations"])
     if kind is not Generation:

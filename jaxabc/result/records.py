@@ -18,6 +18,7 @@ from jaxabc.types import Distances, Key, Observed, Particles, Summaries, Weights
 
 R = TypeVar("R", bound="Rows")
 LEARNED = ("infer", "estimator")  # the methods whose results may hold some `targets` alone
+PATHS = "paths"  # what the method of a result from `trajectories` ends with
 COLUMNS = ("mean", "sd", "mcse", "2.5%", "median", "97.5%")
 
 

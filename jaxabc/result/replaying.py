@@ -45,7 +45,8 @@ def replay(result: S, function: Replayed) -> S:
         raise ValueError(
             "this result's particles have no keys to replay: they were learned, adjusted, derived "
             "or imported, or come from an older file. Replay the result that they came from, or "
-            "run pmc with start=result for one that has keys"
+            "run pmc with start=result for one that has keys. For a Markov model, use "
+            "jaxabc.trajectories"
         )
     result = as_accepted(result)
     external = external_of(model.simulator) if model else None

@@ -140,8 +140,8 @@ class Driver:
             if most:
                 self._feeder.prepare(engine, stage, moves and moves.proposal, stream, wanted, room)
         row = len(stream.log_weights) if weigh else -1
-        counts = map(np.int32, (held, min(need, engine.capacity), most, row))
-        orders = Orders(np.bool_(fit), as_words(stream.simulations), *counts)
+        counts = (np.asarray(x, np.int32) for x in (held, min(need, engine.capacity), most, row))
+        orders = Orders(np.asarray(fit), as_words(stream.simulations), *counts)
 
         def receive(outcome: Outcome) -> Step[S]:
             new = self._extended(stage, stream, outcome, size)
@@ -217,7 +217,7 @@ class Driver:
 
         They come by the batch, and stay on the device. The last batch may have spare rows.
         """
-        parts, count, z = [], len(self.engine.devices), z.astype(self.problem.dtype)
+        parts, count, z = list[Array](), len(self.engine.devices), z.astype(self.problem.dtype)
         most, program = host.reduced(self.engine.batch_size, count), self.engine.program
         calls = self._feeder.start_at(stream, start, z) if self._feeder else []
         for done in range(0, len(z), most):
@@ -238,7 +238,8 @@ def _head(column: Array, rows: int) -> np.ndarray:
     """The first rows, on the host. The traffic follows their number, and not the batch's size."""
     if isinstance(column, jax.Array) and len(column) > max(SMALL_ROWS, 8 * rows):
         column = column.addressable_data(0)
-        column = column if column.device.platform == "cpu" else column[: power_of_two(rows + 256)]
+        if {device.platform for device in column.devices()} != {"cpu"}:
+            column = column[: power_of_two(rows + 256)]
     return np.asarray(column)[:rows].copy()
 
 

@@ -86,7 +86,7 @@ class Run(Generic[S, T]):
         self.call: Call[S] | None = None
         self.reason: Reason | None = None
         self._early, self._session = True, contextlib.ExitStack()
-        self._error: Exception | None = None
+        self._error: BaseException | None = None
         self._doubts = collections.deque[str](maxlen=1)  # of a simulator on the host
 
     @property
@@ -110,8 +110,11 @@ class Run(Generic[S, T]):
                 more = self.sampler.unfinished(self._latest[0])
                 self.end(Reason(halt.reason + more, halt.reason.code))
             except Exception as error:
-                self._error = error
-                self.end(RUNNING)
+                self.fail(error)
+
+    def fail(self, error: BaseException) -> None:
+        self._error = error
+        self.end(RUNNING)
 
     def step(self, clock: Clock, halvings: int, show: Show) -> None:
         (state, spent), sampler = self._latest, self.sampler
@@ -198,7 +201,7 @@ def drive(
                     else:
                         _make_calls(active, clock, serve, halvings)
                 except OutOfMemory as error:
-                    halvings = _halved(driver, halvings, error)
+                    halvings = _halved(driver, halvings, active, error)
                     for run in active:
                         run.call = None
                 for run in [run for run in active if run.reason]:
@@ -228,10 +231,14 @@ def _make_calls(runs: Sequence[Run], clock: Clock, serve: Server | None, halving
             run.take(step)
 
 
-def _halved(driver: Driver, halvings: int, error: OutOfMemory) -> int:
+def _halved(driver: Driver, halvings: int, active: Sequence[Run], error: OutOfMemory) -> int:
+    """Runs that cannot do with less fail, and those that are waiting begin at the full size."""
     devices = driver.devices
     if driver.engine.batch_size >> halvings + 1 < len(devices) or parallel.spans_processes(devices):
-        raise error.__cause__ or error
+        for run in active:
+            if not run.reason:
+                run.fail(error.__cause__ or error)
+        return 0
     warn("the device ran out of memory; going on with half as much at a time")
     return halvings + 1
 

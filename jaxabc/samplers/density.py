@@ -7,7 +7,7 @@ noise and a learned likelihood both reach the sampler in this form.
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -80,7 +80,9 @@ class Traces:
             share = tuple(
                 jax.ShapeDtypeStruct((len(x) // count, *x.shape[1:]), x.dtype) for x in rows
             )
-            staged = stage(functools.partial(function, self.logs), common, share)
+            # An array's type names its mesh, whereas the function will see one device's share.
+            alone = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), common)
+            staged = stage(functools.partial(function, self.logs), alone, share)
             self._staged[name] = parallel.put(devices, staged)
 
         def build() -> Callable[..., Rows]:
@@ -114,7 +116,7 @@ class Density:
             return Particles(u, np.full((len(u), 2), -np.inf))
 
         def evaluate(u: Array) -> Rows:
-            return self._traces.run(_evaluate, self._devices, self._arguments, (u,))
+            return self._traces.run(_evaluate, self._devices, self._arguments, cast(Rows, (u,)))
 
         return self._particles(u, *self._in_blocks(evaluate, u))
 
@@ -139,7 +141,7 @@ class Density:
             *parallel.put(self._devices, (factor.astype(dtype), dtype.type(power))),
         )
 
-        def follow(*rows: Array) -> Rows:
+        def follow(*rows: jax.Array) -> Rows:
             for leap in range(leaps + 1):
                 kick, drift = 1 if 0 < leap < leaps else 0.5, leap < leaps
                 common = *fixed, dtype.type(kick), dtype.type(drift)

@@ -27,7 +27,8 @@ from jaxabc.model.charts import Coordinates
 from jaxabc.model.description import Description
 from jaxabc.model.frames import Frame, in_columns, is_frame, refuse_unread
 from jaxabc.model.gaps import Gaps
-from jaxabc.model.noise import Score, Scored
+from jaxabc.model.markov import Filter, Markov
+from jaxabc.model.noise import Scored
 from jaxabc.model.observed import as_array, heed, names_of, padded
 from jaxabc.model.output import data_set, simulated_shapes
 from jaxabc.numerics.arrays import digest_of
@@ -164,25 +165,36 @@ def pose(
 
 
 def pose_exactly(
-    model: Model, impl: str, observed: Data, level: Coordinates, rule: AcceptanceRule
+    model: Model,
+    impl: str,
+    observed: Data,
+    level: Coordinates,
+    rule: AcceptanceRule | None = None,
+    num_states: int = 0,
 ) -> tuple[Posed, str]:
-    """For a model with noise: one that scores the observed data, and those data's digest."""
+    """A model that scores the observed data, and those data's digest.
+
+    It scores them by the model's noise or, given `num_states`, by a filter of that size.
+    """
     model._refresh()
     noisy = model._cached(
         "unsummarised", lambda: dataclasses.replace(model, summary=None, distance=None)
     )
     problem = problem_of(noisy, impl, level)
+    if num_states:  # the rows that are still to come are gaps
+        observed = padded(observed, problem.data_shape, cast(Markov, model.simulator).length)[0]
     data, doubts = problem.read(observed)
     heed(doubts)
     values = [np.asarray(x, problem.dtype) for x in jax.tree.leaves(data)]
     Gaps(gaps_in(values), None)  # refuses data that are all gaps
     values = [x.reshape(s.shape) for x, s in zip(values, jax.tree.leaves(problem.data_shape))]
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in values]
+    simulator = Filter(model, shapes, num_states) if num_states else Scored(model, shapes)
     scored = model._cached(
-        ("scored", problem.dtype),
-        lambda: Model(model.prior, Scored(model, shapes), constraint=model.constraint),
+        ("scored", problem.dtype, num_states),
+        lambda: Model(model.prior, simulator, constraint=model.constraint),
     )
     scoring = problem_of(scored, impl, level, rule).given(values)
     cast(Scored, scored.simulator).check_gaps(values)
-    zeros = np.zeros(len(Score._fields), problem.dtype)
+    zeros = np.zeros(scoring.num_summaries, problem.dtype)
     return Posed(scoring, zeros, zeros), digest_of(values)

@@ -211,8 +211,8 @@ def fitted(
 ) -> Params:
     """The distance for simulations at z with the features `found`.
 
-    `before` holds their distances by `old`, if that is fitted, and `members` which values each array has. `seen`
-    holds the observed features and their rounding.
+    `before` holds their distances by `old`, if that is fitted, and `members` which values each
+    array has. `seen` holds the observed features and their rounding.
     """
     k = len(members)
     params = old._replace(observed=seen[0], rounding=seen[1])
@@ -245,7 +245,9 @@ def fitted(
         index = np.arange(len(old.slopes))
         steps.insert(-1, (SHARES[-1], (index < k) | (index >= x.shape[1])))
     stacked = [jnp.array(part) for part in zip(*steps)]
-    (params, _), (slopes, information) = jax.lax.scan(refit, (params, before), stacked)
+    state = params, jnp.asarray(before)
+    (params, _), fits = jax.lax.scan(refit, state, stacked)
+    slopes, information = fits
     if is_short:
         slopes = jnp.where(
             information[-1] - information[-2] < WORTHWHILE, slopes[-2:-1], slopes[-1:]

@@ -277,9 +277,8 @@ class _Rejection(PosteriorSampler[_State]):
             reason = Stop.NUM_SIMULATIONS.because(f"all {self.total:,} simulations were run")
             return Step(state, self.driver.settle(), end=reason)
         is_fitted = state.metric is not None
-        epsilon, metric = (
-            (state.epsilon, state.metric) if is_fitted else (math.inf, problem.neutral)
-        )
+        epsilon = state.epsilon if is_fitted else math.inf
+        metric = problem.neutral if state.metric is None else state.metric
 
         def then(stream: Stream) -> _State:
             host.show("rejection", stream.simulations / self.total)

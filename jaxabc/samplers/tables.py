@@ -62,10 +62,8 @@ class _Simulator(loop.Sampler[Stream, Table]):
         if not state.accepted:
             return None
         problem, draws, stream = self.driver.problem, state.draws, self.seed.stream(Purpose.TABLE)
-        probe, head = (
-            probe_of(problem, stream, 0, *state.first, None),
-            draws.take(slice(PROBE_ROWS)),
-        )
+        (z, summaries), head = state.first, draws.take(slice(PROBE_ROWS))
+        probe = probe_of(problem, stream, 0, z, summaries, None)
         return Table(
             particles=problem.prior.particles(draws.z),
             summaries=draws.summaries,

@@ -11,7 +11,7 @@ from typing import Any, TypedDict, TypeVar
 import numpy as np
 
 T = TypeVar("T")
-Packed = Mapping[str, Any]  # a result, a generation or a network, in the form that its owner gives
+Packed = dict[str, Any]  # a result, a generation or a network, in the form that its owner gives
 
 
 def fields(form: Callable[..., T], source: object, **given: object) -> T:
@@ -56,6 +56,7 @@ class Choices(TypedDict, total=False):
     """What a run chose for itself, and goes on with."""
 
     variant: str  # of its sampler
+    num_particles: int | None  # None for the usual number
     kernel: str
     coordinates: str
 
@@ -154,6 +155,35 @@ class MovedRun(TypedDict):
     lag: float
 
 
+class Mixture(TypedDict):
+    shares: np.ndarray
+    means: np.ndarray
+    factors: np.ndarray  # Cholesky factors of the covariances
+
+
+class Proposal(TypedDict):
+    size: int
+    prior_share: float
+    mixture: Mixture | None
+
+
+class FilteredRun(TypedDict):
+    """Of `pmc` with a particle filter."""
+
+    num_states: int
+    proposals: Sequence[Proposal]
+    u: np.ndarray
+    repeats: int
+    scores: np.ndarray
+    number: int
+    power: float
+    reach: float
+    generations: Sequence[Packed]
+    summaries: np.ndarray | None
+    evidence: Sequence[float]
+    doubt: str | None
+
+
 class RejectionRun(TypedDict):
     stream: Stream
     epsilon: float
@@ -227,7 +257,7 @@ class InferRun(TypedDict):
     done: int
     tries: Sequence[float]
     proposals: Sequence[TruncatedPrior]
-    feature_map: Sequence[Any] | None
+    feature_map: list[Any] | None
     summary: Sequence[Packed] | None
     course: Course
     result: Packed | None

@@ -10,6 +10,7 @@ import pytest
 import jaxabc
 from jaxabc.compiling.programs import Shared
 from jaxabc.engine import hardware
+from jaxabc.experiments import known
 from jaxabc.inference.proposal import SLOTS
 from jaxabc.model.priors import prior_of
 from jaxabc.numerics import platforms
@@ -147,3 +148,14 @@ def test_a_gpu_machines_cpu_gets_a_cpus_programs(monkeypatch):
     for cpu in ("cpu", jax.devices("cpu")[0]):
         with jax.default_device(cpu):
             assert platforms.tuning().is_cpu
+
+
+@pytest.mark.slow
+def test_a_run_with_no_options_fills_a_large_device_and_resumes_on_a_small_one(tmp_path):
+    case, path = known.CASES["pmc: no options"](), tmp_path / "run.abc"
+    with platforms.forcing(platforms.ACCELERATOR):
+        jaxabc.pmc(0, case.model, case.observed, max_generations=1, checkpoint=path)
+    result = jaxabc.pmc(0, case.model, case.observed, checkpoint=path)
+    assert min(generation.num_simulations for generation in result.generations[:2]) > 10**5
+    assert result.ess > 5000
+    assert case.error(result) < 1

@@ -1,6 +1,6 @@
 """Pins the installed release: `python -m tests.releases.record tests/releases/COMMIT`.
 
-It writes the public signatures, a result, a table, an unfinished checkpoint of each sampler and,
+It writes the manual's examples, a result, a table, an unfinished checkpoint of each sampler and,
 under `learned/`, estimators with their answers and checkpoints of `infer` on raw data. Under
 `study/` are an estimator with networks, sizes and gaps, a learned summary and more checkpoints.
 Under `rows/` are an estimator with a likelihood by rows, a sweep, and runs with known noise.
@@ -9,12 +9,9 @@ The files are never made again, so the models and calls below may be added to bu
 
 import contextlib
 import dataclasses
-import importlib
-import inspect
 import itertools
 import json
 import sys
-import types
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -27,6 +24,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 import jaxabc
+from tests.helpers import ROOT, blocks
 
 
 def simulator(key, theta):
@@ -263,40 +261,10 @@ def run(name, **options):
     return sampler(0, MODEL, OBSERVED, progress=False, **CALLS[name][0] | options)
 
 
-def signature(function):
-    def default(value):
-        plain = value is None or isinstance(value, int | float | str | tuple)
-        return "required" if value is inspect.Parameter.empty else repr(value) if plain else "given"
-
-    parameters = inspect.signature(function).parameters.values()
-    return [[p.name, p.kind.name, default(p.default)] for p in parameters if p.name[0] != "_"]
-
-
-def public_names():
-    """Each public name's parameters; None for one that is not called."""
-    found = {}
-
-    def add(path, value):
-        found[path] = None
-        if isinstance(value, types.ModuleType):
-            for name in importlib.import_module(path).__all__:
-                add(f"{path}.{name}", getattr(value, name))
-        elif isinstance(value, type) and not issubclass(value, BaseException):
-            if not getattr(value, "_is_protocol", False):
-                found[path] = signature(value)
-            fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-            found.update({f"{path}.{f.name}": None for f in fields if f.name[0] != "_"})
-            for name in set(dir(value)) - set(dir(tuple)):
-                if name[0] != "_":
-                    member = getattr(value, name)
-                    found[f"{path}.{name}"] = (
-                        signature(member) if inspect.isfunction(member) else None
-                    )
-        elif inspect.isfunction(value):
-            found[path] = signature(value)
-
-    add("jaxabc", jaxabc)
-    return found
+def examples(root):
+    """The code of a manual, by page."""
+    pages = [root / "README.md", *sorted(root.glob("docs/*.md"))]
+    return {page.stem: "\n".join(found) for page in pages if (found := blocks(page, "python"))}
 
 
 def contents(item):
@@ -324,9 +292,13 @@ def record(folder):
     record_study(folder / "study")
     record_rows(folder / "rows")
     stored = {path.stem: contents(jaxabc.load(path)) for path in sorted(folder.glob("*.abc"))}
-    for name, table in {"names": public_names(), "contents": stored}.items():
-        rows = (f"{json.dumps(key)}: {json.dumps(table[key])}" for key in sorted(table))
-        (folder / f"{name}.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
+    for name, table in {"examples": examples(ROOT), "contents": stored}.items():
+        write(folder / f"{name}.json", table)
+
+
+def write(path, table):
+    rows = (f"{json.dumps(key)}: {json.dumps(table[key])}" for key in sorted(table))
+    path.write_text("{\n" + ",\n".join(rows) + "\n}\n")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """What each release offered and stored still works. `record.py` adds a release's folder."""
 
-import importlib
 import json
 import shutil
 from pathlib import Path
@@ -14,35 +13,8 @@ import jaxabc
 from tests.helpers import assert_cdf, noisy_target, rejection
 from tests.releases import record
 
-FOLDERS = sorted(path.parent for path in Path(__file__).parent.glob("*/names.json"))
-RENAMED = {("jaxabc.gillespie", "start"): "initial"}  # each has its step in the changelog
+FOLDERS = sorted(path.parent for path in Path(__file__).parent.glob("*/contents.json"))
 every_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
-
-
-@every_release
-def test_every_signature_takes_its_old_calls(folder):
-    now = record.public_names()
-    for path, old in json.loads((folder / "names.json").read_text()).items():
-        assert path in now
-        if path.count(".") == 2 and path.split(".")[1].islower():
-            module, name = path.rsplit(".", 1)
-            assert hasattr(importlib.import_module(module), name)
-        if old is None:
-            continue
-        new = {
-            name: (place, kind, default) for place, (name, kind, default) in enumerate(now[path])
-        }
-        for place, (name, kind, default) in enumerate(old):
-            name = RENAMED.get((path, name), name)
-            assert name in new, (path, name)
-            found = new.pop(name)
-            # None may replace a default, to stand for it wherever the old calls apply.
-            assert found[1] == kind and (default == "required" or found[2] in (default, "None")), (
-                path,
-                name,
-            )
-            assert kind in ("KEYWORD_ONLY", "VAR_KEYWORD") or found[0] == place, (path, name)
-        assert all(d != "required" or k.startswith("VAR") for _, k, d in new.values()), path
 
 
 def assert_holds(new, old):

@@ -54,6 +54,7 @@ def test_a_summary_near_zero_may_round_differently(tmp_path):
     data = np.random.default_rng(0).normal(size=50)
     options = {"observed": data - data.mean(), "checkpoint": tmp_path / "run"}
     first = pmc(0, model(jnp.mean), epsilon=[1], **options)
+    edit(tmp_path / "run", lambda run: run.update(tracer="another version of JAX"))
     later = pmc(0, model(lambda x: (x[::-1] / 50).cumsum()[-1]), epsilon=[1, 0.5], **options)
     assert not np.allclose(first.observed_summary, later.observed_summary, rtol=0.01, atol=0)
     assert len(later.generations) == 2

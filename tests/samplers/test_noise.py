@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 import jaxabc
 from jaxabc.engine.cost import estimate
-from jaxabc.model.noise import with_noise
+from jaxabc.model.noise import Scored, with_noise
 from tests.helpers import Z, assert_cdf, assert_identical, grid_cdf, infer, noisy, pmc, rejection
 
 TIMES = np.linspace(0.2, 10, 50)
@@ -206,3 +206,15 @@ def test_the_evidence_of_a_narrow_mode_that_tempering_finds_late():
     exact = logsumexp(given.logpdf(observed - 3 * np.sin(grid[:, None] * times)), b=1 / len(grid))
     evidence = pmc(0, model, observed).info["evidence"]
     assert abs(evidence["log"] - exact) < Z * evidence["se"] < 4
+
+
+def test_a_likelihood_multiplies_at_full_precision():
+    model = jaxabc.Model(
+        dist.Normal(np.zeros(2), 1),
+        lambda key, theta: np.ones((3, 2)) @ theta,
+        noise=lambda mean, theta: dist.Normal(mean, 1),
+    )
+    scored = Scored(model, [jax.ShapeDtypeStruct((3,), "float32")])
+    for function in (scored, scored.log_likelihood):
+        text = str(jax.make_jaxpr(function)(jax.random.key(0), jnp.zeros(2), jnp.zeros(3)))
+        assert text.count("dot_general") == text.count("precision=(Precision.HIGHEST") == 1

@@ -1,5 +1,6 @@
 """The arguments of `pmc`."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import TypedDict, Unpack
 
@@ -18,10 +19,12 @@ from jaxabc.runtime import loop
 from jaxabc.runtime.checkpoint import Checkpoint, choices_of, coordinates_of
 from jaxabc.runtime.driver import Driver
 from jaxabc.runtime.files import File
+from jaxabc.samplers import filters
 from jaxabc.samplers.base import PosteriorSampler
 from jaxabc.samplers.exact import TemperedAcceptance
 from jaxabc.samplers.pmc import moving
-from jaxabc.samplers.pmc.plan import Plan, coordinates_for
+from jaxabc.samplers.pmc.filtering import Filtered
+from jaxabc.samplers.pmc.plan import Plan, coordinates_for, particles_to_fill
 from jaxabc.samplers.pmc.sampler import PMC
 from jaxabc.samplers.pmc.starting import digest
 from jaxabc.samplers.pmc.tempering import Tempered
@@ -31,6 +34,7 @@ from jaxabc.schedules import Tolerances
 from jaxabc.stopping import Rule
 from jaxabc.types import Data, DeviceChoice, Key, PathLike
 
+RULE = jax.tree_util.Partial(log_weights)
 DEFAULT_KERNELS: dict[str, Callable[[], Kernel]] = {
     kernel.__name__: kernel
     for kernel in (Componentwise, FullCovariance, GaussianMixture, OptimalLocal, Regional)
@@ -88,9 +92,13 @@ def pmc(
     If the model has `noise` and no tolerance is given, it tempers down to the exact posterior. With
     over ten parameters and a deterministic simulator, it then moves the particles by MCMC.
 
+    If the simulator is a `Markov`, and there is no summary, distance or tolerance, a particle
+    filter's likelihood gives the exact posterior and the evidence. The run ends at an ESS of
+    `num_particles`, and each filter counts as one simulation.
+
     Args:
         num_particles: The size of each generation. Default: 1,000, and a tuned run adds more to its
-            last if their ESS is under 600.
+            last if their ESS is under 600. On a GPU, one with no budget takes up to 16,000.
         epsilon: Tolerances that do not increase, or one of `jaxabc.schedules`. With no distance in
             the model, they are Euclidean. In a run that is not tuned, the default is the median of
             the latest distances.
@@ -130,7 +138,9 @@ def pmc(
     arguments["key"] = seed = as_seed(key)
     refuse_tracers("pmc", seed.words, observed)
     del arguments["progress"]
-    return loop.run(*prepare(**arguments), max_seconds=max_seconds, progress=progress)
+    return loop.run(
+        *prepare(**arguments, is_alone=True), max_seconds=max_seconds, progress=progress
+    )
 
 
 def refuse_tracers(name: str, *arguments: object) -> None:
@@ -156,14 +166,34 @@ def prepare(
     devices: DeviceChoice,
     checkpoint: PathLike | File | None,
     same_model: bool,
+    is_alone: bool = False,
     **limits: Unpack[_Limits],
 ) -> tuple[PosteriorSampler, Checkpoint | None]:
-    """The sampler that `pmc`'s arguments ask for, checked but not yet begun."""
+    """The sampler that `pmc`'s arguments ask for, checked but not yet begun.
+
+    One that `is_alone` has the devices to itself.
+    """
     seed, choices, settings = key, choices_of(checkpoint), dict[str, object]()
-    level, is_open = (
-        coordinates_of(choices, coordinates_for(kernel)),
-        epsilon is None and min_epsilon is None,
-    )
+    level = coordinates_of(choices, coordinates_for(kernel))
+    is_open = epsilon is None and min_epsilon is None
+    if is_open and filters.is_filtered(model, seed.impl, observed):
+        if kernel is not None:
+            raise ValueError(
+                "a filtered run fits its own proposals; leave kernel out, or give epsilon"
+            )
+        pose_for = functools.partial(pose_exactly, model, seed.impl, observed, level, None)
+        posed, settings["observed data"] = pose_for(filters.FIRST_STATES)
+        plan = Plan(
+            posed.problem, "pmc", RULE, epsilon=None, min_epsilon=0.0, kernel=None, **limits
+        )
+        driver = filters.driver_for(
+            posed.problem, devices, filters.FIRST_STATES, plan.size, plan.budget
+        )
+        settings |= {"sampler": "pmc", "variant": "filtered", "num_particles": plan.size}
+        settings["start"] = digest(start)
+        saved = Checkpoint.at(checkpoint, driver, seed, posed[1:3], settings, choices, same_model)
+        sampler = Filtered(seed, lambda size: pose_for(size)[0], plan, driver, start, batch_size)
+        return sampler, saved
     if exact := is_open and bool(getattr(model, "noise", None)):
         if recycle:
             raise ValueError("a run with known noise changes its target as it goes; do not recycle")
@@ -181,6 +211,10 @@ def prepare(
     if variant == "tuned":
         posed = posed.tuned()
     problem, choices = posed.problem, choices | {"variant": variant}
+    if variant == "tuned" and limits["num_particles"] is None:
+        may_fill = is_alone and limits["max_simulations"] is None
+        size = particles_to_fill(problem, devices) if may_fill else None
+        limits["num_particles"] = choices.setdefault("num_particles", size)
     if kernel is None:
         usual = "GaussianMixture" if problem.external else "Componentwise"  # it needs fewer calls
         usual = "FullCovariance" if exact else "Regional" if variant == "tuned" else usual
@@ -188,7 +222,7 @@ def prepare(
     plan = Plan(
         problem,
         "pmc",
-        jax.tree_util.Partial(log_weights),
+        RULE,
         epsilon=epsilon,
         min_epsilon=min_epsilon,
         kernel=kernel,

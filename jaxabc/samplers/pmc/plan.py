@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxabc.algorithm import WeightRule
+from jaxabc.engine import devices as parallel
+from jaxabc.engine.cost import auto_batch_size
 from jaxabc.engine.kernel import Kernel
 from jaxabc.engine.problem import Problem
 from jaxabc.engine.proposal import num_parents
@@ -14,6 +16,7 @@ from jaxabc.kernels import Componentwise, Defensive, NearestNeighbours, OptimalL
 from jaxabc.kernels.fitting import check_kernel
 from jaxabc.model.charts import Coordinates
 from jaxabc.model.layout import columns_of
+from jaxabc.numerics.platforms import tuning
 from jaxabc.numerics.weights import mean_and_sd
 from jaxabc.reasons import Reason, Stop
 from jaxabc.result import Generation
@@ -21,12 +24,15 @@ from jaxabc.runtime.sizing import Work
 from jaxabc.samplers.regressed import FEW
 from jaxabc.schedules import Fixed, Outlook, Quantile, Tolerances, as_schedule
 from jaxabc.stopping import AcceptanceRate, Rule, as_rules
+from jaxabc.types import DeviceChoice
 
 PARTICLES, MAX_PARTICLES = 1000, 2**24
 # A tuned run's batches hold so many simulations for each particle, and later `GROWTH` times that.
 # With fewer the search takes more generations, and with more it wastes simulations in each. The
 # regression on many summaries gets batches of twice the size.
 BATCH, GROWTH = 7, 4
+# Their batches fill an A100, and the host's work on the accepted ones stays under a second.
+MOST_TO_FILL = 16_000
 MIN_BATCH = 1000  # for the distance's regression, however few the particles
 MAX_NUMBERS = 2**25  # in the summaries of one batch, before it grows
 # On a plateau, the least distance lies so many times as far below the tolerance as the median does.
@@ -42,6 +48,21 @@ def coordinates_for(kernel: Kernel | None) -> Coordinates:
     """A scale that the user gives is in the parameters' own units."""
     inner = kernel.kernel if isinstance(kernel, Defensive) else kernel
     return "needed" if isinstance(inner, Componentwise) and inner.scale is not None else "flat"
+
+
+def particles_to_fill(problem: Problem, devices: DeviceChoice) -> int | None:
+    """For a tuned run on an accelerator, as many as make each generation one wide batch."""
+    chosen = parallel.choose(devices, problem.cost.has_callback)
+    if tuning(chosen[0]).is_cpu or problem.cost.has_callback:
+        return None
+    lanes = auto_batch_size(problem.cost, problem.dtype.itemsize, chosen, MOST_TO_FILL)
+    lanes = min(parallel.agree(chosen, lanes)[0], MAX_NUMBERS // problem.num_summaries)
+    size = min(lanes // _batch_factor(problem) // PARTICLES * PARTICLES, MOST_TO_FILL)
+    return size if size > PARTICLES else None
+
+
+def _batch_factor(problem: Problem) -> int:
+    return BATCH * (1 + (problem.num_summaries > FEW))
 
 
 class Plan:
@@ -90,7 +111,7 @@ class Plan:
         # A tuned run's batch, its limit on simulations, and the ESS that it tries for unasked.
         self.batch, self.bound, self.usual_ess = 0, self.budget, 0.0
         if tuned:
-            self.batch = max(BATCH * self.size, MIN_BATCH) * (1 + (problem.num_summaries > FEW))
+            self.batch = _batch_factor(problem) * max(BATCH * self.size, MIN_BATCH) // BATCH
             # Very many particles or summaries would not fit in memory as such batches.
             self.batch = max(min(self.batch, MAX_NUMBERS // problem.num_summaries), 2 * self.size)
             self.usual_ess = USUAL_ESS * (num_particles is None)
@@ -146,6 +167,9 @@ class Plan:
             return schedule_ended(epsilon)
         if epsilon <= self.floor and (self.floor or not self.listed):
             return Stop.MIN_EPSILON.because(f"the run reached its final tolerance, {epsilon:g}")
+        return self.limit_reached(generations)
+
+    def limit_reached(self, generations: Sequence[Generation]) -> Reason | None:
         for rule in self.rules:
             if said := rule(generations):
                 return _as_reason(said)

@@ -201,7 +201,7 @@ def _run(
         batch_size = min(batch_size, max(4 * size, SMALL_BATCH))  # one size serves the whole step
     batch = min(as_count("batch_size", batch_size), budget)
     engine = Engine(Form.of(problem), device, batch, capacity=size, block=size)
-    own = kernel and traced(kernel, layout, num_parents(size, max_parents))
+    own = None if kernel is None else traced(kernel, layout, num_parents(size, max_parents))
     plan = _Plan(engine, own, is_discrete(problem, ()), problem.is_raw)
     bounds = problem.on_host(np.stack([layout.low, layout.high]))
     given = state, jnp.asarray(epsilon, problem.dtype), np.int32(budget - budget % batch)

@@ -7,10 +7,11 @@ its rule for the weights.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from jaxabc.algorithm import Componentwise, Moves, Stage
+from jaxabc.algorithm import Componentwise, Moves, Points, Stage
 from jaxabc.engine.proposal import Population, Proposal
 from jaxabc.errors import X64_HINT, as_tolerance, warn
 from jaxabc.kernels import Kernel
@@ -61,12 +62,13 @@ class PMC(PosteriorSampler[State]):
         self._moves: dict[tuple[int, int], Moves] = {}
         wanted = int(plan.schedule.pilot_size(plan.size))
         self._num_pilot = 0 if plan.batch else max(wanted, self.problem.num_pilot)
-        given = start and starting.parents_from(
-            start, self.problem, plan.size, seed.generator(START_STREAM)
+        rng = seed.generator(START_STREAM)
+        given = (
+            None if start is None else starting.parents_from(start, self.problem, plan.size, rng)
         )
         # A tolerance that suited the start would be too low to find a mode that the start lacks.
         # So a run that picks its own begins from the prior, and the start only guides it.
-        self._guide, self._start = (given, None) if wanted else (None, given)
+        self._guide, self._start = given if wanted else None, None if wanted else given
 
     def init(self) -> State:
         state = State(self.problem.neutral, self.plan.num_parents)
@@ -311,10 +313,8 @@ class PMC(PosteriorSampler[State]):
                 Population.blank(self.plan.size, layout.width),
             )
             bounds = self.problem.on_host(np.stack([layout.low, layout.high]))
-            proposal, none = (
-                Proposal.of_prior(own, blank, bounds),
-                (blank.z, blank.log_prior, blank.regions),
-            )
+            proposal = Proposal.of_prior(own, blank, bounds)
+            none = cast(Points, (blank.z, blank.log_prior, blank.regions))
             self._moves[name] = Moves(own, blank, bounds, self.plan.rule, proposal, none)
         return self._moves[name]
 

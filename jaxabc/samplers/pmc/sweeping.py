@@ -154,7 +154,7 @@ def sweep_members(
         ended[places.pop(run)] = Ended.of(run)
         report()
 
-    def report(*_: object) -> None:
+    def report(label: str = "", fraction: float = 0, detail: str = "") -> None:
         show("sweep", len(ended) / len(data), f"{len(ended):,} of {len(data):,} data sets")
 
     unbegun = Ended(cast(Exception, fail(clock.too_late.reason)), [])
@@ -165,7 +165,12 @@ def sweep_members(
         while len(ended) < len(data) and (left := clock.left) > 0:
             places: dict[Run, int] = {}
             for index in range(len(ended), min(len(ended) + GROUP, len(data))):
-                places[run := run_at(index)] = index
+                try:
+                    places[run := run_at(index)] = index
+                except (MemoryError, jax.errors.JaxRuntimeError) as error:
+                    if not ended:
+                        raise
+                    return [ended.get(place, Ended(error, [])) for place in range(len(data))]
                 if clock.left < (1 - SETTING_UP) * left:
                     break
             if not ended:

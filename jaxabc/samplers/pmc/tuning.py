@@ -26,6 +26,9 @@ ERRORS = 3.0  # standard errors, so that chance seldom prolongs a run with eight
 # The most posterior SDs that a settled tolerance may leave. The first widens a posterior by 12%.
 # The second is what eight parameters can afford, and a regression then takes out.
 TIGHT = (0.5, 1.5)
+# A plateau has this share of the weight within this relative width of distances. Continuous
+# variates would need 50 dimensions for that.
+PLATEAU, TIED = 0.1, 0.002
 
 
 def with_local(x: np.ndarray, features: np.ndarray, y: np.ndarray, weights: Weights) -> np.ndarray:
@@ -123,6 +126,14 @@ def estimates(z: Points, weights: Weights) -> np.ndarray:
     mean, sd = mean_and_sd(z, weights)
     squares = np.square((z - mean) / (sd + 1e-300))
     return np.vstack([mean, sd, np.square(weights) @ np.stack([squares, (squares - 1) ** 2 / 4])])
+
+
+def has_plateau(weights: Weights, distances: np.ndarray) -> bool:
+    """Whether much of the weight lies at one distance that matters, as extinct simulations do."""
+    order = np.argsort(distances)
+    ordered, below = distances[order], np.r_[0, np.cumsum(weights[order])]
+    shares = below[np.searchsorted(ordered, ordered * (1 + TIED), "right")] - below[:-1]
+    return bool((shares[ordered > TIGHT[0]] > PLATEAU).any())
 
 
 def nearest_differ(z: Points, weights: Weights, distances: np.ndarray) -> bool:

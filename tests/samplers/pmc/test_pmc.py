@@ -73,7 +73,7 @@ def prior_alone(proposal, points):
 
 
 def without_denominator(key, model, observed, **options):
-    with mock.patch("jaxabc.samplers.pmc.api.log_weights", prior_alone):
+    with mock.patch("jaxabc.samplers.pmc.api.RULE", jax.tree_util.Partial(prior_alone)):
         return pmc(key, model, observed, **options)
 
 

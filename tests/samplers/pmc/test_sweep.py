@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import kernels, schedules
+from jaxabc.compiling.programs import Shared
 from jaxabc.numerics import platforms
 from jaxabc.numerics.keys import as_seed
 from jaxabc.runtime import loop
@@ -177,3 +178,19 @@ def test_the_clock_ends_a_sweep_that_is_too_long_to_set_up():
     with pytest.warns(jaxabc.JaxabcWarning, match="failed|warned"):
         results = sweep(0, NORMAL, np.zeros(10**6), epsilon=[2], max_seconds=2)
     assert len(results) == 10**6 and results[-1] is None
+
+
+@pytest.mark.filterwarnings("ignore:the device ran out of memory")
+def test_finished_results_outlive_a_lack_of_memory(monkeypatch):
+    call = Shared.__call__
+
+    def full_for_one(program, *arguments):
+        if np.any(getattr(arguments[0], "observed", 0) == 2):
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return call(program, *arguments)
+
+    monkeypatch.setattr(Shared, "__call__", full_for_one)
+    with pytest.warns(jaxabc.JaxabcWarning, match=r"1 of 3 data sets \(at 1\) failed.*memory"):
+        first, failed, last = jaxabc.sweep(0, NORMAL, [1.0, 2.0, 0.0], epsilon=[2, 1], batch_size=4)
+    assert failed is None
+    assert first.epsilon == last.epsilon == 1

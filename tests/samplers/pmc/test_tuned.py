@@ -78,7 +78,7 @@ def test_it_resumes_bit_for_bit_from_any_generation(tmp_path):
         interrupt = lambda generations, count=count: len(generations) == count  # noqa: E731
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(plan, "USUAL_ESS", 0)
-            patch.setattr("jaxabc.samplers.pmc.population.warn", print)
+            patch.setattr("jaxabc.samplers.pmc.sampler.warn", print)
             pmc(0, MEANS, SEEN, stop=interrupt, **stopped)
         assert_identical(pmc(0, MEANS, SEEN, **stopped), means())
     with pytest.raises(ValueError, match="tuning|kernel"):
@@ -120,17 +120,18 @@ def test_the_papers_mixture_keeps_its_spike_and_its_tails():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("distance", [None, jaxabc.distances.euclidean])
-def test_a_plateau_of_extinct_simulations_is_crossed(distance):
+@pytest.mark.parametrize(("distance", "keys"), [(None, 8), (jaxabc.distances.euclidean, 1)])
+def test_a_plateau_of_extinct_simulations_is_crossed(distance, keys):
     def outbreak(key, theta):  # nine in ten die out, and those all look nearly alike
         first, second = jax.random.split(key)
         noise = jax.random.normal(first)
         return jnp.where(jax.random.uniform(second) < 0.9, 1e-3 * noise, 50 + theta + noise)
 
     model = jaxabc.Model(dist.Uniform(0, 1000), outbreak, distance=distance)
-    result = pmc(0, model, 60.0)
-    assert (result.summaries > 40).all()
-    assert_cdf(result, stats.norm(10).cdf, slack=0.02)
+    for key in range(keys):
+        result = pmc(key, model, 60.0)
+        assert (result.summaries > 40).all()
+        assert_cdf(result, stats.norm(10).cdf, slack=0.02)
 
 
 @pytest.mark.slow
