@@ -13,7 +13,7 @@ from benchmarks.timing import in_child, median_seconds, num_cores, timed
 from jaxabc import popgen
 from jaxabc.experiments import divergence
 from jaxabc.popgen.divergence import BOUNDS, complete_design
-from jaxabc.runtime.driver import Driver
+from jaxabc.runtime import loop
 
 
 def msprime_rate(seed, seconds=15):
@@ -52,14 +52,14 @@ def paper_analysis():
         return jaxabc.adjust(divergence.pmc(0, model, observed, progress=False))
 
     cold, _ = timed(analyse)
-    advance, inside = Driver.advance, []
+    on_device, inside = loop.on_device, []
 
-    def clocked(driver, *arguments, **options):
-        seconds, value = timed(lambda: advance(driver, *arguments, **options))
-        inside.append((seconds, driver.engine.batch_size))
+    def clocked(engine, *arguments):
+        seconds, value = timed(lambda: on_device(engine, *arguments))
+        inside.append((seconds, engine.batch_size))
         return value
 
-    Driver.advance = clocked
+    loop.on_device = clocked
     warm, result = timed(analyse)
     in_loop, batch_size = sum(seconds for seconds, _ in inside), inside[0][1]
     # The same loop around a simulator that does next to nothing: what proposing and packing cost.

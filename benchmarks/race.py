@@ -36,18 +36,17 @@ def problem(name, folder):
     return mixture.MODEL, 0.0, rng.choice([1, 0.1], (10**5, 1)) * rng.normal(size=(10**5, 1))
 
 
-def ours(model, observed, kernel=None):
+def ours(model, observed, **options):
     def sample(seed, size, budget):
-        options = {"num_particles": size, "max_simulations": budget, "kernel": kernel}
-        schedule = jaxabc.schedules.Budgeted(0.25)
-        result = jaxabc.pmc(seed, model, observed, epsilon=schedule, progress=False, **options)
+        limits = {"num_particles": size, "max_simulations": budget, "progress": False}
+        result = jaxabc.pmc(seed, model, observed, **limits, **options)
         return result.particles, result.weights
 
     return sample
 
 
-def fitted(model, observed):
-    return ours(model, observed, jaxabc.kernels.GaussianMixture())
+def papers(model, observed):
+    return ours(model, observed, epsilon=jaxabc.schedules.Budgeted(0.25))
 
 
 def theirs(model, observed):
@@ -71,7 +70,7 @@ def theirs(model, observed):
     return sample
 
 
-SAMPLERS = {"pmc": ours, "pmc, GaussianMixture": fitted, "sbijax.sabc": theirs}
+SAMPLERS = {"pmc": ours, "pmc, the paper's kernel": papers, "sbijax.sabc": theirs}
 
 
 def error(draws, weights, reference):

@@ -190,7 +190,7 @@ class Tuned(PMC):
             is_tight = tuning.is_tight(x, last.weights, adjusted=result.info["adjusted"])
             outside = self._lies_outside(cast(Params, state.metric), state.latest.summaries)
             on_plateau = tuning.nearest_differ(z, result.weights, result.distances)
-            on_plateau |= tuning.has_plateau(last.weights, last.distances)
+            on_plateau |= tuning.has_plateau(x, last.weights)
             settled = is_tight and not (outside or on_plateau)
         # A batch that has just grown gains from its lower tolerance, which is no progress.
         is_first = old.generations[-1].num_simulations < 2 * self.plan.batch

@@ -26,7 +26,7 @@ ERRORS = 3.0  # standard errors, so that chance seldom prolongs a run with eight
 # The most posterior SDs that a settled tolerance may leave. The first widens a posterior by 12%.
 # The second is what eight parameters can afford, and a regression then takes out.
 TIGHT = (0.5, 1.5)
-# A plateau has this share of the weight within this relative width of distances. Continuous
+# A plateau has this share of the weight within this relative width of misses. Continuous
 # variates would need 50 dimensions for that.
 PLATEAU, TIED = 0.1, 0.002
 
@@ -128,10 +128,10 @@ def estimates(z: Points, weights: Weights) -> np.ndarray:
     return np.vstack([mean, sd, np.square(weights) @ np.stack([squares, (squares - 1) ** 2 / 4])])
 
 
-def has_plateau(weights: Weights, distances: np.ndarray) -> bool:
-    """Whether much of the weight lies at one distance that matters, as extinct simulations do."""
-    order = np.argsort(distances)
-    ordered, below = distances[order], np.r_[0, np.cumsum(weights[order])]
+def has_plateau(x: np.ndarray, weights: Weights) -> bool:
+    """Whether many of the variates x miss zero alike, as those of extinct simulations do."""
+    order = np.argsort(misses := np.linalg.norm(x, axis=1))
+    ordered, below = misses[order], np.r_[0, np.cumsum(weights[order])]
     shares = below[np.searchsorted(ordered, ordered * (1 + TIED), "right")] - below[:-1]
     return bool((shares[ordered > TIGHT[0]] > PLATEAU).any())
 
