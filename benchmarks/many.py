@@ -22,7 +22,7 @@ def run(options):
     plain, moons = jaxabc.Model(dist.Normal(), normal), tasks.MODELS["two_moons"]
     studies = {
         "normal, four tolerances": (plain, rng.normal(size=200), {"epsilon": [2, 1, 0.5, 0.25]}),
-        "normal, default stops": (plain, rng.normal(size=200), {}),
+        "normal, no options": (plain, rng.normal(size=200), {}),
         "two_moons, 6 generations": (moons, rng.normal(0, 0.1, (200, 2)), {"max_generations": 6}),
     }
     print("study | loop s | sweep s | ratio")

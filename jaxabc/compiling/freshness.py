@@ -61,3 +61,13 @@ def afresh(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return call
+
+
+def remembered(function: Callable[P, R]) -> Callable[P, R]:
+    """A jitted function that runs none of the user's code, so that JAX may keep its trace."""
+
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with _setting()(0):
+            return function(*args, **kwargs)
+
+    return call

@@ -10,7 +10,7 @@ from jaxabc.engine.kernel import Parents, Walk
 from jaxabc.engine.walks import standardise
 from jaxabc.kernels.mixture import WIDTHS, Gaussians, MixtureWalk, factorised, overall_gaussian
 from jaxabc.numerics.arrays import matmul
-from jaxabc.result.modes import MAX_REGIONS
+from jaxabc.numerics.modes import MAX_REGIONS
 
 STRETCH = 1.4  # on every SD, since a noisy simulator is also accepted from beyond its target
 # The regions' shares of the proposals at each of the mixture's widths. The wider ones bound the

@@ -5,7 +5,10 @@ from scipy.special import softmax
 
 from jaxabc.numerics.blocks import heartbeat
 from jaxabc.numerics.gaussians import Mixture
+from jaxabc.numerics.modes import find_regions
 from jaxabc.numerics.weights import effective_size, mean_and_sd
+
+LIGHT = 0.2  # of the mean weight; lighter points would fill the gaps between modes
 
 
 def _maximise(x: np.ndarray, mass: np.ndarray) -> Mixture:
@@ -39,6 +42,14 @@ def _split(mixture: Mixture, x: np.ndarray, mass: np.ndarray) -> Mixture:
     return _maximise(x, np.hstack([owned * side, owned * ~side]))
 
 
+def _by_regions(x: np.ndarray, mass: np.ndarray, most: int) -> Mixture:
+    """Halving cannot give each of many narrow modes a component, but cuts at their gaps can."""
+    rows = mass > LIGHT * mass.mean()
+    regions = find_regions(x[rows, :0], x[rows], 1.0, most)
+    owned = mass[rows, None] * np.eye(regions.max() + 1)[regions]
+    return _refine(x, mass, _maximise(x[rows], owned), 5)
+
+
 def fit_mixture(
     rng: np.random.Generator,
     points: np.ndarray,
@@ -64,5 +75,9 @@ def fit_mixture(
         if 2 * len(mixture.shares) > max_components:
             break
         mixture = _refine(x[held:], mass[held:], _split(mixture, x[held:], mass[held:]), 25)
+    if best.is_split:
+        other = _by_regions(x[held:], mass[held:], max_components)
+        score = np.average(other.log_density(x[:held]), weights=mass[:held])
+        best = other if score > best_score else best
     best = _refine(x, mass, best, 5)
     return Mixture.of(best.shares, centre + best.means * scale, scale[:, None] * best.factors)

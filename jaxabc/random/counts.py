@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxabc.compiling.freshness import remembered
 from jaxabc.docstrings import with_shared_arguments
 from jaxabc.numerics.keys import is_x64, key_of
 from jaxabc.random.bits import bits, normal, result_shape, result_type, uniform
@@ -81,12 +82,14 @@ def _real(x: ArrayLike) -> jax.Array:
     return jax.lax.stop_gradient(jnp.asarray(x, float))
 
 
+@remembered
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _count(key: Array, mean: jax.Array, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
     count = poisson_quantile(*bits(key, shape, 0), jnp.minimum(mean, 1e30))
     return jnp.where(mean >= 0, count, -1).astype(dtype)
 
 
+@remembered
 @functools.partial(jax.jit, static_argnums=3)
 def _successes(key: Array, n: jax.Array, p: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     n = jnp.floor(n)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.special import digamma
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxabc.compiling.freshness import remembered
 from jaxabc.docstrings import with_shared_arguments
 from jaxabc.numerics.keys import is_x64
 from jaxabc.random.bits import bits, normal, result_shape, result_type, uniform
@@ -49,6 +50,7 @@ def _implicit(
     return ratio, (slope - 1 / (a + boost())) * tangents[0]
 
 
+@remembered
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _draw(key: Array, a: jax.Array, shape: tuple[int, ...], stream: int) -> jax.Array:
     if is_x64():

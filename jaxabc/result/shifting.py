@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from jaxabc.model.layout import Layout
+from jaxabc.numerics.modes import find_regions, reshare
 from jaxabc.numerics.regression import regress
 from jaxabc.numerics.weights import effective_size, mean_and_sd
-from jaxabc.result.modes import find_regions, reshare
 
 MIN_VALUES = 6  # that an integer must take to be moved as a number; else its values are reweighted
 MAX_STATES = 50  # combinations of the discrete parameters that can each have a regression

@@ -22,12 +22,16 @@ MANY = 10  # dimensions, beyond which a fitted mixture is seldom accepted and gr
 STUCK = 0.25  # moves go on until at most this share of the particles has not made a long one
 MAX_MOVES = 8
 MAX_MODES = 32  # components of a mixture that is fitted to a posterior
+MAX_PARTS = 2 * MAX_MODES  # of one that SMC moves by, since a bent mode takes several
 LAYERS = ((0.9, 1.05), (0.1, 2))  # of the mixture that proposes: its own width, and some tails
 STEP = 1.7  # over √d; the best for a normal target (ter Braak 2006)
 SHORTEST = 0.03  # of that step, which is what suits one mode among distant others
 ACCEPTANCE = 0.75  # of Hamiltonian moves, near the best (Beskos et al. 2013)
 MAX_LEAPS = 24
 CLIMB = 80  # steps of a lone chain; enough to shrink its step a hundredfold and then to use it
+# It goes on until this share has arrived, so that each of some dozen modes has enough for a normal.
+ARRIVED, MAX_CLIMB = 0.33, 240
+THINNING = 8  # steps between the states that are kept, so that a few chains give a mode's shape
 WIDER = 5  # a chain counts if it is as high as a mode of equal mass that is so much wider
 GROWTH = (1.6, 0.85)  # of that step after a success and after a failure, which aims at one in four
 
@@ -76,7 +80,7 @@ def mover(
 
     Fresh draws from a mixture carry particles between modes, and so keep their shares right.
     """
-    mixture = fit_mixture(rng, u, weights, MAX_MODES)
+    mixture = fit_mixture(rng, u, weights, MAX_PARTS)
     has_modes = len(mixture.shares) > 1
     factor, mixture = np.linalg.cholesky(mixture.within), mixture.widened(*LAYERS)
 
@@ -123,13 +127,19 @@ def with_all_modes(
     may be lost. Chains do not compete. Their steps are multiples of the Cholesky factor `scale`.
     """
     chains, steps = density(u), np.full((len(u), 1), 1 / math.sqrt(u.shape[1]))
-    for _ in range(CLIMB):
+    least = np.quantile(density(found).at(1), 0.01) - u.shape[1] * math.log(WIDER)
+    points = [found]
+    for count in range(1, MAX_CLIMB + 1):
         new = density(chains.u + steps * rng.normal(size=u.shape) @ scale.T)
         chains, taken = _accept(rng, chains, new, 1, np.zeros(len(u)))
         steps *= np.where(taken, *GROWTH)[:, None]
-    least = np.quantile(density(found).at(1), 0.01) - u.shape[1] * math.log(WIDER)
-    u = np.vstack([found, chains.u[chains.at(1) >= least]])
-    return fit_mixture(rng, u, np.ones(len(u)), MAX_MODES).flattened().widened(*LAYERS)
+        arrived = chains.at(1) >= least
+        if count >= CLIMB // 2 and not count % THINNING:
+            points.append(chains.u[arrived])
+        if count >= CLIMB and arrived.mean() > ARRIVED:
+            break
+    u = np.vstack(points)
+    return fit_mixture(rng, u, np.ones(len(u)), MAX_PARTS).flattened().widened(*LAYERS)
 
 
 def sample(

@@ -79,6 +79,7 @@ def test_failures_by_chance_leave_the_prior_whole(first_task, valid):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_autoregression_under_a_vague_prior():
     with pytest.warns(jaxabc.JaxabcWarning, match="NaN or infinity"):
         result = infer(0, MODEL, SERIES, max_simulations=20_000)

@@ -305,3 +305,15 @@ def test_a_posterior_that_still_narrows_says_so(ratio, noted, warned):
     assert ("twice the budget" in (diagnostics.outlook(check) or "")) == noted
     assert len(diagnostics.doubts(check, weights, 0)) == warned
     assert len(diagnostics.doubts(check, weights, 0, by_likelihood=True)) == (ratio == 3)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_27_narrow_modes_keep_their_shares():
+    model = jaxabc.Model(
+        dist.Uniform(np.zeros(3), 3 * np.pi),
+        lambda key, theta: jnp.cos(theta) + 0.01 * jax.random.normal(key, (3,)),
+    )
+    result = jaxabc.infer(0, model, np.full(3, 0.2), max_simulations=10_000, progress=False)
+    cells = (result.particles // np.pi).astype(int) @ [1, 3, 9]
+    np.testing.assert_allclose(27 * np.bincount(cells, result.weights, 27), 1, atol=0.4)

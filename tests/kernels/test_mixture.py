@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxabc
 from jaxabc.kernels import GaussianMixture
+from jaxabc.numerics.em import fit_mixture
 from tests.helpers import Z, assert_cdf, assert_masses, grid_cdf, noisy, pmc, prc
 
 FITTED, BOX = GaussianMixture(), dist.Uniform(np.full(2, -3.0), 3)
@@ -99,3 +100,13 @@ def test_fewer_particles_than_parameters_still_give_weights(size):
 def test_prc_refuses_it():
     with pytest.raises(ValueError, match="cannot use GaussianMixture"):
         prc(0, jaxabc.Model(BOX, ridge), 0.0, kernel=FITTED)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_of_27_narrow_and_unequal_modes_gets_a_component(seed):
+    rng, centres = np.random.default_rng(seed), np.indices((3, 3, 3)).reshape(3, -1).T
+    points = np.repeat(centres, rng.integers(25, 300, 27), axis=0)
+    points = points + 0.003 * rng.normal(size=points.shape)
+    mixture = fit_mixture(rng, points, np.ones(len(points)), 64)
+    # A normal of that width has a log density of 14.7 at its centre, less its share's.
+    assert mixture.log_density(centres).min() > 14.7 + np.log(25 / len(points)) - 1

@@ -2,10 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 
 import jaxabc
 from jaxabc.numerics.options import quick_jit
-from tests.helpers import assert_identical, noisy, pmc
+from tests.helpers import ROOT, assert_identical, noisy, pmc
+from tests.releases import record
 
 # Under a plain jit on a CPU, JAX 0.10.2 gets such sums wrong for more than 2¹⁵ rows.
 ROWS, MATRIX = 2**15 + 1, np.random.default_rng(0).normal(size=(3, 3)).astype("f")
@@ -34,3 +36,13 @@ def test_a_run_does_not_mind_the_strictest_promotion_rules():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert_identical(pmc(0, model, np.ones(2), epsilon=[2, 1]), usual)
         assert jax.config.jax_numpy_rank_promotion == "raise"
+
+
+@pytest.mark.slow
+def test_an_estimator_is_right_under_a_plain_jit():
+    path = ROOT / "tests/releases/3d96c8e/learned/set.abc"
+    estimator, x = jaxabc.load(path), record.raw_data(record.SHAPES["set"])
+    draws = estimator.sample(0, x, ROWS)
+    for function in (estimator.log_prob, estimator.log_likelihood):
+        each = jax.jit(jax.vmap(lambda theta, function=function: function(theta, x)))
+        np.testing.assert_allclose(each(draws)[::64], each(draws[::64]), atol=1e-3)

@@ -183,6 +183,7 @@ def test_histories_that_cannot_be_simulated_say_why():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["admixture", "bottleneck"])
+@pytest.mark.exhaustive
 def test_prior_simulations_match_diyabc(name):
     folder = shared(f"diyabc/{name}")
     project, reference = (

@@ -76,6 +76,7 @@ def test_every_checkpoint_resumes(folder, name, tmp_path, reference):
 
 
 LEARNED = [folder / "learned" for folder in FOLDERS if (folder / "learned").exists()]
+BETWEEN = ("6794508", "db5a0b9")  # the oldest and the latest pass through all migrations
 with_learned = pytest.mark.parametrize("folder", LEARNED, ids=lambda folder: folder.parent.name)
 
 
@@ -111,7 +112,11 @@ def test_an_old_estimator_has_the_pure_functions(folder):
 
 
 @pytest.mark.slow
-@with_learned
+@pytest.mark.parametrize(
+    "folder",
+    [pytest.param(x, marks=[pytest.mark.exhaustive] * (x.parent.name in BETWEEN)) for x in LEARNED],
+    ids=lambda folder: folder.parent.name,
+)
 # At the stored budget, rounding decides whether the last round narrows enough to be warned of.
 @pytest.mark.filterwarnings("ignore:this posterior is unreliable. the posterior is still improving")
 @pytest.mark.parametrize("name", ["features", "network"])

@@ -63,6 +63,7 @@ def test_two_data_sets_in_turn_match_both_together():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_next_prior_keeps_correlations_and_joint_supports():
     prior = {"a": dist.Normal(), "b": dist.Normal(), "p": dist.Dirichlet(np.array([4.0, 2, 2]))}
 

@@ -82,6 +82,7 @@ print(jax.device_count())
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_influenzas_eighth_day_is_that_of_a_particle_filter():
     result = pmc(0, influenza.model(7, summary=jnp.sqrt), influenza.IN_BED[:7])
     found = result.replay(lambda key, theta: {"day": influenza.outbreak(key, theta, 8)[7]})

@@ -38,6 +38,7 @@ from jaxabc.types import Array, Observed
 SAMPLE = (256, 8192, 2**20)  # the least and the most data sets that describe a table; and numbers
 POWERS = 0.9 ** np.arange(40)  # of the likelihood, among which held-out simulations choose
 OUTLIER_DRAWS = 16
+MANY_MODES = 12  # components, among which a small first sample may end up in one mode alone
 MIN_SHARE = 1e-3  # of an even share, the least that a true parameter counts with
 
 
@@ -242,7 +243,10 @@ class Likelihood(NamedTuple):
         particles = task.effort.particles(proposals.num_modes)
         if proposals.num_modes > 2:
             found = self.sample(rng, space, observed, start, (particles // 4,) * 2, trust, devices)
-            if found is not None and fit_mixture(rng, found, np.ones(len(found))).is_split:
+            if found is not None and (
+                proposals.num_modes > MANY_MODES
+                or fit_mixture(rng, found, np.ones(len(found))).is_split
+            ):
                 density = self._density(space, observed, start, trust, devices)
                 chains = start.flattened().sample(rng, particles // (1 if task.effort.plain else 4))
                 scale = np.linalg.cholesky(start.within)

@@ -40,8 +40,8 @@ SCOUTS = 0.1  # the nearest share of a generation, which leads the next while al
 # While the data lie outside the accepted simulations, or those lie on a plateau, the run goes on
 # down to this acceptance rate.
 PERSISTENCE = 0.004
-# With many summaries, estimates drift too slowly to show between two generations. So such a run
-# goes on down to this acceptance rate.
+# With many summaries, the estimates' drift between two generations is less than the noise of their
+# regression. So such a run goes on down to this acceptance rate, and then ends unless it is moving.
 THOROUGH = 0.01
 MOST_EXTRA = 2  # times the usual ESS, so that it costs at most another last generation or two
 HAS_SETTLED = Stop.ESTIMATES_SETTLED.because(
@@ -183,8 +183,10 @@ class Tuned(PMC):
         state = replace(state, phase=max(old.phase, Phase.WIDE), estimates=found)
         if old.estimates is None:
             return state
-        settled = tuning.change(old.estimates, found) < SETTLED
-        settled &= self.problem.num_summaries <= FEW or last.acceptance_rate < THOROUGH
+        change = tuning.change(old.estimates, found)
+        settled = change < SETTLED
+        if self.problem.num_summaries > FEW:
+            settled = change < MOVING and last.acceptance_rate < THOROUGH
         if settled and last.acceptance_rate > PERSISTENCE:
             x = self._variates(state, state.latest.summaries)
             is_tight = tuning.is_tight(x, last.weights, adjusted=result.info["adjusted"])

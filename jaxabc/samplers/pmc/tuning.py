@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxabc.model.layout import Layout
+from jaxabc.numerics.modes import MAX_REGIONS, find_regions
 from jaxabc.numerics.regression import regress
 from jaxabc.numerics.weights import effective_size, mean_and_sd, next_temperature, normalise
-from jaxabc.result.modes import MAX_REGIONS, find_regions
 from jaxabc.result.shifting import numeric, reflected, regions_of, whitening
 from jaxabc.types import Points, Weights
 

@@ -16,7 +16,7 @@ from scipy import stats
 import jaxabc
 from benchmarks import problems
 from jaxabc.experiments import mixture
-from jaxabc.result.modes import find_regions
+from jaxabc.numerics.modes import find_regions
 from jaxabc.samplers.pmc import plan
 from tests.helpers import (
     BETA,

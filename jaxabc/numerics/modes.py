@@ -14,7 +14,7 @@ MIN_GAIN = 0.05  # in nats a draw. Halving a normal loses 0.19, and halving a ri
 TINY = 1e-12  # of the whole sample's variance, so that a constant has a finite logarithm
 
 
-def find_regions(x: np.ndarray, y: np.ndarray, worth: float) -> np.ndarray:
+def find_regions(x: np.ndarray, y: np.ndarray, worth: float, most: int = MAX_REGIONS) -> np.ndarray:
     """Each row's region, numbered from 0, for a regression of y on x.
 
     `worth` is the share of the rows that are independent, which is below 1 for chains. Weights
@@ -23,7 +23,7 @@ def find_regions(x: np.ndarray, y: np.ndarray, worth: float) -> np.ndarray:
     y = (y - y.mean(axis=0)) / np.where(np.ptp(y, axis=0) > 0, y.std(axis=0), 1)
     least = x.shape[1] + y.shape[1] + 6
     regions, waiting = np.zeros(len(y), int), [0]
-    while waiting and regions.max() + 1 < MAX_REGIONS:
+    while waiting and regions.max() + 1 < most:
         heartbeat()
         rows = np.flatnonzero(regions == (region := waiting.pop(0)))
         if (side := _best_cut(x[rows], y[rows], worth, least)) is not None:
