@@ -13,7 +13,7 @@ from jaxabc.errors import as_count
 from jaxabc.model.definition import Model
 from jaxabc.model.noise import IMPOSSIBLE, Event, Scored, draw, event_of, is_law, log_likelihood
 from jaxabc.model.output import as_arrays
-from jaxabc.numerics.arrays import rows_of
+from jaxabc.numerics.arrays import matmul, rows_of
 from jaxabc.numerics.keys import key_of, threefry
 from jaxabc.numerics.options import exact_products
 from jaxabc.random.bits import uniform, words_of
@@ -22,6 +22,7 @@ from jaxabc.types import Array, Data, Theta
 R = TypeVar("R")
 State: TypeAlias = Any  # the user's functions choose its type
 INIT, STEP, OBSERVE, RESAMPLE = ROLES = range(4)
+BLOCK = 32  # particles whose running sums are one product with a matrix
 _OWN = np.uint32(0x4D61726B)  # keeps these keys apart from any that are split off the same one
 
 
@@ -276,9 +277,17 @@ def _systematic(weights: jax.Array, level: jax.Array) -> jax.Array:
     The running sums are of whole numbers, so a weight of zero is never picked.
     """
     count = len(weights)
-    sums = jnp.cumsum((weights * (2**30 // count)).astype("int32"))
+    sums = _running_sums(jnp.floor(weights * min(2**24 // BLOCK, 2**30 // count)))
     ends = (sums / sums[-1] * count + (1 - level)).astype("int32").clip(max=count)
-    return jnp.cumsum(jnp.zeros(count, "int32").at[ends].add(1, mode="drop"), dtype="int32")
+    return _running_sums(jnp.zeros(count, "float32").at[ends].add(1, mode="drop"))
+
+
+def _running_sums(whole: jax.Array) -> jax.Array:
+    """As `cumsum`, which took a third of a light filter's time. A block must sum to 2²⁴ at most."""
+    blocks = jnp.pad(whole.astype("float32"), (0, -len(whole) % BLOCK)).reshape(-1, BLOCK)
+    own = matmul(blocks, np.triu(np.ones((BLOCK, BLOCK), "float32"))).astype("int32")
+    before = jnp.cumsum(own[:, -1], dtype="int32") - own[:, -1]
+    return (own + before[:, None]).ravel()[: len(whole)]
 
 
 class Filter(Scored):

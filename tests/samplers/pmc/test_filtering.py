@@ -278,3 +278,12 @@ paths = trajectories(0, DRIFT, SEEN, jaxabc.infer(0, DRIFT, SEEN, max_simulation
 assert_cdf(paths, stats.norm(means[4], sds[4]).cdf, paths.particles["state"]["level"][:, 3], 0.05)
 """
     finish(start_python("-c", code, JAX_NUM_CPU_DEVICES="2"))
+
+
+@pytest.mark.parametrize("count", [1, 31, 32, 1000, 2**14])
+def test_resampling_is_exact_across_blocks(count):
+    weights = np.random.default_rng(count).choice(np.float32([0, 0.25, 1]), count)
+    weights[-1] = 1
+    counts = np.bincount(SYSTEMATIC(weights, np.float32(0.37)), minlength=count)
+    assert (abs(counts - count * weights / weights.sum()) < 1.01).all()
+    assert not counts[weights == 0].any()
