@@ -28,7 +28,7 @@ exhaustive: $(VENV)/.test
 test-jax: $(VENV)/.test-jax
 	$(BIN)/pytest -m "not slow" tests/compiling tests/engine tests/kernels/test_densities.py \
 		tests/random/test_jumps.py tests/releases tests/inference/test_posteriors.py \
-		tests/runtime/test_checkpoint.py \
+		tests/runtime/test_checkpoint.py tests/samplers/pmc/test_filtering.py \
 		tests/model/test_priors.py tests/model/test_callback.py tests/samplers/test_bad_input.py
 
 # Runs the notebooks, and stores them with their outputs.

@@ -105,6 +105,7 @@ def test_an_adaptive_distance_reaches_the_exact_posterior():
     assert_cdf(result, stats.norm(1, 3**-0.5).cdf)
 
 
+@pytest.mark.slow
 def test_the_robust_distance_discounts_a_gross_outlier_and_costs_little_without_one():
     x = np.linspace(-1, 1, 8)
     design, rng = np.column_stack([x**0, x]), np.random.default_rng(0)

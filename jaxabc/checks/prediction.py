@@ -44,9 +44,13 @@ class Predictive:
     observed: dict[str, float]
     p_values: dict[str, float]
 
+    @property
+    def _worst_first(self) -> list[str]:
+        return sorted(self.p_values, key=self.p_values.__getitem__)
+
     def __repr__(self) -> str:
         rows = [["", "observed", "2.5%", "median", "97.5%", "p"]]
-        for label in list(self.simulated)[:MAX_ROWS]:
+        for label in self._worst_first[:MAX_ROWS]:
             values = self.observed[label], *np.quantile(self.simulated[label], (0.025, 0.5, 0.975))
             rows.append([label, *(f"{v:.4g}" for v in values), f"{self.p_values[label]:.2g}"])
         more = len(self.simulated) - MAX_ROWS

@@ -25,6 +25,7 @@ from jaxabc.plots.drawing import (
 from jaxabc.text import printable
 
 MAX_RECOVERED = 8  # parameters side by side
+MAX_TICKS = 24
 MAX_NAMED = 5  # outliers
 
 
@@ -153,7 +154,7 @@ def predictive(
 
     Args:
         check: From `checks.predictive`.
-        statistics: The labels of those to show. Default: all, or the first ones if there are many.
+        statistics: The labels of those to show. Default: the worst first, and at most 24.
 
     Returns:
         The axes, one for each statistic.
@@ -162,7 +163,7 @@ def predictive(
         >>> check = jaxabc.checks.predictive(0, model, 2.0)
         >>> axes = jaxabc.plots.predictive(check)
     """
-    columns = choose(check.simulated, statistics)
+    columns = choose({name: check.simulated[name] for name in check._worst_first}, statistics)
     axes = panels(ax, len(columns))
     for panel, (name, values) in zip(each(axes), columns.items()):
         edges = bin_edges(values, np.ones(len(values)), check.observed[name])
@@ -198,4 +199,7 @@ def misfit(check: Misfit, *, ax: "Panels | None" = None) -> Panels:
         text = panel.annotate(printable(name), place, (5, 0), textcoords="offset points")
         text.set(fontsize="small", va="center", parse_math=False, usetex=False)
     label(panel, "entry", "SDs from what the others predict")
+    ticks = range(0, len(z), -(-len(z) // MAX_TICKS))
+    names = [printable(check._labels[place]) for place in ticks]
+    panel.set_xticks(ticks, names, rotation=90, fontsize="x-small", parse_math=False, usetex=False)
     return axes

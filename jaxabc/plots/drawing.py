@@ -96,7 +96,7 @@ def legend(axes: Panels) -> None:
     panel = each(axes)[0]
     panel.set_ylim(0, 1.3 * panel.get_ylim()[1])
     panel.set_ylabel("density")
-    panel.legend(
+    drawn = panel.legend(
         frameon=False,
         fontsize="x-small",
         loc="upper center",
@@ -104,6 +104,8 @@ def legend(axes: Panels) -> None:
         columnspacing=1,
         handlelength=1,
     )
+    for text in drawn.get_texts():
+        text.set(parse_math=False, usetex=False)
 
 
 def _reach(values: np.ndarray, weights: np.ndarray, end: float, fence: float) -> float:

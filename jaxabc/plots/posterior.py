@@ -1,11 +1,13 @@
 """Plots of a result."""
 
+import itertools
 import math
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 from jax.typing import ArrayLike
+from scipy.ndimage import gaussian_filter
 
 from jaxabc.docstrings import with_shared_arguments
 from jaxabc.errors import require
@@ -29,14 +31,67 @@ from jaxabc.plots.drawing import (
     panels,
 )
 from jaxabc.result import Result
+from jaxabc.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Truth: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+Results: TypeAlias = Result | Mapping[str, Result]
+COLOURS = (BLUE, "#e08a1e", "#2e9464", "#8a56b0", "#222222", "#d667a8")
+
+
+class _Sample(NamedTuple):
+    name: str
+    columns: dict[str, np.ndarray]
+    weights: np.ndarray
+    colour: str
 
 
 def _columns(result: Result, names: Names) -> dict[str, np.ndarray]:
     if not isinstance(result, Result):
         raise TypeError(f"this plot takes a Result, not {type(result).__name__}")
     return choose(columns_of(result.particles), names)
+
+
+def _overlaid(results: Results, names: Names) -> tuple[Result, list[_Sample]]:
+    """The first result, and each one's values of the parameters that it has."""
+    named = results if isinstance(results, Mapping) else {"posterior": results}
+    if not named:
+        raise ValueError("give at least one result to plot")
+    first = next(iter(named.values()))
+    shown, samples = list(_columns(first, names)), []
+    for (name, result), colour in zip(named.items(), itertools.cycle(COLOURS)):
+        text, columns = printable(str(name)), _columns(result, shown)
+        samples.append(_Sample(text, columns, result.weights, colour))
+    return first, samples
+
+
+def _histograms(
+    panel: "Axes", samples: list[_Sample], name: str, true: float | None, most: int
+) -> np.ndarray:
+    """Draw each sample's histogram, and return bins that span them all."""
+    spans = [bin_edges(x.columns[name], x.weights, true, most) for x in samples]
+    for sample, edges in zip(samples, spans):
+        given = panel, sample.columns[name], sample.weights, edges
+        alpha = 0.7 / len(samples)
+        histogram(*given, color=sample.colour, fill=True, alpha=alpha, label=sample.name)
+        if samples[1:]:
+            histogram(*given, color=sample.colour)
+    ends = np.concatenate(spans)
+    return np.linspace(ends.min(), ends.max(), most + 1) if spans[1:] else spans[0]
+
+
+def _contours(panel: "Axes", sample: _Sample, x: str, y: str) -> None:
+    """Around the densest 50% and 90% of the sample."""
+    values = [1.0 * sample.columns[name] for name in (x, y)]
+    bins = [bin_edges(own, sample.weights, most=30) for own in values]
+    mass = np.histogram2d(values[0], values[1], bins, weights=sample.weights)[0]
+    mass = np.pad(gaussian_filter(mass, 1, mode="constant"), 1)  # so that the lines close
+    ordered = np.sort(mass, axis=None)
+    levels = ordered[np.searchsorted(np.cumsum(ordered), np.array([0.1, 0.5]) * mass.sum())]
+    centres = [np.r_[edges[0], (edges[:-1] + edges[1:]) / 2, edges[-1]] for edges in bins]
+    panel.contour(*centres, mass.T, np.unique(levels), colors=sample.colour, linewidths=1)
 
 
 def _truth(truth: Truth | None, result: Result) -> dict[str, float]:
@@ -69,7 +124,7 @@ def _truth(truth: Truth | None, result: Result) -> dict[str, float]:
 
 @with_shared_arguments()
 def marginals(
-    result: Result,
+    result: Results,
     *,
     truth: Truth | None = None,
     prior: bool | Model = True,
@@ -79,7 +134,7 @@ def marginals(
     """A weighted histogram for each parameter.
 
     Args:
-        result: From any sampler.
+        result: From any sampler. Those in a dict are overlaid, with its names as a legend.
         truth: True values to mark, in the prior's structure.
         prior: Whether to draw the prior. For a loaded result, give its `Model`.
 
@@ -90,23 +145,14 @@ def marginals(
         >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
         >>> axes = jaxabc.plots.marginals(result, truth=1.0)
     """
-    columns, true, drawn = _columns(result, parameters), _truth(truth, result), {}
-    if model := result._model if prior is True else prior:
+    first, samples = _overlaid(result, parameters)
+    true, drawn = _truth(truth, first), {}
+    if model := first._model if prior is True else prior:
         own = prior_of(model)
         drawn = columns_of(own.particles(own.draw(np.random.default_rng(0), 200_000)[0]))
-    axes = panels(ax, len(columns))
-    for panel, (name, values) in zip(each(axes), columns.items()):
-        edges = bin_edges(values, result.weights, true.get(name))
-        histogram(
-            panel,
-            values,
-            result.weights,
-            edges,
-            color=BLUE,
-            fill=True,
-            alpha=0.7,
-            label="posterior",
-        )
+    axes = panels(ax, len(samples[0].columns))
+    for panel, name in zip(each(axes), samples[0].columns):
+        edges = _histograms(panel, samples, name, true.get(name), 60)
         if name in drawn:
             histogram(panel, drawn[name], None, edges, color=GREY, label="prior")
         if name in true:
@@ -118,7 +164,7 @@ def marginals(
 
 @with_shared_arguments()
 def pairs(
-    result: Result,
+    result: Results,
     *,
     truth: Truth | None = None,
     parameters: Names = None,
@@ -127,7 +173,7 @@ def pairs(
     """A square of axes: weighted histograms on the diagonal, and of each pair below it.
 
     Args:
-        result: From any sampler.
+        result: From any sampler. Those in a dict are overlaid, with its names as a legend.
         truth: True values to mark, in the prior's structure.
 
     Returns:
@@ -137,27 +183,30 @@ def pairs(
         >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
         >>> axes = jaxabc.plots.pairs(result)
     """
-    columns, true = _columns(result, parameters), _truth(truth, result)
+    first, samples = _overlaid(result, parameters)
+    columns, true = samples[0].columns, _truth(truth, first)
     names = list(columns)[: 12 if parameters is None else None]
     count, side = len(names), max(3.2, min(2.0 * len(names), 15))
     axes = figure_axes(count, count, (side, side)) if ax is None else np.asarray(ax)
     if axes.size != count**2:
         raise ValueError(f"ax must hold {count} by {count} axes, not {axes.size}")
     axes = axes.reshape(count, count)
-    edges = {n: bin_edges(columns[n], result.weights, true.get(n), most=40) for n in names}
+    edges = {n: _histograms(x, samples, n, true.get(n), 40) for n, x in zip(names, axes.diagonal())}
     for (row, column), panel in np.ndenumerate(axes):
         x, y = names[column], names[row]
         if column > row:
             panel.set_axis_off()
             continue
         if column == row:
-            histogram(panel, columns[x], result.weights, edges[x], color=BLUE, fill=True, alpha=0.7)
             panel.set_yticks([])
         else:
-            bins = edges[x], edges[y]
-            panel.hist2d(
-                1.0 * columns[x], 1.0 * columns[y], bins, weights=result.weights, cmap="Blues"
-            )
+            if samples[1:]:
+                for sample in samples:
+                    _contours(panel, sample, x, y)
+                panel.set_ylim(edges[y][[0, -1]])
+            else:
+                given = 1.0 * columns[x], 1.0 * columns[y], (edges[x], edges[y])
+                panel.hist2d(*given, weights=first.weights, cmap="Blues")
             panel.locator_params(axis="y", nbins=3)
             if y in true:
                 panel.axhline(true[y], color=RED, linewidth=0.8)
@@ -167,6 +216,8 @@ def pairs(
         panel.locator_params(axis="x", nbins=3)
         panel.tick_params(labelbottom=row == count - 1, labelleft=column == 0)
         label(panel, x=x if row == count - 1 else "", y=y if row and not column else "")
+    if isinstance(result, Mapping):
+        legend(axes)
     return axes
 
 

@@ -65,6 +65,7 @@ def test_known_noise_names_the_worst_residual():
         pmc(0, model, np.array([0, 0, 12.0, 0, 0, 0]))
 
 
+@pytest.mark.slow
 def test_an_elementwise_summary_takes_gaps():
     model = jaxabc.Model(
         dist.Gamma(2.0, 1.0), lambda key, rate: jax.random.poisson(key, rate, (3,)), jnp.sqrt

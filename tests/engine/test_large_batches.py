@@ -106,6 +106,7 @@ def test_a_run_names_its_device_and_warns_of_an_idle_gpu(monkeypatch):
     assert_identical(first, pmc(0, NORMAL, 1.0, epsilon=[2, 1]))  # and no second warning
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior", [dist.Normal(), dist.Uniform(np.zeros(12), 1)], ids=["normal", "mostly outside a box"]
 )

@@ -29,6 +29,7 @@ def estimator():
     return jaxabc.load(STORED)
 
 
+@pytest.mark.slow
 def test_a_frame_in_any_order_gives_the_same_posteriors(estimator):
     whole = {name: pd.DataFrame(record.subject(n)) for name, n in (("a", 40), ("b", 25))}
     whole["a"].loc[[5, 6]] = np.nan

@@ -31,7 +31,7 @@ class Arms(NamedTuple):
     control: object
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_names_are_kept_and_a_flag_that_never_varied_is_noticed(tmp_path):
     def simulator(key, theta):
         treated, control = noisy(key, jnp.array([theta, 0]))

@@ -19,6 +19,7 @@ def ridge(key, theta):
     return theta[0] - theta[1] ** 2 + 0.01 * jax.random.normal(key)
 
 
+@pytest.mark.slow
 def test_a_ridge_takes_a_tenth_of_the_simulations_and_the_papers_kernel_says_so():
     model, tolerances = jaxabc.Model(BOX, ridge), 2.0 ** -np.arange(8)
     plain, fitted = (pmc(0, model, 0.0, epsilon=tolerances, kernel=k) for k in (None, FITTED))

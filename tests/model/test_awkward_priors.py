@@ -38,6 +38,7 @@ def by_pmc(model, observed=0.0, **options):
     return pmc(0, model, observed, num_particles=4000, epsilon=[2, 1, 0.5], **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [None, kernels.Truncated(), kernels.OptimalLocal()])
 def test_a_prior_over_twelve_decades(kernel):
     for key in range(4):

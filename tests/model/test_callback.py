@@ -11,6 +11,7 @@ def model_of(function, like=0.0):
     return jaxabc.Model({"mu": dist.Normal()}, jaxabc.numpy_simulator(function, like=like))
 
 
+@pytest.mark.slow
 def test_whole_batches_and_a_seeded_generator():
     def simulator(rng, theta):
         assert isinstance(rng, np.random.Generator) and type(theta["mu"]) is np.ndarray

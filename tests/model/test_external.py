@@ -48,6 +48,7 @@ def threads():
         yield executor
 
 
+@pytest.mark.slow
 def test_neither_workers_nor_run_time_change_the_result(threads):
     calls = []
 
@@ -84,6 +85,7 @@ def test_an_error_names_its_theta_and_finished_work_is_kept(threads, tmp_path):
     assert_identical(resumed, rejection(0, model, 1.0, num_simulations=1500, epsilon=1))
 
 
+@pytest.mark.slow
 def test_a_pilot_that_fails_is_not_repeated(threads, tmp_path):
     calls = []
 

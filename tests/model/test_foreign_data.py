@@ -62,6 +62,7 @@ def test_a_table_from_another_model(tmp_path, knows_origin):
 FIXED_SD = dataclasses.replace(MEAN, summary=lambda x: jnp.array([x.mean(), x.std()]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "options"), [(pmc, {}), (rejection, {}), (mcmc, {"epsilon": 2.2})]
 )

@@ -138,6 +138,7 @@ def test_whole_numbers_may_label_columns():
         ]
 
 
+@pytest.mark.slow
 def test_observed_series_are_aligned_and_sorted_by_their_dates():
     model = Model(PRIOR, arms)
     frame = pd.DataFrame(RNG.normal(size=(9, 2)), pd.date_range("2024", periods=9), list(OBSERVED))

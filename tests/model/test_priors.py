@@ -137,8 +137,8 @@ def ordered(constraint):
 ORDERED, IMPOSSIBLE = ordered(lambda t: t["a"] > t["b"]), ordered(lambda t: t["a"] > 2)
 
 
+@pytest.mark.slow
 @every_sampler
-@pytest.mark.optimised
 def test_a_constraint(run):
     result = run(ORDERED, 0.0, [2, 1, 0.5])
     assert result.num_invalid == 0

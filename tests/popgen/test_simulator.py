@@ -112,6 +112,7 @@ def test_closed_forms():
         assert abs(rows[:, column].mean() - exact) < Z * stats.sem(rows[:, column])
 
 
+@pytest.mark.slow
 def test_moments_match_diyabc():
     rng, cases = np.random.default_rng(0), json.loads(shared("genepop/moments.json").read_text())
     prior = {name: rng.uniform(*bounds, 4000).astype("f") for name, bounds in BOUNDS.items()}

@@ -81,7 +81,9 @@ with_learned = pytest.mark.parametrize("folder", LEARNED, ids=lambda folder: fol
 
 
 @with_learned
-@pytest.mark.parametrize("kind", record.SHAPES)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(x, marks=[pytest.mark.slow] * (x != "set")) for x in record.SHAPES]
+)
 def test_every_estimator_gives_its_old_answers(folder, kind, tmp_path):
     old, shape = json.loads((folder / "answers.json").read_text())[kind], record.SHAPES[kind]
     jaxabc.load(folder / f"{kind}.abc", model=record.raw_model(shape)).save(tmp_path / "again")
@@ -145,6 +147,7 @@ STUDIES = [folder / "study" for folder in FOLDERS if (folder / "study").exists()
 with_study = pytest.mark.parametrize("folder", STUDIES, ids=lambda folder: folder.parent.name)
 
 
+@pytest.mark.slow
 @with_study
 def test_an_estimator_with_networks_and_gaps_and_a_summary_give_their_old_answers(folder, tmp_path):
     old = json.loads((folder / "answers.json").read_text())

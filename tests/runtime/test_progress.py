@@ -18,6 +18,7 @@ def run():
     return jaxabc.pmc(0, FLAT, 0.0, epsilon=[2, 1, 0.001], batch_size=1024)
 
 
+@pytest.mark.slow
 def test_the_bar_moves_in_every_generation(monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
     monkeypatch.setattr(progress, "REDRAW_SECONDS", 0)

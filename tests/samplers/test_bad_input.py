@@ -145,7 +145,7 @@ def test_everyday_containers_and_keys():
         assert_identical(pmc(key, PAIR, observed, epsilon=[2, 1]), expected)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_wide_output_is_kept_for_the_last_generation_alone(tmp_path):
     model = jaxabc.Model(NORMAL.prior, lambda k, t: noisy(k, t) + jnp.zeros(10_000))
     result = pmc(0, model, np.zeros(10_000), num_particles=100, epsilon=np.linspace(200, 100, 30))

@@ -81,7 +81,7 @@ def test_rejection_is_exact_for_any_share(quantile):
     assert_cdf(rejection(0, LATENT, 1.5, quantile=quantile), LATENT_EXACT)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_weights_make_up_for_certain_acceptance_and_give_the_evidence():
     """With enough particles to see the weights of those whose likelihood is above c."""
     model = jaxabc.Model(dist.Normal(), lambda key, t: t, noise=lambda x, _: dist.Normal(x, 0.5))

@@ -43,6 +43,7 @@ def test_rejection(model):
     )
 
 
+@pytest.mark.slow
 def test_rejection_keeps_all_ties_and_runs_an_awkward_number_exactly():
     result = rejection(0, BETA, 7, num_simulations=100_003, quantile=0.001)
     assert (result.epsilon, result.num_simulations) == (0, 100_003) and len(result.weights) > 1000

@@ -35,6 +35,7 @@ def squared(s, s_obs):
     return (s - s_obs) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", [None, distances.Scaled()], ids=repr)
 def test_every_order_of_the_tosses_matches(distance):
     model, total = coin(moments, distance), 50_000
@@ -47,6 +48,7 @@ def test_every_order_of_the_tosses_matches(distance):
             assert len(result.weights) == exact and result.epsilon == result.distances.max() == 0
 
 
+@pytest.mark.slow
 def test_populations_and_chains_reach_zero():
     model, exact = coin(moments), stats.beta(8, 24).cdf
     for result in (pmc(0, model, heads(7)), mcmc(0, model, heads(7), epsilon=0, num_steps=4000)):
@@ -57,6 +59,7 @@ def test_populations_and_chains_reach_zero():
     assert counts(state) == {7}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("distance", "epsilon"), [(None, 1 / 30), (squared, 1 / 900)])
 def test_both_neighbours_are_kept_or_neither(distance, epsilon):
     model, observed = coin(lambda x: x.mean(), distance), heads(3)

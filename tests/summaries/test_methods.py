@@ -34,6 +34,7 @@ def equinox_network():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -127,6 +128,7 @@ def test_gradients_match_finite_differences(x64):
     )
 
 
+@pytest.mark.slow
 def test_training_through_it_finds_the_informative_statistic():
     optimiser = optax.adam(0.03)
 

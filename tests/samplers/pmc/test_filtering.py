@@ -124,6 +124,7 @@ def test_misfit_names_the_row():
     assert z > found.limit
 
 
+@pytest.mark.slow
 def test_models_are_compared_by_their_exact_evidence():
     models = {"vague": DRIFT, "none": Model(dist.Delta(0.0), DRIFT.simulator)}
     choice = jaxabc.model_choice(0, models, SEEN)
@@ -141,6 +142,7 @@ def test_it_resumes_bit_for_bit_and_keeps_its_budget(tmp_path):
     assert_identical(pmc(0, DRIFT, SEEN, checkpoint=path), fitted())
 
 
+@pytest.mark.slow
 def test_a_sweep_filters_each_data_set():
     sets = [SEEN, {name: -x for name, x in SEEN.items()}]
     for seen, result in zip(sets, jaxabc.sweep(0, DRIFT, sets), strict=True):
@@ -172,6 +174,7 @@ DYING = Model(
 )
 
 
+@pytest.mark.slow
 def test_whole_numbers_are_matched_exactly():
     alive = np.array([60, 47, 40, 29, 25, 17, 15])
     result = pmc(0, DYING, alive[1:])
@@ -188,6 +191,7 @@ def test_a_row_that_cannot_be_reached_is_named():
         pmc(0, DYING, [47, 40, 29, 31, 17, 15], num_particles=100)
 
 
+@pytest.mark.slow
 def test_real_values_with_no_density_go_to_abc():
     walk = Markov(
         lambda key, theta: 0.0,

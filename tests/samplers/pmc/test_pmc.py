@@ -30,7 +30,7 @@ from tests.helpers import (
 AT_A_BOUND = jaxabc.Model(dist.Uniform(0.0, 5.0), noisy)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_every_generation_of_the_mixture_is_unbiased_over_many_keys():
     points, errors = np.array([-2, -1, -0.3, -0.05, 0.1, 0.5, 1.5]), []
     for key in range(30):
@@ -160,7 +160,7 @@ def test_reported_standard_errors_match_the_spread_over_keys():
         assert abs(ratio - 1) < Z / np.sqrt(200)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_both_moons_of_the_reference_are_recovered():
     observed, reference = tasks.read(shared("sbibm"), "two_moons", 1)
     result = pmc(0, tasks.MODELS["two_moons"], observed, num_particles=2000, min_epsilon=0.02)

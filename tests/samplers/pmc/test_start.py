@@ -46,7 +46,7 @@ def squared(key, theta):
     return theta**2 + 0.1 * jax.random.normal(key)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["tuned", "own distance", "known noise"])
 def test_a_mode_that_the_start_lacks_keeps_its_half(way):
     model = jaxabc.Model(dist.Uniform(-20, 20), squared)

@@ -45,7 +45,7 @@ def test_even_a_few_parents_give_the_exact_posterior(kernel):
     assert_cdf(result, noisy_target(stats.norm(), 2.0, 1))
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_rare_mode_has_its_exact_mass():
     """The data fit both signs alike, and the prior gives one of them little."""
     model = jaxabc.Model(

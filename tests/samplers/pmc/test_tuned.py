@@ -81,10 +81,11 @@ def test_it_resumes_bit_for_bit_from_any_generation(tmp_path):
             patch.setattr("jaxabc.samplers.pmc.sampler.warn", print)
             pmc(0, MEANS, SEEN, stop=interrupt, **stopped)
         assert_identical(pmc(0, MEANS, SEEN, **stopped), means())
-    with pytest.raises(ValueError, match="tuning|kernel"):
+    with pytest.raises(ValueError, match="its variant is tuned"):
         pmc(0, MEANS, SEEN, min_epsilon=1, **stopped)
 
 
+@pytest.mark.slow
 def test_what_the_user_gives_is_kept():
     result = pmc(0, NORMAL, 2.0, num_particles=700, kernel=jaxabc.kernels.Componentwise())
     assert len(result.weights) == 700 and "Componentwise" in result.info["choices"]
@@ -98,6 +99,7 @@ def test_what_the_user_gives_is_kept():
     np.testing.assert_array_equal(plain.particles, plain.generations[-1].particles)
 
 
+@pytest.mark.slow
 def test_a_budget_or_the_runs_own_bound_ends_it_with_a_warning(monkeypatch):
     with pytest.warns(jaxabc.JaxabcWarning, match="have not settled"):
         result = pmc(0, NORMAL, 2.0, max_simulations=4000)
@@ -108,6 +110,7 @@ def test_a_budget_or_the_runs_own_bound_ends_it_with_a_warning(monkeypatch):
         assert pmc(0, NORMAL, 2.0).num_simulations < 25_000
 
 
+@pytest.mark.slow
 def test_counts_are_matched_exactly():
     result = pmc(0, BETA, 7)
     assert result.epsilon == 0 and (result.summaries == 7).all()
