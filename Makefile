@@ -18,7 +18,7 @@ test: $(VENV)/.test
 
 # The slow tests: the notebooks, the wheel, the experiments, and whatever trains or takes long.
 slow: $(VENV)/.test
-	$(BIN)/pytest -n auto -m "slow and not exhaustive"
+	$(BIN)/pytest -n auto --dist worksteal -m "slow and not exhaustive"
 
 # The longest, for which .ci/run has no time.
 exhaustive: $(VENV)/.test

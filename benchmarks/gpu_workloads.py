@@ -161,10 +161,10 @@ WORKLOADS = {
     "gillespie": (
         lambda: many(jaxabc.Model(dist.Uniform(0.2, 2), epidemic)),
         BATCH,
-        {BATCH: (LOOPS + 5, 0.45)},
+        {BATCH: (6, 0.45)},
     ),
-    "coalescent": (lambda: many(popgen.divergence_model()), BATCH, {BATCH: (LOOPS + 6, 0.2)}),
-    "history": (lambda: many(history()), BATCH, {BATCH: (LOOPS + 13, 0.45)}),
+    "coalescent": (lambda: many(popgen.divergence_model()), BATCH, {BATCH: (7, 0.2)}),
+    "history": (lambda: many(history()), BATCH, {BATCH: (14, 0.45)}),
     "infer": (lambda: infer(noisy), None, {}),
     "infer on raw data": (
         lambda: infer(every_network, ["Conv", "Recurrent", "DeepSet"]),

@@ -48,17 +48,22 @@ _INDEXING: dict[str, Callable[..., int]] = {
 }
 
 
-def fixed_reads(program: Program) -> Iterator[tuple[int, int]]:
-    """Each index that is known before the program runs, and the length of its axis."""
-    for part in all_programs(program):
-        known: dict[Var, int] = {}
-        for eqn in part.eqns:
-            given = [known.get(x) if isinstance(x, Var) else _as_index(x.val) for x in eqn.invars]
-            if eqn.primitive.name in _INDEXING and None not in given:
-                known[eqn.outvars[0]] = int(_INDEXING[eqn.primitive.name](*given))
-            elif eqn.primitive.name == "dynamic_slice":
-                axes = zip(given[1:], getattr(eqn.invars[0].aval, "shape", ()))
-                yield from ((index, size) for index, size in axes if index is not None)
+def fixed_reads(program: Program, fixed: Sequence[int | None] = ()) -> Iterator[tuple[int, int]]:
+    """Each index that is known before the program runs, and the length of its axis.
+
+    `fixed` has those of its first arguments that are known.
+    """
+    known: dict[Var, int | None] = dict(zip(opened(program).invars, fixed))
+    for eqn in opened(program).eqns:
+        given = [known.get(x) if isinstance(x, Var) else _as_index(x.val) for x in eqn.invars]
+        if (name := eqn.primitive.name) in _INDEXING and None not in given:
+            known[eqn.outvars[0]] = int(_INDEXING[name](*given))
+        elif name == "dynamic_slice":
+            axes = zip(given[1:], getattr(eqn.invars[0].aval, "shape", ()))
+            yield from ((index, size) for index, size in axes if index is not None)
+        constant = given if name == "jit" else given[: eqn.params.get("num_consts", 0)]
+        for inner in inner_programs(eqn):
+            yield from fixed_reads(inner, constant)
 
 
 def _as_index(value: ArrayLike) -> int | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -253,10 +253,10 @@ class Markov:
 
     def _check_covariates(self, state: State, theta: Theta, length: int) -> None:
         """Refuse an array that is too short, since JAX would silently repeat its last entry."""
-        key, last = jax.random.key(0), cast(jax.Array, np.int32(length - 1))
+        key, last = jax.random.key(0), np.int32(length - 1)
         calls = {
-            "step": lambda x, theta: self._stepped(key, x, theta, last),
-            "observe": lambda x, theta: self._row(key, x, theta, last),
+            "step": lambda x, theta: self._stepped(key, x, theta, jnp.asarray(last)),
+            "observe": lambda x, theta: self._row(key, x, theta, jnp.asarray(last)),
         }
         for name, call in calls.items():
             try:

@@ -2,11 +2,11 @@
 
 import ast
 import functools
+import importlib
 import inspect
 import json
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 import jaxabc
@@ -35,4 +35,4 @@ def test_every_call_finds_its_function_and_its_arguments():
 def test_a_page_runs_to_its_end(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(code, {"__name__": "example"})  # an error, or one of the page's own assertions, fails it
-    plt.close("all")
+    importlib.import_module("matplotlib.pyplot").close("all")  # the quick test runs without it

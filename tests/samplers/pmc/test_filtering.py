@@ -103,6 +103,7 @@ def test_paths_and_forecasts_are_those_of_a_smoother(tmp_path):
     loaded = jaxabc.load(tmp_path / "paths.npz")
     np.testing.assert_array_equal(loaded.particles["state"]["level"], levels)
     assert loaded.summary() == paths.summary()
+    pytest.importorskip("matplotlib")
     median = jaxabc.plots.band(paths, "state.level").get_lines()[0].get_ydata()
     np.testing.assert_allclose(median, means[1:], atol=0.4)
 
