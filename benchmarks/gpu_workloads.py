@@ -135,7 +135,11 @@ WORKLOADS = {
         None,
         {BATCH: (PMC, 0)},
     ),
-    "pmc with no options": (lambda: jaxabc.pmc(0, box(), ZEROS, **QUIET), None, {BATCH: (PMC, 0)}),
+    "pmc with no options": (
+        lambda: jaxabc.pmc(0, box(), ZEROS, max_generations=2, **QUIET),
+        None,
+        {BATCH: (PMC, 0)},
+    ),
     "pmc with a filter": (filtered, "_simulate", {"_simulate": (0, 0.45)}),
     "sweep": (
         lambda: jaxabc.sweep(0, box(), [ZEROS] * 200, num_particles=500, epsilon=[9, 6], **QUIET),

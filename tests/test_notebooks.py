@@ -11,8 +11,9 @@ from tests.helpers import ROOT
 
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 SIZES = re.compile(r"\b[\d_]+(?= \* SCALE)|(?<=num_datasets=)\d+")
-# These take a minute or more at any size, and other tests make the same calls.
+# These take long at any size, and other tests make the same calls.
 LONG = {"4_learned_summaries", "6_raw_data", "8_many_subjects", "9_information"}
+LONG |= {"2_mixture_and_prc", "7_existing_python_simulator"}
 LONG |= {"3_population_genetics", "5_boarding_school_influenza", "10_benchmark"}
 
 

@@ -162,6 +162,7 @@ def check_lowering(program, *args):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_program_lowers_for_cuda_and_tpu(programs):
     def model(distance=None):
         return jaxabc.Model(dist.Uniform(np.zeros(2), 2), noisy, distance=distance)

@@ -63,6 +63,7 @@ def test_after_resuming_and_from_a_saved_table(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_accelerators_programs_and_other_keys():
     with platforms.forcing(platforms.ACCELERATOR):
         assert_replays(pmc(0, NORMAL, 1.0, epsilon=[2, 0.1], batch_size=512))

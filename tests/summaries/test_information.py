@@ -218,6 +218,7 @@ def test_a_traced_batch_meets_the_constraint_and_holds_no_failure():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_mutual_information_in_all_by_parameter_and_by_column():
     def simulator(key, t):
         return jnp.array([3 * t["a"], t["a"] + t["b"], 0]) + jax.random.normal(key, (3,))

@@ -52,6 +52,7 @@ def test_the_score_is_sufficient_for_a_linear_model_and_goes_into_pmc(tmp_path):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_the_fisher_objective_finds_the_spread_which_no_score_of_the_data_can():
     method = Neural(DeepSet(width=8), objective=Fisher(AT), num_steps=600, fresh=True)
     learned = learn(0, DRAWS, method)
