@@ -50,6 +50,11 @@ class Estimate(NamedTuple):
     hardest_row: jax.Array  # the first at which the filter had its fewest effective particles
     fewest: jax.Array
 
+    @property
+    def score(self) -> jax.Array:
+        """Its first two fields as one finite row, which is what the samplers read."""
+        return jnp.stack([jnp.maximum(self.log_likelihood, IMPOSSIBLE), self.hardest_row])
+
 
 @dataclass(frozen=True, eq=False)
 class Markov:
@@ -300,5 +305,4 @@ class Filter(Scored):
 
     def __call__(self, key: jax.Array, theta: Theta, *observed: jax.Array) -> jax.Array:
         self._events = self._markov._laws(theta)
-        estimate = self._markov._filter(key, theta, observed, self._size)[0]
-        return jnp.stack([jnp.maximum(estimate.log_likelihood, IMPOSSIBLE), estimate.hardest_row])
+        return self._markov._filter(key, theta, observed, self._size)[0].score

@@ -19,7 +19,7 @@ from jaxabc.numerics.rows import power_of_two
 from jaxabc.runtime.driver import Driver
 from jaxabc.runtime.sizing import Work
 from jaxabc.samplers.datasets import predictive_pairs
-from jaxabc.types import Data, DeviceChoice
+from jaxabc.types import Array, Data, DeviceChoice
 
 FIRST_STATES, MAX_STATES = 64, 2**14
 MAX_GROWTH = 8  # at one time, since the noise of a filter that is far too small says little
@@ -40,6 +40,11 @@ class _Variances(NamedTuple):
 NOISE = _Variances(aim=0.7, most=1.3, hopeless=6.0)
 
 
+def is_lost(scores: Array) -> np.ndarray:
+    """Which of the filters with these scores lost all their particles."""
+    return ~(np.asarray(scores)[:, 0] > IMPOSSIBLE / 2)
+
+
 class Noise(NamedTuple):
     """What pairs of filters have shown."""
 
@@ -51,7 +56,7 @@ class Noise(NamedTuple):
     def of(scores: np.ndarray) -> "Noise | None":
         if not len(scores):
             return None
-        logs, lost = scores[:, 0].reshape(-1, 2), scores[:, 0] < IMPOSSIBLE / 2
+        logs, lost = scores[:, 0].reshape(-1, 2), is_lost(scores)
         gaps = abs(np.diff(logs[~lost.reshape(-1, 2).any(axis=1)]))
         # The median of such gaps is 0.954 SDs, and a few filters that nearly died do not move it.
         variance = float(np.median(gaps) / 0.954) ** 2 if len(gaps) else np.inf

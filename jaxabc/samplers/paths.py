@@ -19,7 +19,7 @@ from jaxabc.errors import SamplingError, as_count, warn
 from jaxabc.model import Model
 from jaxabc.model.layout import take
 from jaxabc.model.markov import OBSERVE, STEP, Keys, Markov, State
-from jaxabc.model.noise import IMPOSSIBLE, check_whole_draws
+from jaxabc.model.noise import check_whole_draws
 from jaxabc.model.observed import heed, padded
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import Seed, as_seed, key_of, key_shape, random_words
@@ -32,7 +32,7 @@ from jaxabc.result.export import as_quantities
 from jaxabc.result.loading import check_same_parameters
 from jaxabc.result.records import PATHS
 from jaxabc.samplers import filters
-from jaxabc.samplers.filters import MAX_STATES, NOISE, PAIRS, Noise
+from jaxabc.samplers.filters import MAX_STATES, NOISE, PAIRS, Noise, is_lost
 from jaxabc.types import Array, Data, Key, Particles, Theta
 
 R = TypeVar("R")
@@ -176,9 +176,9 @@ def trajectories(
         raise SamplingError(noise.doubt)
     found = run(np.arange(len(weights)))
     for _ in range(RETRIES):
-        if len(lost := np.flatnonzero(found.score[:, 0] < IMPOSSIBLE / 2)):
+        if len(lost := np.flatnonzero(is_lost(found.score))):
             jax.tree.map(lambda old, new, lost=lost: old.__setitem__(lost, new), found, run(lost))
-    kept = np.asarray(found.score)[:, 0] > IMPOSSIBLE / 2
+    kept = ~is_lost(found.score)
     if noise.at(1) > NOISE.most:
         warn(noise.doubt)
     elif (share := weights[~kept].sum()) > MOST_LOST:
@@ -225,8 +225,7 @@ def _path(
         if len({str(jax.tree.map(lambda x: x.shape[1:], x[1])) for x in (found, ahead)}) > 1:
             raise ValueError("the observe of future must give rows like those of the model")
         found = jax.tree.map(lambda *x: jnp.concatenate(x), found, ahead)
-    score = jnp.stack([jnp.maximum(estimate.log_likelihood, IMPOSSIBLE), estimate.hardest_row])
-    return _Path(score, *found)
+    return _Path(estimate.score, *found)
 
 
 def _as_result(result: Result, paths: Particles, kept: np.ndarray) -> Result:

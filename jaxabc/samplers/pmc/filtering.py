@@ -19,7 +19,7 @@ from jaxabc.engine.accepting import Engine
 from jaxabc.engine.simulation import simulate_at
 from jaxabc.errors import warn
 from jaxabc.model.layout import Layout, Site, columns_of
-from jaxabc.model.noise import IMPOSSIBLE, Scored
+from jaxabc.model.noise import Scored
 from jaxabc.model.priors import ROWS
 from jaxabc.model.space import Space
 from jaxabc.numerics.em import fit_mixture
@@ -42,6 +42,7 @@ from jaxabc.samplers.filters import (
     PAIRS,
     Noise,
     driver_for,
+    is_lost,
     lost_at,
 )
 from jaxabc.samplers.pmc import starting
@@ -186,7 +187,7 @@ class Filtered(PosteriorSampler[State]):
         u, scores, noise = state.u[:split], state.scores[:split], Noise.of(state.scores[split:])
         if not state.proposals:  # the pairs alone were run, to try a larger filter
             return self._planned(rng, state, u, scores, noise, is_slow=True)
-        log_likelihoods = np.where(scores[:, 0] > IMPOSSIBLE / 2, scores[:, 0], -np.inf)
+        log_likelihoods = np.where(is_lost(scores), -np.inf, scores[:, 0])
         if np.isfinite(log_likelihoods).sum() < self._fewest:
             return self._after_losses(rng, state, u, scores)
         log_ratios = self._log_ratios(state.proposals, u)
@@ -294,7 +295,7 @@ class Filtered(PosteriorSampler[State]):
         self, rng: np.random.Generator, state: State, u: np.ndarray, scores: np.ndarray
     ) -> State:
         """Aim at the draws whose filters got farthest or, if that gains nothing, enlarge them."""
-        reached = np.where(scores[:, 0] > IMPOSSIBLE / 2, np.inf, scores[:, 1])
+        reached = np.where(is_lost(scores), scores[:, 1], np.inf)
         reach, size = float(np.sort(reached)[-min(self._fewest, len(u))]), state.num_states
         if reach <= state.reach:
             if size >= MAX_STATES:

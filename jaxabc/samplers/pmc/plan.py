@@ -31,7 +31,7 @@ PARTICLES, MAX_PARTICLES = 1000, 2**24
 # With fewer the search takes more generations, and with more it wastes simulations in each. The
 # regression on many summaries gets batches of twice the size.
 BATCH, GROWTH = 7, 4
-# Their batches fill an A100, and the host's work on the accepted ones stays under a second.
+# Their batches fill an A100. More would only add to the host's work on the accepted ones.
 MOST_TO_FILL = 16_000
 MIN_BATCH = 1000  # for the distance's regression, however few the particles
 MAX_NUMBERS = 2**25  # in the summaries of one batch, before it grows
