@@ -8,7 +8,7 @@ import sys
 NAMES = ["ordinary", "notebook", "proposals", "many", "race", "mixture", "simulators", "overhead"]
 NAMES += ["hidden", "kernel_matrix", "devices", "popgen"]
 NAMES += ["histories", "python_models", "host_share", "subjects", "information", "accuracy"]
-NAMES += ["dimensions", "influenza", "cold"]
+NAMES += ["dimensions", "influenza", "cold", "learned", "toads"]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("name", nargs="?", choices=NAMES, help="followed by its own options")

@@ -235,12 +235,12 @@ class _Custom(PosteriorSampler[_State]):
         return f"generation {len(state.generations)}"
 
     def pack(self, state: _State) -> schema.CustomRun:
-        generations = [packing.pack(g, self.problem.prior.described) for g in state.generations]
+        generations = packing.generations(state.generations, self.problem.prior.described)
         return schema.fields(
             schema.CustomRun, state, stream=state.stream.pack(), generations=generations
         )
 
     def unpack(self, stored: schema.CustomRun) -> _State:
         layout, stream = self.problem.prior.described, Stream.unpack(stored["stream"])
-        generations = tuple(loading.unpack(Generation, g, layout) for g in stored["generations"])
+        generations = loading.generations(stored["generations"], layout)
         return schema.instance(_State, stored, stream=stream, generations=generations)

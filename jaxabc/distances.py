@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxabc.errors import as_choice, as_count, as_positive, warn
+from jaxabc.numerics import whitening
 from jaxabc.numerics.regression import regress
 from jaxabc.numerics.surprise import surprise_of
 from jaxabc.types import Data
@@ -338,9 +339,9 @@ class Mahalanobis:
 
     def fit(self, params: np.ndarray, simulations: Simulations) -> np.ndarray:
         inverse = _inverse_spread(simulations.summaries, "sd", None)
-        values, axes = np.linalg.eigh(np.atleast_2d(np.cov((simulations.summaries * inverse).T)))
+        covariance = np.cov((simulations.summaries * inverse).T)
         # A direction that never varies keeps unit scale, lest rounding errors fill the distance.
-        return (axes / np.sqrt(np.where(values > 1e-9, values, 1))).T * inverse
+        return whitening.symmetric(covariance, 1e-9, instead=1).T * inverse
 
     def measure(self, params: np.ndarray, s: jax.Array, s_obs: jax.Array) -> jax.Array:
         return norm(jnp.matmul(params, s - s_obs, precision="highest"))

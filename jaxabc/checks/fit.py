@@ -10,6 +10,7 @@ from jaxabc.model import Model
 from jaxabc.numerics.keys import as_seed
 from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.outliers import isolation
+from jaxabc.result import Table
 from jaxabc.samplers.posing import pose
 from jaxabc.samplers.tables import simulate
 from jaxabc.types import Data, Key, Observed, Summaries
@@ -44,7 +45,13 @@ class Fit:
 @with_shared_arguments()
 @with_usual_promotion
 def goodness_of_fit(
-    key: Key, model: Model, observed: Data, *, num_simulations: int = 10_000, progress: bool = True
+    key: Key,
+    model: Model,
+    observed: Data,
+    *,
+    num_simulations: int = 10_000,
+    table: Table | None = None,
+    progress: bool = True,
 ) -> Fit:
     """Test whether the model, under its prior, can produce the observed summaries.
 
@@ -52,7 +59,8 @@ def goodness_of_fit(
     simulations. The p-value is exact for data from the model. Below 0.01, it also warns.
 
     Args:
-        num_simulations: How many to run.
+        num_simulations: How many to run or, at most, to take from the table.
+        table: Prior simulations to use, in place of new ones.
 
     Returns:
         A `Fit`.
@@ -63,10 +71,16 @@ def goodness_of_fit(
         True
     """
     total = as_count("num_simulations", num_simulations, 400)
-    problem, _, summary, _ = pose(model, as_seed(key).impl, observed)
-    rows = simulate(key, problem.model, num_simulations=total, progress=progress).summaries
+    seed = as_seed(key)
+    problem, _, summary, table = pose(
+        model, seed.impl, observed, table=table, simulates=table is None
+    )
+    table = table or simulate(key, problem.model, num_simulations=total, progress=progress)
+    # Rows from another proposal than the prior are thinned by their weights.
+    weights = table._row_weights
+    rows = table.summaries[weights >= weights.max() * seed.generator().random(len(weights))][:total]
     if len(rows) < 400:
-        raise SamplingError(f"only {len(rows)} simulations were valid; raise num_simulations")
+        raise SamplingError(f"only {len(rows)} simulations were valid; run more")
     if (fit := fit_among(rows, summary)).p_value < 0.01:
         warn(
             "the model hardly ever produces summaries like the observed ones "

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
 from jaxabc.compiling.programs import shared
 from jaxabc.docstrings import with_shared_arguments
@@ -15,13 +15,13 @@ from jaxabc.model.description import Description
 from jaxabc.model.frames import is_frame, is_indexed
 from jaxabc.numerics.keys import Seed, as_seed
 from jaxabc.numerics.options import with_usual_promotion
-from jaxabc.numerics.surprise import MIN_ROWS, surprise_of
+from jaxabc.numerics.surprise import JOINT_LEVEL, MIN_ROWS, Surprise, surprise_of
 from jaxabc.result import Result
 from jaxabc.samplers import filters
 from jaxabc.samplers.datasets import predictive_pairs
 from jaxabc.samplers.paths import Filtering, one_step_scores
 from jaxabc.samplers.posing import pose, shortened
-from jaxabc.text import format_table
+from jaxabc.text import format_table, printable
 from jaxabc.types import Data, Key
 
 SHOWN = 8
@@ -38,6 +38,9 @@ class Misfit:
             structure of the model's summary or, without one, of its data.
         by_label: The same numbers by their labels, the worst first.
         limit: The size of z that data from the model pass, anywhere, less than once in 100.
+        p_value: Of a joint test of the entries within that limit, for a misfit that is spread out.
+        outliers: The labels of the entries beyond the limit, the worst first. If `p_value` is below
+            0.01, also those that are most to blame for that.
 
     Example:
         >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.5])
@@ -48,20 +51,23 @@ class Misfit:
     z: Data
     by_label: dict[str, float]
     limit: float
+    p_value: float
+    outliers: list[str]
     _labels: list[str]  # in the order of the data
-
-    @property
-    def outliers(self) -> list[str]:
-        """The labels of the entries beyond `limit`, the worst first."""
-        return [label for label, z in self.by_label.items() if abs(z) > self.limit]
+    _blamed: str  # the worst of the outliers, with their z
 
     def __repr__(self) -> str:
-        count = len(self.outliers)
+        count = sum(abs(z) > self.limit for z in self.by_label.values())
         rows = [[label, f"{z:+.1f}"] for label, z in list(self.by_label.items())[:SHOWN]]
+        joint = f"Taken together, the {'other ' * bool(count)}entries "
+        if self.p_value < JOINT_LEVEL:
+            joint += f"do not fit (p = {self.p_value:.2g}), least of all {printable(self._blamed)}"
+        else:
+            joint += f"fit (p = {self.p_value:.2g})"
         return (
             f"{count or 'None'} of {len(self.by_label):,} entries {'lies' if count < 2 else 'lie'} "
             f"more than {self.limit:.1f} SDs from what the others predict. The worst:\n"
-            + format_table([["", "z"], *rows])
+            f"{format_table([['', 'z'], *rows])}\n{joint}"
         )
 
 
@@ -90,6 +96,7 @@ def misfit(
 
     It simulates from the posterior, and predicts each entry from the others by a regression among
     their normal scores. So it finds a value that is usual by itself, but not beside its neighbours.
+    A joint test finds entries that are wrong together, though none stands out.
 
     For a `Markov` model that `pmc` would filter, the filter predicts each row from those before it.
 
@@ -112,27 +119,33 @@ def misfit(
         given = Filtering.of(seed, model, observed, result)
         z, problem = one_step_scores(given), given.problem
         limit = float(-ndtri(FALSE_ALARMS / 2 / np.isfinite(z).sum()))
+        within = z[abs(z) <= limit]
+        found = Surprise(z, limit, z, float(chdtrc(max(len(within), 1), within @ within)))
     else:
-        problem, z, limit = _by_regression(seed, model, observed, result, total)
-    described = problem.compared
+        problem, found = _by_regression(seed, model, observed, result, total)
+    described, z = problem.compared, found.z
     labels = _labels(described, observed if problem.is_raw else None)
     order = np.argsort(-abs(z), kind="stable")[: (~np.isnan(z)).sum()]
     return Misfit(
         z=described.unflatten(z),
         by_label={labels[i]: float(z[i]) for i in order},
-        limit=limit,
+        limit=found.limit,
+        p_value=found.p_value,
+        outliers=[labels[i] for i in found.outliers],
         _labels=labels,
+        _blamed=found.where(labels),
     )
 
 
 def _by_regression(
     seed: Seed, model: Model, observed: Data, result: Result, total: int
-) -> tuple[Problem, np.ndarray, float]:
+) -> tuple[Problem, Surprise]:
     problem, _, summary, _ = pose(shortened(model, seed.impl, observed), seed.impl, observed)
     data = predictive_pairs(seed, problem.model, result, total)[1]
     rows = np.asarray(shared(lambda x: jax.lax.map(problem.summary_of, x, batch_size=256))(data))
     if len(rows) < MIN_ROWS:
         raise SamplingError(f"only {len(rows)} simulations were valid; raise num_simulations")
-    found, z = surprise_of(rows, summary), np.full(problem.compared.size, np.nan)
-    z[problem.measured] = found.z if problem.is_raw else found.z[problem.measured]
-    return problem, z, found.limit
+    found, both = surprise_of(rows, summary), np.full((2, problem.compared.size), np.nan)
+    measured = slice(None) if problem.is_raw else problem.measured
+    both[:, problem.measured] = found.z[measured], found.alone[measured]
+    return problem, found._replace(z=both[0], alone=both[1])

@@ -19,7 +19,7 @@ from jaxabc.model.callback import original_errors
 from jaxabc.model.definition import Summary
 from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.keys import Purpose, as_seed, resolution
-from jaxabc.numerics.options import quick_jit
+from jaxabc.numerics.options import exact_products, quick_jit
 from jaxabc.text import format_table
 from jaxabc.types import Key, Scale, Theta
 
@@ -88,7 +88,7 @@ class Information:
         return f"Fisher information, by {self.method}\n{format_table(rows)}"
 
 
-@jax.default_matmul_precision("highest")
+@exact_products
 def _estimate(
     point: Point,
     statistics: Statistics,

@@ -13,6 +13,7 @@ from jaxabc.compiling.programs import shared
 from jaxabc.differentiable.jumps import traced_constants, watched
 from jaxabc.distances import flatten
 from jaxabc.engine.problem import NO_SIMULATOR, check_model, problem_of
+from jaxabc.engine.support import redrawn
 from jaxabc.engine.tracing import trace
 from jaxabc.errors import SamplingError, as_count, warn
 from jaxabc.model import Model
@@ -107,17 +108,12 @@ class Source:
 def draw(prior: Prior, key: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A point z, and whether it meets the constraint."""
 
-    def attempt(tries: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def attempt(tries: jax.Array) -> tuple[jax.Array, jax.Array]:
         first, second = jax.random.split(jax.random.fold_in(key, tries))
         z = prior.sample(first, jax.random.uniform(second, (prior.layout.width,)))
-        return z, jnp.isfinite(prior.log_density(z)), tries + 1
+        return z, jnp.isfinite(prior.log_density(z))
 
-    state = attempt(jnp.uint32(0))
-    if not prior.layout.complete:
-        state = jax.lax.while_loop(
-            lambda state: ~state[1] & (state[2] < MAX_TRIES), lambda state: attempt(state[2]), state
-        )
-    return state[:2]
+    return attempt(jnp.uint32(0)) if prior.layout.complete else redrawn(attempt, MAX_TRIES)
 
 
 def all_valid(rows: T, valid: jax.Array) -> T:

@@ -22,6 +22,7 @@ from jaxabc.model.callback import original_errors
 from jaxabc.model.layout import Layout
 from jaxabc.model.output import as_arrays
 from jaxabc.numerics.keys import as_words
+from jaxabc.numerics.options import exact_products
 from jaxabc.numerics.platforms import default_device
 from jaxabc.storage import schema
 from jaxabc.types import Array, Data, Distances, Observed, Points, Summaries
@@ -83,12 +84,12 @@ def same_outline(stored: Sequence[Sequence[object]], layout: Layout) -> bool:
     )
 
 
+@exact_products
 def probe_summary(summary: Callable[[Data], jax.Array], like: Data) -> np.ndarray:
     """The summary of some fixed data, by which it is recognised when a file is loaded."""
     rng = np.random.default_rng(0)
     data = jax.tree.map(lambda x: rng.uniform(1, 9, (8, *x.shape)).astype(x.dtype), like)
-    with jax.default_matmul_precision("highest"):  # a GPU's default would not be met on a CPU
-        return np.asarray(jax.vmap(summary)(data))[:, :256]
+    return np.asarray(jax.vmap(summary)(data))[:, :256]
 
 
 def probe_model(problem: Problem) -> np.ndarray:

@@ -73,3 +73,19 @@ def draw_valid(propose: Callable[[jax.Array, jax.Array], Proposed], size: int) -
     blank = blank._replace(log_prior=blank.log_prior - jnp.inf)
     start = _Search(blank, jnp.int32(size), jnp.uint32(0), jnp.int32(0))
     return jax.lax.while_loop(is_unfinished, redraw, start).found
+
+
+def redrawn(attempt: Callable[[jax.Array], tuple[T, jax.Array]], most: int) -> tuple[T, jax.Array]:
+    """Each row's first valid draw among `most` attempts, and whether it has one.
+
+    `attempt(number)` gives draws and whether each is valid. Unlike `draw_valid`, rows never share
+    their work, so this may run under the user's own `vmap` or sharding.
+    """
+
+    def again(state: tuple[T, jax.Array, jax.Array]) -> tuple[T, jax.Array, jax.Array]:
+        (old, found, number), (new, valid) = state, attempt(state[2])
+        kept = jax.tree.map(lambda a, b: jnp.where(found, a.T, b.T).T, old, new)
+        return kept, found | valid, number + 1
+
+    start = *attempt(jnp.uint32(0)), jnp.uint32(1)
+    return jax.lax.while_loop(lambda state: ~state[1].all() & (state[2] < most), again, start)[:2]

@@ -15,9 +15,9 @@ import numpy as np
 
 from jaxabc.errors import warn
 from jaxabc.inference import migrations, settings, simulations
-from jaxabc.inference.answers.likelihood import NOT_LEARNED, Likelihood, Pending
+from jaxabc.inference.answers.likelihood import NOT_LEARNED, Likelihood, Pending, best_of
 from jaxabc.inference.answers.posterior import Learned, Summarised, summarised
-from jaxabc.inference.answers.protocol import Task
+from jaxabc.inference.answers.protocol import Score, Task
 from jaxabc.inference.architecture import Selector
 from jaxabc.inference.diagnostics import miscalibration
 from jaxabc.inference.feature_map import FeatureMap
@@ -56,6 +56,19 @@ class _Stage:
     trained: Trained | None = None
     fitted: int = 0  # what `done` was then
     reduced: bool = False  # the store holds each simulation's summary in place of its data
+
+
+def _chosen(
+    posterior: Score, best: tuple[Likelihood, Score] | None
+) -> tuple[Likelihood | None, Likelihood | None, dict[str, float]]:
+    """Any likelihood that won, any that lost, and the check of the winning answer."""
+    if best is None:
+        return None, None, posterior.ranks.check()
+    likelihood, score = best
+    # With one row it has no more examples than the posterior, which is quicker to use.
+    if score.gain > score.error + settings.MARGIN * (likelihood.model.length == 1):
+        return likelihood, None, score.ranks.check() | {"gain": score.gain}
+    return None, likelihood, posterior.ranks.check() | {"gain": score.gain}
 
 
 class Amortised(Sampler[_Stage, Trained]):
@@ -170,9 +183,7 @@ class Amortised(Sampler[_Stage, Trained]):
     def _likelihood(self, state: _Stage, rng: np.random.Generator, task: Task) -> Pending:
         """Learn a likelihood, unless the prior lacks the density that a posterior from it needs."""
         problem, masking, before = self.problem, self.masking, state.trained
-        if not self.selector.tables(task.feature_map) or not has_true_density(
-            problem.model, problem.prior
-        ):
+        if not has_true_density(problem.model, problem.prior):
             return NOT_LEARNED
         # A first stage has seen too little to set the scales for good.
         goes_on = before.any_likelihood if before and state.fitted > self.limit / 2 else None
@@ -193,37 +204,26 @@ class Amortised(Sampler[_Stage, Trained]):
             Proposals(self.space),
             selector,
             feature_map,
-            settings.Effort(self.total, thorough, False, True, not selector.learns_summary),
+            settings.AMORTISED if thorough else settings.BRIEF,
             simulations.own_devices(self.driver),
             lambda what, done: host.show(f"learning {what}", done),
         )
-        if before and state.reduced:
+        if before and state.reduced:  # the data that could judge a likelihood again are gone
             rows, weights = task.proposals.as_latest(rng, store)
-            summaries = map_rows(lambda _, x: x, (), (store.data,), rows)
-            seen = Summarised(rows, weights, summaries, summaries)
+            seen = Summarised(rows, weights, map_rows(lambda _, x: x, (), (store.data,), rows))
             learned = Learned.fit(rng, task, before.posterior.summary, seen)
-            data, likelihood, detector = store.data, before.likelihood, before.detector
+            check = learned.score(rng, learned.held_out(rng, task, store.data)).ranks.check()
+            likelihood, detector = before.likelihood, before.detector
+            check = before.check if likelihood else check
         else:
-            with (
-                self._likelihood(state, rng, task)
-                if thorough
-                else NOT_LEARNED as trained_likelihood
-            ):
+            with self._likelihood(state, rng, task) if thorough else NOT_LEARNED as likelihoods:
                 data = self._as_real(state, store)
                 summary, seen = summarised(rng, task, data, before and before.posterior.summary)
                 novelty = novelty.with_cloud(summary.scaled(feature_map.sample(data, seen.rows)))
                 learned = Learned.fit(rng, task, summary, seen)
-                likelihood, detector = trained_likelihood(), None
-        held = learned.held_out(rng, task, data)
-        check = learned.score(rng, task, held).ranks.check()
-        if before and state.reduced:  # the data that could judge a likelihood again are gone
-            check = before.check if likelihood else check
-        elif likelihood:
-            likelihood, score = likelihood.calibrated(rng, task, held)
-            # With one row it has no more examples than the posterior, which is quicker to use.
-            won = score.gain > score.error + settings.MARGIN * (likelihood.rows.length == 1)
-            likelihood, detector = (likelihood, None) if won else (None, likelihood)
-            check = (score.ranks.check() if won else check) | {"gain": score.gain}
+                held = learned.held_out(rng, task, data)
+                best = best_of(rng, task, held, likelihoods)
+            likelihood, detector, check = _chosen(learned.score(rng, held), best)
 
         problem, layout = self.problem, self.space.layout
         # Failed simulations of a table have no row.

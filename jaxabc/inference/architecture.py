@@ -12,6 +12,7 @@ from jaxabc.engine.problem import Problem
 from jaxabc.errors import as_choice
 from jaxabc.inference import settings
 from jaxabc.inference.feature_map import FeatureMap
+from jaxabc.inference.settings import Effort
 from jaxabc.inference.simulations import Store
 from jaxabc.learning import packing
 from jaxabc.learning.density import Density, GivenDensity
@@ -44,11 +45,13 @@ StructureChoice: TypeAlias = (
 )
 
 MAX_PLAIN = 32  # numbers in a data set that need no summary, and in one row of a likelihood
+SYNTHETIC = (6, 256)  # summaries; a mixture does as well on fewer, and the cost is their square
 TESTED = (1024, 2**21)  # at most so many data sets, and numbers, decide how data are read
 MIN_TESTED = 100  # fewer cannot show that order matters, so it is taken to
 MIN_STEPS = 7  # of a short process; with fewer, each can be learned on its own
 NETWORK_BUDGET = 5000  # below it, a network has about as many weights as there are simulations
 NETWORK = Training(0, 64, 8e-3)  # a larger batch leaves a CPU's cache; few steps need a high rate
+NETWORK_STEPS = (800, 7000)  # `train` may take twice the upper bound
 NETWORK_ROWS = {"set": 200, "series": 150}  # of a data set; longer ones get fewer steps
 BUMPS = 32  # of the network for sets
 LOST = 0.05  # the share of the signal that averaging the neighbours of a long array may lose
@@ -155,15 +158,16 @@ class Selector:
         return self.given is not None or self._problem.num_summaries > MAX_PLAIN
 
     @property
+    def is_small(self) -> bool:
+        return self.budget <= settings.SMALL_BUDGET
+
+    @property
     def code(self) -> packing.Code:
         network = self.given and self.given.learners[0]
         return packing.Code(self._problem.compared.shapes, network, self.density)
 
     def tables(self, feature_map: FeatureMap) -> list[tuple[Structure, np.ndarray, np.ndarray]]:
-        """For a likelihood: each table's structure, its places in a row, and which were measured.
-
-        There are none if the user has chosen a network or a density, or if rows are too wide.
-        """
+        """Each table's structure, its places in a row, and which were measured."""
         structures, order = feature_map.architecture.structures, feature_map.order
         ends = np.cumsum([math.prod(structure.shape) for structure in structures])
         order = np.arange(ends[-1]) if order is None else order
@@ -176,9 +180,27 @@ class Selector:
             if not structure.axes and self._problem.is_raw and parts[0].size > MAX_PLAIN:
                 structure, parts = structure._replace(kind="series"), [x[:, None] for x in parts]
             found.append((structure, parts[0], parts[1]))
-        if self.given or self.density or any(x.shape[-1] > MAX_PLAIN for _, x, _ in found):
-            return []
         return sorted(found, key=lambda table: table[1].ndim > 1)
+
+    def by_rows(self, feature_map: FeatureMap) -> bool:
+        """Whether to learn a likelihood by rows. Not if the user has chosen the networks."""
+        widest = max(places.shape[-1] for _, places, _ in self.tables(feature_map))
+        return widest <= MAX_PLAIN and not (self.given or self.density)
+
+    def is_synthetic(self, feature_map: FeatureMap, effort: Effort) -> bool:
+        """Whether to learn a synthetic likelihood.
+
+        On a short vector a mixture is the more flexible, but it overfits sooner. So there the last
+        round of `infer` tries both.
+        """
+        is_vector = feature_map.order is None and not (self.given or self.density)
+        least, most = SYNTHETIC
+        is_short = self._problem.num_summaries <= MAX_PLAIN
+        wanted = effort is settings.FULL if is_short else not self._problem.is_raw
+        return is_vector and wanted and least <= self._problem.num_summaries <= most
+
+    def has_likelihood(self, feature_map: FeatureMap) -> bool:
+        return self.by_rows(feature_map) or self.is_synthetic(feature_map, settings.FULL)
 
     def choose(self, rng: np.random.Generator, store: Store) -> FeatureMap:
         """Find from prior simulations how each array of the data is to be read."""
@@ -260,12 +282,26 @@ class Selector:
         if small or not structure.axes:
             return None
         if structure.kind == "set":  # the quantiles of one channel leave little to learn
-            needed = structure.shape[-1] > 1 or self.budget > settings.SMALL_BUDGET
+            needed = structure.shape[-1] > 1 or not self.is_small
             return DeepSet(bumps=BUMPS) if needed else None
         return Recurrent() if structure.kind == "series" else Conv(dims=len(structure.axes))
 
-    def training(self, architecture: Architecture, steps: float) -> Training:
+    def members(self, effort: Effort) -> int:
+        """Networks on vectors that are trained apart and combined, which evens out their errors."""
+        if effort.training < 1:
+            return 1
+        return 4 if self.is_small and not self.learns_summary and effort is settings.FULL else 2
+
+    def vector_training(self, effort: Effort, rows: int) -> Training:
+        """The plan for a network that has one example, and not many rows, in each simulation."""
+        batch, most = 128 if self.is_small else 256, 4000 if self.learns_summary else 7000
+        return Training(effort.steps(6 * rows / batch, 1800, most), batch)
+
+    def training(self, architecture: Architecture, effort: Effort, rows: int) -> Training:
         """The plan for training the summary networks. The user's own keeps its settings."""
+        most = NETWORK_STEPS[1] * (2 if effort is settings.AMORTISED else 1)
+        effort = effort._replace(training=min(effort.training, 1))
+        steps: float = effort.steps(rows / NETWORK.batch, NETWORK_STEPS[0], most)
         if self.options:
             steps = min(steps, self.options.num_steps)
             return Training(int(steps), rate=self.options.learning_rate)

@@ -23,6 +23,7 @@ from jaxabc.model import Model
 from jaxabc.model.description import Description
 from jaxabc.model.observed import for_summary
 from jaxabc.model.output import simulated_shapes
+from jaxabc.model.priors import first_valid
 from jaxabc.model.space import OwnUnits, Unbounded
 from jaxabc.model.subjects import Columns
 from jaxabc.model.targets import narrowed
@@ -43,7 +44,7 @@ from jaxabc.storage import archive
 from jaxabc.text import printable
 from jaxabc.types import Array, Data, Key, Observed, PathLike, Points, Theta
 
-MAX_TRIES = 20  # rounds of draws, when a constraint refuses some
+RAREST = 20  # a constraint must allow one in so many draws from the learned posterior
 BLOCK = 16  # data sets that are summarised at a time
 PARTICLES = 512  # that find the posterior under a learned likelihood
 # They start from the learned posterior, with wide tails in case it is off for these data.
@@ -324,18 +325,19 @@ class Estimator:
         return [labels[i] for i in found.outliers if len(labels) > 1]
 
     def _draw(self, rng: np.random.Generator, summary: np.ndarray, count: int) -> Points:
-        layout, parts = self._trained.layout, []
-        for _ in range(MAX_TRIES):
-            z = self._space.to_z(
-                posterior.draws(rng, self._trained.posterior.density, summary[None], count)[0]
-            )
-            parts.append(z if layout.complete else z[inside_support(layout, self._model, z)])
-            if sum(map(len, parts)) >= count:
-                return np.concatenate(parts)[:count]
-        raise SamplingError(
-            "nearly all of the learned posterior breaks the prior's constraint; check that the "
-            "model can produce these data, or train on more simulations"
-        )
+        layout, density = self._trained.layout, self._trained.posterior.density
+
+        def block() -> tuple[Points, np.ndarray]:
+            z = self._space.to_z(posterior.draws(rng, density, summary[None], count)[0])
+            return z, inside_support(layout, None if layout.complete else self._model, z)
+
+        try:
+            return first_valid(block, count, RAREST)[0]
+        except SamplingError:
+            raise SamplingError(
+                "nearly all of the learned posterior breaks the prior's constraint; check that the "
+                "model can produce these data, or train on more simulations"
+            ) from None
 
     def _corrected(
         self, rng: np.random.Generator, row: Observed, summary: np.ndarray, count: int
@@ -386,7 +388,7 @@ class Estimator:
             num_invalid=trained.num_invalid,
         )
         # A likelihood that lost may be wrong about the rows, so it raises no doubt by itself.
-        if trained.any_likelihood and trained.any_likelihood.rows.robust:
+        if trained.any_likelihood and trained.any_likelihood.model.robust:
             result.info["outliers"] = self._outliers(z[-PARTICLES:], row)
         elif trained.likelihood and (outliers := self._outliers(z[-PARTICLES:], row)):
             doubts.append(f"the model can hardly have made {outliers[:MAX_NAMED]}; see robust=")

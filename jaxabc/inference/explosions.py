@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.inference.settings import Shape
 from jaxabc.inference.simulations import Store
 from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.rows import map_rows
@@ -19,7 +20,7 @@ TAME_SHARE = 0.5  # of a round; once most do not explode, they set the scales th
 ELITE = 100  # simulations that aim a round, or more if a covariance of the parameters needs them
 ROUND = 10  # elites; a round costs no training, so many small ones save simulations
 # The elite lies well inside the region that the next round must find, so it is hardly widened.
-LAYERS, COVERED = ((0.9, 1.0), (0.1, 2.0)), 0.5
+SHAPE = Shape(((0.9, 1.0), (0.1, 2.0)), 0.5)
 
 
 def elite_size(width: int) -> int:

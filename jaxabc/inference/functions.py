@@ -1,6 +1,5 @@
 """An estimator's posterior and likelihood as pure functions of the parameters."""
 
-import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.stats import qmc
 
+from jaxabc.engine.support import redrawn
 from jaxabc.inference.trained import Trained
 from jaxabc.learning.conditional import Conditioned
 from jaxabc.model.priors import ROWS, Prior
@@ -162,7 +162,7 @@ class Functions:
         (z, log_prior), edges = self._located(theta), self._edges
         if likelihood := self._trained.likelihood:
             inputs = self._space.as_inputs(z[None])
-            logs = jax.device_put(likelihood.rows).by_member(inputs, given.row[None])
+            logs = jax.device_put(likelihood.model).by_member(inputs, given.row[None])
             return _finished(likelihood.power * logs.mean(), log_prior, given)
         assert edges is not None
 
@@ -195,17 +195,13 @@ class Functions:
     def _sample(self, stream: jax.Array, given: Given, count: int) -> Theta:
         words, found = counted_words(stream, count), given.valid
         if not self._layout.complete:
-            allows = functools.partial(self._allows, given=jax.lax.stop_gradient(given))
+            fixed = jax.lax.stop_gradient(given)
 
-            def redraw(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-                words, allowed, tries = state
-                words = jnp.where(allowed[:, None], words, counted_words(stream, count, tries))
-                return words, allows(words), tries + 1
+            def attempt(number: jax.Array) -> tuple[jax.Array, jax.Array]:
+                words = counted_words(stream, count, number)
+                return words, self._allows(words, fixed)
 
-            start: tuple[jax.Array, ...] = words, allows(words), jnp.uint32(1)
-            words, allowed, _ = jax.lax.while_loop(
-                lambda state: ~state[1].all() & (state[2] < MAX_TRIES), redraw, start
-            )
+            words, allowed = redrawn(attempt, MAX_TRIES)
             found &= allowed
         theta = self._draws(words, given)
         if self._prior and any(site.kind == "derived" for site in self._layout.sites):

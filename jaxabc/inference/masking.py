@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxabc.engine.problem import Problem
 from jaxabc.errors import as_count, as_number
-from jaxabc.learning.rows.likelihood import STRAY_CHANCES, STRAY_SHARES
+from jaxabc.learning.likelihood import STRAY_CHANCES, STRAY_SHARES
 from jaxabc.numerics.arrays import namespace
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import key_of, random_words

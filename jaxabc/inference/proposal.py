@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxabc.inference import settings
 from jaxabc.inference.simulations import Store
-from jaxabc.learning.rows.likelihood import Whitening
+from jaxabc.learning.likelihood import Whitening
 from jaxabc.model.priors import ROWS, first_valid
 from jaxabc.model.space import Space
 from jaxabc.numerics.blocks import in_blocks
@@ -21,6 +21,7 @@ from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.weights import normalise, quantile
 from jaxabc.reasons import Halt, Stop
 
+CENTRAL = 0.33  # of a proposal's simulations, about those that are like the posterior's own
 SLOTS = 96  # components of a proposal, at most
 
 _log_density = quick_jit(Mixture.traced_log_density)
@@ -37,14 +38,13 @@ class TruncatedPrior(NamedTuple):
         u: np.ndarray,
         weights: np.ndarray,
         mixture: Mixture,
-        layers: tuple[tuple[float, float], ...] = settings.NARROW,
-        covered: float = settings.COVERED["posterior"],
+        shape: settings.Shape = settings.FOR_POSTERIOR,
     ) -> "TruncatedPrior":
         """The proposal around weighted posterior draws u, to which `mixture` has been fitted."""
-        wide = TruncatedPrior(mixture.flattened().widened(*layers), 0)
+        wide = TruncatedPrior(mixture.flattened().widened(*shape.layers), 0)
         ratios = wide.over_prior(space, u)
         inside = np.isfinite(ratios)
-        ceiling = float(quantile(ratios[inside], weights[inside], 1 - covered))
+        ceiling = float(quantile(ratios[inside], weights[inside], 1 - shape.covered))
         # A mixture that fits a tail badly puts the ceiling so low that thinning would keep nothing.
         tries = np.sort(wide.over_prior(space, wide.mixture.sample(rng, ROWS)))
         if ceiling > 0 and np.isfinite(needed := float(tries[int(ROWS * settings.MIN_THINNED)])):
@@ -105,7 +105,8 @@ class Proposals(NamedTuple):
     @property
     def num_modes(self) -> int:
         """The components that the latest posterior needed."""
-        return len(self.truncated[-1].mixture.shares) // len(settings.WIDE) if self.truncated else 1
+        layers = len(settings.FOR_LIKELIHOOD.layers)
+        return len(self.truncated[-1].mixture.shares) // layers if self.truncated else 1
 
     def log_ratio(self, u: np.ndarray, log_prior: np.ndarray | None = None) -> np.ndarray:
         """The log of the latest proposal over the prior, which is zero where it is untruncated."""
@@ -144,9 +145,13 @@ class Proposals(NamedTuple):
         return rows[kept], np.exp(np.maximum(logs[kept] - usual, 0))
 
     def sample(self, rng: np.random.Generator, store: Store) -> np.ndarray:
-        """On the host, the data of some thousands of the rows that follow the latest proposal."""
+        """On the host, the data of some thousands of simulations near the latest posterior."""
         most = int(np.clip(2**20 // store.data.shape[1], 512, 4096))
-        return store.sample(self.as_latest(rng, store)[0], most, store.u).rows
+        rows = self.as_latest(rng, store)[0]
+        if self.truncated:
+            central = np.argsort(-self.truncated[-1].log_mixture(store.u[rows]))
+            rows = np.sort(rows[central[: max(int(CENTRAL * len(rows)), most // 2)]])
+        return store.sample(rows, most, store.u).rows
 
     def around_latest(self, store: Store) -> np.ndarray:
         """The rows that a likelihood learns from: those of any round that lie near the latest."""

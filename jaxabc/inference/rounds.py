@@ -9,22 +9,21 @@ import numpy as np
 
 from jaxabc.errors import warn
 from jaxabc.inference import diagnostics, explosions, migrations, sequential, settings, simulations
-from jaxabc.inference.answers.protocol import Task
+from jaxabc.inference.answers import contest
+from jaxabc.inference.answers.contest import Outcome
+from jaxabc.inference.answers.protocol import Draws, Task
 from jaxabc.inference.architecture import Selector
 from jaxabc.inference.proposal import Proposals, TruncatedPrior
-from jaxabc.inference.sequential import Outcome
-from jaxabc.inference.simulations import Store, closest
+from jaxabc.inference.sequential import Region
+from jaxabc.inference.simulations import Store
 from jaxabc.inference.state import RoundsState
 from jaxabc.learning.packing import CodeError
-from jaxabc.learning.summary import summarise
 from jaxabc.model.priors import ROWS
 from jaxabc.model.space import Space
-from jaxabc.numerics.em import fit_mixture
-from jaxabc.numerics.gaussians import Mixture
 from jaxabc.numerics.keys import Seed
 from jaxabc.numerics.outliers import is_outside
 from jaxabc.numerics.rounding import is_continuous, untied
-from jaxabc.numerics.rows import map_rows, one_row, power_of_two
+from jaxabc.numerics.rows import power_of_two
 from jaxabc.numerics.surprise import surprise_of
 from jaxabc.reasons import RUNNING, budget_spent, table_used
 from jaxabc.result import Result, Table
@@ -34,12 +33,18 @@ from jaxabc.runtime.checkpoint import Mismatch
 from jaxabc.runtime.driver import Driver
 from jaxabc.runtime.steps import Host, Spent, Step
 from jaxabc.samplers.base import PosteriorSampler
-from jaxabc.samplers.smc import MAX_MODES
 from jaxabc.storage import schema
 from jaxabc.types import Array, Observed
 
 TIE_ROWS = 512  # simulations that show which entries are continuous
 TABLE_STREAM, CHOICE_STREAM = 2**20, 2**20 + 1  # of the host's generators; a round has its index
+TINY = 1e-30  # the share of a round none of whose rows are left
+
+
+def _aimed(state: RoundsState, proposal: TruncatedPrior, region: Region) -> RoundsState:
+    """The state once its round has ended, with this proposal for the next."""
+    proposals, tries = (*state.proposals, proposal), (*state.tries, 0)
+    return replace(state, proposals=proposals, tries=tries, entropy=region.entropy)
 
 
 class Rounds(PosteriorSampler[RoundsState]):
@@ -95,9 +100,7 @@ class Rounds(PosteriorSampler[RoundsState]):
             chosen = self.selector.choose(self.seed.generator(CHOICE_STREAM), state.store)
             state = replace(state, feature_map=chosen)
         task = self._task(state, host, index)
-        tries_likelihood = self._tries_likelihood(state, task)
-        outcome = sequential.answer(rng, task, state.summary, tries_likelihood, state.course)
-        return Step(self._conclude(state, rng, task, outcome))
+        return Step(self._conclude(state, rng, task, sequential.answer(rng, task)))
 
     def _row(self, store: Store) -> np.ndarray:
         """The observed data, as a row of the store."""
@@ -116,19 +119,13 @@ class Rounds(PosteriorSampler[RoundsState]):
         size = self.driver.engine.batch_size
         if not (left := self._left_after(state.done)):
             return None
-        count, searching = state.course.next_round(
-            state.done,
-            state.done + left,
-            len(state.generations),
-            self.space.layout.width,
-            plain=not self.selector.learns_summary,
-        )
-        if searching and state.proposals and not state.result:
-            count = min(count, explosions.ROUND * explosions.elite_size(self.space.layout.width))
+        width = self.space.layout.width
+        count = sequential.round_size(state.verdict, state.sizes, state.done + left, width)
+        if state.proposals and not state.result and count < left:
+            count = min(count, explosions.ROUND * explosions.elite_size(width))
         count = count if state.done else min(count, self.limit // 2)
         count = left if count == left else min(max(round(count / size), 1) * size, left)
-        course = state.course._replace(searching=searching)
-        return replace(state, ends=(*state.ends, state.done + count), course=course)
+        return replace(state, ends=(*state.ends, state.done + count))
 
     def _show(self, state: RoundsState, host: Host, what: str = "", done: float = 0) -> None:
         detail = f"learning {what} {done:.0%}" if what else ""
@@ -145,7 +142,7 @@ class Rounds(PosteriorSampler[RoundsState]):
         new = simulations.simulate(
             self.driver, host, self.seed, state.done, u, self.space.to_z(u), state.piece
         )
-        store = self._admit(state, new._replace(data=self._read(new.data)))
+        store = state.store.extended(new._replace(data=self._read(new.data)), self.limit)
         by_round = (*state.tries[:index], state.tries[index] + tries)
         state = replace(state, store=store, done=state.done + count, tries=by_round)
         self._show(state, host)
@@ -158,27 +155,17 @@ class Rounds(PosteriorSampler[RoundsState]):
 
         Not if the parameters have little to do with that, or if the search must end.
         """
-        if not (self._left_after(state.done) and state.course.searching):
+        if state.done >= settings.SEARCH * self.selector.budget:
             return None
         rows = explosions.elite(
             state.store, self._proposals(state, index).latest, self._row(state.store)
         )
         if rows is None:
             return None
-        u, weights = state.store.u[rows], np.full(len(rows), 1 / len(rows))
-        mixture = fit_mixture(rng, u, weights, MAX_MODES, ROWS)
-        entropy, moving = self._entropy(state, u, weights, mixture)
-        if not moving:
+        region = Region.of(rng, state.store.u[rows], np.full(len(rows), 1 / len(rows)))
+        if not region.has_shrunk(self._entropy(state)):
             return None
-        proposal = TruncatedPrior.fit(
-            rng, self.space, u, weights, mixture, explosions.LAYERS, explosions.COVERED
-        )
-        return replace(
-            state,
-            tries=(*state.tries, 0),
-            proposals=(*state.proposals, proposal),
-            course=state.course._replace(entropy=entropy),
-        )
+        return _aimed(state, TruncatedPrior.fit(rng, self.space, *region, explosions.SHAPE), region)
 
     def _prolong(self, state: RoundsState) -> RoundsState | None:
         """Double the simulations so far, if so many failed that too few are left to aim by."""
@@ -187,145 +174,92 @@ class Rounds(PosteriorSampler[RoundsState]):
             return None
         return replace(state, ends=(*state.ends[:-1], state.done + more))
 
-    def _entropy(
-        self, state: RoundsState, u: np.ndarray, weights: np.ndarray, mixture: Mixture
-    ) -> tuple[float, bool]:
-        """The draws' entropy, and whether it fell so far in this round that they still move."""
-        entropy, before = -float(weights @ mixture.log_density(u)), state.course.entropy
-        if before is None:
-            before = -float(np.median(self.space.log_prior(state.store.u[:ROWS])))
-        return entropy, bool(before - entropy > np.dot(settings.MOVING, [1, u.shape[1]]))
-
-    def _admit(self, state: RoundsState, new: Store) -> Store:
-        """The store with the new rows. If it is full, half of it is kept for the latest ones.
-
-        The other half is for the rows nearest the data, which only a posterior may then use.
-        """
-        store, summary = state.store, state.summary
-        older = len(store.u) + len(new.u) - self.limit // 2
-        if older <= self.limit - self.limit // 2 or summary is None:
-            return store.extended(new, self.limit)
-        assert state.feature_map is not None
-        feature_map = state.feature_map._replace(architecture=summary.architecture)
-
-        def read(_: object, rows: jax.Array) -> jax.Array:
-            return summarise(summary, *feature_map(rows))
-
-        older = min(older, len(store.u))
-        offsets = np.asarray(map_rows(read, (), (store.data,), older))[:older]
-        distances = np.linalg.norm(offsets - one_row(read, (), self._row(store)), axis=1)
-        latest = np.arange(older, len(store.u) + len(new.u))[-self.limit :]
-        nearest = closest(
-            np.where(store.valid[:older], distances, np.inf), self.limit - len(latest)
-        )
-        store = store._replace(impartial=store.impartial & (np.arange(len(store.u)) >= older))
-        return store.join(new, np.concatenate([nearest, latest]))
+    def _entropy(self, state: RoundsState) -> float:
+        """Of the region that the round before allowed, or else of the prior."""
+        if state.entropy is None:
+            return -float(np.median(self.space.log_prior(state.store.u[:ROWS])))
+        return state.entropy
 
     def _proposals(self, state: RoundsState, index: int) -> Proposals:
-        latest = state.ends[index] - (state.ends[index - 1] if index else 0)
-        return Proposals(self.space, state.proposals[:index], state.tries[: index + 1], latest)
+        """A full store has let its oldest rows go, so their rounds count for that much less."""
+        ends, sizes = np.array(state.ends[: index + 1]), np.array(state.sizes[: index + 1])
+        gone = ends[-1] - len(state.store.u) if len(state.store.u) >= self.limit else 0
+        tries = state.tries[: index + 1] * np.clip((ends - gone) / sizes, TINY, 1)
+        return Proposals(self.space, state.proposals[:index], tuple(tries), int(sizes[-1]))
 
     def _task(self, state: RoundsState, host: Host, index: int) -> Task:
         assert state.feature_map is not None
-        store, selector, last = state.store, self.selector, not self._left_after(state.done)
-        effort = settings.Effort(
-            selector.budget, last, state.course.searching, plain=not selector.learns_summary
+        return Task(
+            state.store,
+            self._proposals(state, index),
+            self.selector,
+            state.feature_map,
+            settings.BRIEF if self._left_after(state.done) else settings.FULL,
+            simulations.own_devices(self.driver),
+            functools.partial(self._show, state, host),
+            self._row(state.store),
         )
-        proposals, devices = self._proposals(state, index), simulations.own_devices(self.driver)
-        show, row = functools.partial(self._show, state, host), self._row(store)
-        return Task(store, proposals, selector, state.feature_map, effort, devices, show, row)
-
-    def _tries_likelihood(self, state: RoundsState, task: Task) -> bool:
-        effort = task.effort
-        if not self.selector.tables(task.feature_map) or state.reduction:
-            return False
-        return state.course.losses < settings.LOSSES or (effort.plain and effort.is_small)
 
     def _conclude(
-        self, state: RoundsState, rng: np.random.Generator, task: Task, outcome: Outcome
+        self, state: RoundsState, rng: np.random.Generator, task: Task, found: Outcome
     ) -> RoundsState:
-        (u, weights), score = outcome.allowed, outcome.likelihood_score
-        course = state.course
-        mixture = fit_mixture(rng, u, weights, MAX_MODES, ROWS)
-        entropy, moving = self._entropy(state, u, weights, mixture)
-        generation = self._generation(state, outcome)
-        check = outcome.best.score.ranks.check() | diagnostics.change(state.result, generation)
-        check |= {"discord": outcome.best.draws.discord, "disagreement": outcome.disagreement}
-        moving |= check.get("kept", 1) < diagnostics.MIN_KEPT
-        leads, losses = outcome.best.score is score, course.losses
-        if score and not course.searching:
-            lost = score.gain + 2 * score.error < outcome.best.score.gain - settings.MARGIN / 2
-            losses = (losses + 1) * bool(lost)
-        sure = (
-            leads
-            and outcome.likelihood is not None
-            and outcome.likelihood.power == 1
-            and check["discord"] < diagnostics.MAX_DISCORD / 2
-        )
-        layers = settings.WIDE if leads and not (course.searching and moving) else settings.NARROW
-        covered = settings.COVERED["likelihood" if leads else "posterior"]
-        late = course.late + (not course.searching)
-        return replace(
-            state,
-            tries=(*state.tries, 0),
-            proposals=(
-                *state.proposals,
-                TruncatedPrior.fit(rng, self.space, u, weights, mixture, layers, covered),
-            ),
-            summary=outcome.learned.posterior.summary,
-            course=settings.Course(
-                course.searching, late, entropy, bool(moving), leads, bool(sure), losses
-            ),
-            result=self._result_of(state, outcome, generation, check),
-        )
-
-    def _generation(self, state: RoundsState, outcome: Outcome) -> Generation:
-        draws = outcome.best.draws
-        accepted = settings.accepted(state.done) if draws.distances is None else len(draws.u)
-        distances = np.zeros(len(draws.u)) if draws.distances is None else draws.distances
-        return Generation(
+        is_pooled = found.is_disputed and task.effort is settings.FULL
+        score, draws = contest.widened(found.entries) if is_pooled else found.entries[0]
+        generation = Generation(
             particles=self.space.prior.particles(self.space.to_z(draws.u)),
             weights=draws.weights,
-            distances=distances,
-            epsilon=float(distances.max()),
+            distances=np.zeros(len(draws.u)),
+            epsilon=0.0,
             ess=draws.ess,
             num_simulations=state.done - sum(x.num_simulations for x in state.generations),
-            acceptance_rate=accepted / state.done,
+            acceptance_rate=settings.accepted(state.done) / state.done,
+        )
+        check = score.ranks.check() | diagnostics.change(state.result, generation)
+        check |= {"discord": draws.discord, "disagreement": found.disagreement}
+        region = sequential.allowed(rng, found, state.verdict)
+        verdict = sequential.judge(found, check, region.has_shrunk(self._entropy(state)))
+        return replace(
+            _aimed(state, sequential.truncate(rng, self.space, region, found, verdict), region),
+            verdict=verdict,
+            result=self._result_of(state, found, draws, generation, check),
         )
 
     def _result_of(
-        self, state: RoundsState, outcome: Outcome, generation: Generation, check: dict[str, float]
+        self,
+        state: RoundsState,
+        found: Outcome,
+        draws: Draws,
+        generation: Generation,
+        check: dict[str, float],
     ) -> Result:
-        draws, observed = outcome.best.draws, outcome.learned.features
+        observed, feature_map = found.learned.features, found.learned.posterior.feature_map
         assert observed is not None
-        copies = np.broadcast_to(observed, (len(draws.u), len(observed)))
         result = result_of(
             self.problem.model,
             self.space.prior.described,
             generation,
-            copies if draws.features is None else draws.features,
+            np.broadcast_to(observed, (len(draws.u), len(observed))),
             observed,
             method="infer",
             stop_reason=str(RUNNING),
             num_invalid=0,
         )
-        feature_map = outcome.learned.posterior.feature_map
-        choices = f"{state.finished + 1} rounds; {feature_map}; {draws.source}"
-        if score := outcome.likelihood_score:
-            choices += f"; a likelihood's held-out gain was {score.gain:.2f} nats"
+        test = "no likelihood was learned, so no second answer has tested this one"
+        if found.rival:
+            test = f"a likelihood's held-out gain was {found.rival.score.gain:.2f} nats"
         result.info.update(
-            choices=choices,
+            choices=f"{state.finished + 1} rounds; {feature_map}; {draws.source}; {test}",
             structure=self.selector.kinds(feature_map),
             adjustment=draws.adjustment,
             capped_weights=draws.missed,
             check=check,
             outlook=diagnostics.outlook(check),
             doubts=diagnostics.doubts(
-                check, draws.weights, draws.missed, by_likelihood=outcome.best.score is score
+                check, draws.weights, draws.missed, by_likelihood=found.leader is not None
             ),
         )
         if self.selector.robust:
-            result.info["outliers"] = np.array(self.problem.labels)[outcome.outliers].tolist()
+            result.info["outliers"] = np.array(self.problem.labels)[found.outliers].tolist()
         return replace(result, generations=(*state.generations, generation))
 
     def result(self, state: RoundsState, spent: Spent, reason: str) -> Result | None:

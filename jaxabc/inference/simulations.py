@@ -110,11 +110,6 @@ class Store(NamedTuple):
         return schema.instance(Store, stored, data=data)
 
 
-def closest(distances: np.ndarray, count: int) -> np.ndarray:
-    """The indices of the `count` least, in their order; of those that tie, the earliest."""
-    return np.sort(np.argsort(distances, kind="stable")[:count])
-
-
 def piece_size(driver: Driver, limit: int) -> int:
     """The simulations between two chances to save: whole batches, and a part of the store."""
     size = driver.engine.batch_size

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 
 from jaxabc.inference.feature_map import FeatureMap
 from jaxabc.inference.proposal import TruncatedPrior
-from jaxabc.inference.settings import Course
+from jaxabc.inference.sequential import Verdict
 from jaxabc.inference.simulations import Store
-from jaxabc.learning import packing as learned
 from jaxabc.learning.packing import Code
-from jaxabc.learning.summary import LearnedSummary
 from jaxabc.model.layout import Layout
 from jaxabc.numerics.gaussians import Mixture
 from jaxabc.result import Generation, Result, loading, packing
@@ -25,8 +23,8 @@ class RoundsState:
     tries: tuple[float, ...] = (0,)  # by round: its proposal's normalising constant
     proposals: tuple[TruncatedPrior, ...] = ()  # by round, after the first
     feature_map: FeatureMap | None = None  # None until the first round has chosen it
-    summary: LearnedSummary | None = None
-    course: Course = Course()
+    verdict: Verdict = Verdict.MOVING
+    entropy: float | None = None  # of the region that the latest round allowed
     result: Result | None = None
     reduction: Sequence[object] | None = None  # as in the schema
 
@@ -35,12 +33,15 @@ class RoundsState:
         return self.result.generations if self.result else ()
 
     @property
+    def sizes(self) -> list[int]:
+        return [end - start for start, end in zip((0, *self.ends), self.ends)]
+
+    @property
     def finished(self) -> int:
         """The rounds that have ended, each with the proposal for the next."""
         return len(self.proposals)
 
     def pack(self, layout: Layout) -> schema.InferRun:
-        summary = self.summary
         return schema.fields(
             schema.InferRun,
             self,
@@ -50,20 +51,17 @@ class RoundsState:
                 for mixture, ceiling in self.proposals
             ],
             feature_map=self.feature_map and self.feature_map.pack(),
-            summary=summary
-            and [learned.pack_summary(summary), learned.pack_architecture(summary.architecture)],
-            course=schema.fields(schema.Course, self.course),
+            verdict=str(self.verdict),
             result=self.result and packing.pack(self.result, layout),
         )
 
     @staticmethod
     def unpack(stored: schema.InferRun, layout: Layout, code: Code, capacity: int) -> "RoundsState":
-        summary = stored["summary"]
         return schema.instance(
             RoundsState,
             stored,
             store=Store.unpack(stored["store"], capacity),
-            course=Course(**stored["course"]),
+            verdict=Verdict(stored["verdict"]),
             ends=tuple(stored["ends"]),
             tries=tuple(stored["tries"]),
             proposals=tuple(
@@ -71,7 +69,5 @@ class RoundsState:
                 for x in stored["proposals"]
             ),
             feature_map=stored["feature_map"] and FeatureMap.unpack(stored["feature_map"], code),
-            summary=summary
-            and learned.unpack_summary(summary[0], learned.unpack_architecture(summary[1], code)),
             result=stored["result"] and loading.unpack(Result, stored["result"], layout),
         )

@@ -17,6 +17,7 @@ from jaxabc.learning.density import Density, MixtureDensity
 from jaxabc.learning.regression import covariances, curves, index_slopes
 from jaxabc.learning.scaling import robust_scale
 from jaxabc.learning.training import Examples, Trainer, Training
+from jaxabc.numerics import whitening
 from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.gaussians import Components, differentiable_draw
 from jaxabc.numerics.keys import hash_words, key_of, random_words, resolution
@@ -81,8 +82,7 @@ class ConditionalDensity:
         intercept, eye = means[inputs:end] - means[:inputs] @ slopes, np.eye(len(origin))
         # A second pass, since float32 cannot give a small residual as a difference of variances.
         left = moments(residuals(eye), examples.weights)[2][inputs:end, inputs:end]
-        left += np.diag(10 * resolution() * np.diag(left) + 1e-12)
-        whitener = np.linalg.inv(np.linalg.cholesky(left)).T
+        whitener = whitening.triangular(left, 10 * resolution() * np.diag(left) + 1e-12)
         parts = whitener / spread[:, None], slopes @ whitener, intercept @ whitener
         matrix, line, shift = (x.astype(y.dtype) for x in parts)
         return ConditionalDensity(origin, matrix, line, shift, (), density), residuals(whitener)

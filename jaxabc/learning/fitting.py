@@ -23,7 +23,6 @@ FEW = 64  # inputs that a density can take directly
 # Of each part, beside its predictions of the parameters. A family of curves or images needs most.
 VARIATES = (12, 24, 12)
 SCALING_SETS = 128  # data sets whose rows give a network's scaling
-RESCALE = 2.0  # a network starts afresh once its inputs' spread has changed by this factor
 
 _regressors = quick_jit(LearnedSummary.regressors, static_argnums=1)
 _counts = quick_jit(LearnedSummary.counts)
@@ -87,26 +86,6 @@ def initial_networks(rng: np.random.Generator, architecture: Architecture) -> tu
     return tuple(n._init(rng, like, outputs) for n, like in zip(architecture.learners, likes))
 
 
-def _starting_point(
-    rng: np.random.Generator,
-    summary: LearnedSummary,
-    before: LearnedSummary | None,
-    rows: jax.Array,
-    count: int,
-) -> LearnedSummary:
-    """The networks of the round before, unless the data have moved out of their range."""
-    sample = gather(rows, spread_out(count, SCALING_SETS))
-    channels = jax.device_get(_fit_channels(summary.architecture, sample))
-    weights = initial_networks(rng, summary.architecture)
-    starts = list(zip(weights, channels))
-    for index, old in enumerate(zip(before.weights, before.channels) if before else ()):
-        then, now = (np.split(x.inverse, 2)[0] for x in (old[1], channels[index]))
-        if (now <= RESCALE * then).all() and (then <= RESCALE * now).all():
-            starts[index] = old
-    weights, channels = zip(*starts)
-    return dataclasses.replace(summary, weights=weights, channels=channels)
-
-
 def _train_networks(
     rng: np.random.Generator,
     summary: LearnedSummary,
@@ -148,7 +127,7 @@ def learn_summary(
 ) -> tuple[LearnedSummary, jax.Array]:
     """Fit a summary to the parameters, rows and features in `columns`, and summarise those rows.
 
-    Without steps of `training`, the networks stay as they start.
+    The networks go on from any `before`. Without steps of `training`, they stay as they start.
     """
     (theta, rows, features), count = columns, len(examples.held)
     y = standardised(theta, count)[0]
@@ -174,7 +153,12 @@ def learn_summary(
         parts += (map_rows(_counts, summary, (features,), count),)
     summary, found = dataclasses.replace(summary, first=first), _side_by_side(parts)
     if architecture.learners:
-        summary = _starting_point(rng, summary, before, rows, count)
+        if before:
+            weights, channels = before.weights, before.channels
+        else:
+            channels = _fit_channels(architecture, gather(rows, spread_out(count, SCALING_SETS)))
+            weights = initial_networks(rng, architecture)
+        summary = dataclasses.replace(summary, weights=weights, channels=channels)
         summary, outputs = _train_networks(
             rng, summary, density, (theta, found, rows), examples, training
         )

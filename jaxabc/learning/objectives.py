@@ -5,11 +5,10 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxabc.learning.density import MixtureDensity
 from jaxabc.numerics.arrays import matmul
-from jaxabc.types import Array, Tree
+from jaxabc.types import Tree
 
 # Of any weights of its own, the outputs and the targets.
 Objective: TypeAlias = Callable[[Tree, jax.Array, jax.Array], jax.Array]
@@ -60,16 +59,3 @@ def own(objective: OwnObjective) -> Objective:
         return jnp.broadcast_to(value, len(outputs))
 
     return scored
-
-
-def whitening(covariance: Array) -> np.ndarray:
-    """A matrix that makes rows white, and keeps each column as near to its own as can be.
-
-    Directions that vary by no more than rounding are dropped.
-    """
-    covariance = np.asarray(covariance, float)
-    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
-    unit = 1 / np.where(sd > 0, sd, np.inf)
-    values, vectors = np.linalg.eigh(covariance * unit * unit[:, None])
-    kept = values > 100 * np.finfo(jnp.result_type(float)).eps ** 1.5 * len(values)
-    return unit[:, None] * (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T

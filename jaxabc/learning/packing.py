@@ -5,21 +5,31 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.learning import synthetic
 from jaxabc.learning.conditional import ConditionalDensity
 from jaxabc.learning.density import Density, MixtureDensity
 from jaxabc.learning.fitting import initial_networks
+from jaxabc.learning.likelihood import AnyLikelihood, Member, Whitening
 from jaxabc.learning.networks.convolution import Conv
 from jaxabc.learning.networks.mlp import MLP
 from jaxabc.learning.networks.protocol import Network
 from jaxabc.learning.networks.recurrence import Recurrent
 from jaxabc.learning.networks.sets import DeepSet
 from jaxabc.learning.regression import Projection
+from jaxabc.learning.rows.columns import Columns, Warp
+from jaxabc.learning.rows.form import Form
+from jaxabc.learning.rows.likelihood import RowLikelihood
+from jaxabc.learning.rows.network import Weights
+from jaxabc.learning.rows.tables import Table
+from jaxabc.learning.rows.trend import Trend
 from jaxabc.learning.scaling import Scaling, SingleScaling
 from jaxabc.learning.structure import Structure
 from jaxabc.learning.summary import Architecture, GivenNetwork, LearnedSummary
-from jaxabc.numerics.options import quick_jit
+from jaxabc.numerics.options import exact_products, quick_jit
+from jaxabc.numerics.scores import NormalScores
 from jaxabc.types import Data, Tree
 
 _NETWORKS = {kind.__name__: kind for kind in (MLP, DeepSet, Conv, Recurrent)}
@@ -108,7 +118,7 @@ def pack_density(fitted: ConditionalDensity) -> dict[str, object]:
     return packed if built_in else {**packed, "probe": _probe(fitted)}
 
 
-@jax.default_matmul_precision("highest")
+@exact_products
 def _probe(fitted: ConditionalDensity) -> np.ndarray:
     """The first member's values at fixed points, by which the user's density is recognised."""
     rng, first = np.random.default_rng(0), jax.tree.map(lambda x: x[0], fitted.members)
@@ -129,3 +139,33 @@ def unpack_density(packed: dict[str, Any], code: Code) -> ConditionalDensity:
     if probe is not None and not np.allclose(probe, _probe(fitted), 1e-3, 1e-2, equal_nan=True):
         raise CodeError("density")
     return fitted
+
+
+def pack_likelihood(likelihood: AnyLikelihood) -> dict[str, object]:
+    return dict(vars(jax.device_get(likelihood)))
+
+
+def _table(packed: list[Any]) -> Table:
+    table = Table(*packed)
+    columns = Columns(*table.columns)
+    columns = columns._replace(warp=Warp(*columns.warp))
+    return table._replace(columns=columns, trend=Trend(*table.trend))
+
+
+def unpack_likelihood(packed: dict[str, Any]) -> AnyLikelihood:
+    weights, success = packed["members"]
+    fields = {**packed, "whitening": Whitening(*packed["whitening"])}
+    found: AnyLikelihood
+    if "scores" in packed:
+        fields["members"] = Member(synthetic.Weights(*weights), success)
+        fields["scores"] = NormalScores(*packed["scores"])
+        found = synthetic.SyntheticLikelihood(**fields)
+    else:
+        fields["members"] = Member(tuple(Weights(*own) for own in weights), success)
+        forms = (Form(tuple(space), tuple(own), *rest) for space, own, *rest in packed["forms"])
+        fields.update(forms=tuple(forms), tables=tuple(map(_table, packed["tables"])))
+        found = RowLikelihood(**fields)
+    dtype = jnp.result_type(float)
+    return jax.tree.map(
+        lambda x: np.asarray(x, dtype) if np.asarray(x).dtype.kind == "f" else x, found
+    )

@@ -9,7 +9,10 @@ from scipy.ndimage import distance_transform_edt
 
 from jaxabc.distances import flatten
 from jaxabc.model.definition import Summary
+from jaxabc.numerics.options import quick_jit
 from jaxabc.types import Data
+
+PROBES = 16  # data sets that show whether a summary looks at the gaps
 
 
 class Gaps:
@@ -32,6 +35,24 @@ class Gaps:
             leaves = [jnp.where(m & jnp.isnan(x), 0, x) for m, x in zip(self.masks, leaves)]
             summary = jax.tree.unflatten(structure, leaves)
         return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), summary)
+
+    def touched(self, observed: Data) -> np.ndarray:
+        """Which entries of the summary change if the gaps are filled, on some random data."""
+        rng, (leaves, structure) = np.random.default_rng(0), jax.tree.flatten(observed)
+        summary = self.summary or flatten
+
+        def scrambled(x: np.ndarray, mask: np.ndarray) -> np.ndarray:
+            if not mask.any():
+                return np.broadcast_to(x, (PROBES, *x.shape))
+            low, high = (x[~mask].min(), x[~mask].max()) if not mask.all() else (0, 1)
+            values = rng.uniform(low, high, (PROBES, *mask.shape))
+            # A least or a greatest value must show too.
+            values[:2, mask] = np.array([[low - 1], [high + 1]])
+            return values.astype(x.dtype)
+
+        data = jax.tree.unflatten(structure, map(scrambled, map(np.asarray, leaves), self.masks))
+        both = jax.vmap(lambda x: (flatten(summary(x)), flatten(self(x))))
+        return np.asarray(~np.isclose(*quick_jit(both)(data), rtol=1e-5, atol=0).all(axis=0))
 
     def is_elementwise(self, summary: Data) -> bool:
         """Whether a summary has the shapes of the data, as their square root has."""

@@ -18,10 +18,15 @@ from jaxabc.model.external import external_of
 from jaxabc.numerics.gaussians import HALF_LOG_2PI
 from jaxabc.numerics.keys import key_shape
 from jaxabc.numerics.options import exact_products
-from jaxabc.types import A, Data, Theta
+from jaxabc.types import A, Array, Data, Theta
 
 _NOISE, _COIN = 0x6E6F6973, 0x636F696E  # far from any index that a simulator splits off
 IMPOSSIBLE = -1e37  # a log likelihood of -inf would pass for a failed simulation
+
+
+def is_possible(logs: Array) -> np.ndarray:
+    """Whether each log likelihood is above `IMPOSSIBLE`, whatever has been added to that."""
+    return np.asarray(logs) > IMPOSSIBLE / 2
 
 
 def is_law(node: object) -> bool:

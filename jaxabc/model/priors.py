@@ -424,11 +424,14 @@ def prior_of(model: Model, level: Coordinates = "flat") -> Prior:
 
 
 def first_valid(
-    block: Callable[[], tuple[np.ndarray, np.ndarray]], count: int
+    block: Callable[[], tuple[np.ndarray, np.ndarray]], count: int, rarest: int = 2**16
 ) -> tuple[np.ndarray, int]:
-    """Call `block` for rows and whether each is valid, until `count` are; also count the tries."""
+    """Call `block` for rows and whether each is valid, until `count` are; also count the tries.
+
+    It gives up if fewer than about one in `rarest` are valid.
+    """
     parts, found, tries = [], 0, 0
-    while tries < 2**22 + 2**16 * found:
+    while tries < rarest * (64 + found):
         rows, valid = block()
         index = np.flatnonzero(valid)[: count - found]
         parts.append(rows[index])

@@ -4,10 +4,11 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxabc.numerics.blocks import heartbeat
-from jaxabc.numerics.gaussians import Mixture
+from jaxabc.numerics.gaussians import Mixture, log_sum
 from jaxabc.numerics.modes import find_regions
 from jaxabc.numerics.weights import effective_size, mean_and_sd
 
+CONVERGED = 1e-3  # nats for each point; a step that gains less is the last
 LIGHT = 0.2  # of the mean weight; lighter points would fill the gaps between modes
 
 
@@ -29,8 +30,14 @@ def _maximise(x: np.ndarray, mass: np.ndarray) -> Mixture:
 
 def _refine(x: np.ndarray, mass: np.ndarray, mixture: Mixture, steps: int) -> Mixture:
     heartbeat()
+    score = -np.inf
     for _ in range(steps):
-        mixture = _maximise(x, mass[:, None] * softmax(mixture.log_joint(x), axis=1))
+        logs = mixture.log_joint(x)
+        totals = log_sum(logs)
+        score, before = np.average(totals, weights=mass), score
+        mixture = _maximise(x, mass[:, None] * np.exp(logs - totals[:, None]))
+        if 0 <= score - before < CONVERGED:
+            break
     return mixture
 
 

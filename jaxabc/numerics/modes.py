@@ -7,7 +7,8 @@ the sample is cut in two, again and again, for as long as two regressions descri
 import numpy as np
 
 from jaxabc.numerics.blocks import heartbeat
-from jaxabc.numerics.regression import classify, regress
+from jaxabc.numerics.keys import resolution
+from jaxabc.numerics.regression import COLLINEAR, classify, regress
 
 MAX_REGIONS = 32
 MIN_GAIN = 0.05  # in nats a draw. Halving a normal loses 0.19, and halving a ring gains 0.14
@@ -45,33 +46,45 @@ def _reassigned(x: np.ndarray, y: np.ndarray, regions: np.ndarray, least: int) -
     return np.unique(np.array(logs)[large].argmax(axis=0), return_inverse=True)[1]
 
 
-def _fit(x: np.ndarray, y: np.ndarray, worth: float) -> tuple[np.ndarray, float]:
-    """The residuals, and the entropy that new draws would have under a normal fitted to them."""
-    (n, d), fit = y.shape, regress(x, y, np.ones(len(y)))
-    residuals = y - fit(x)
-    log_volume = np.linalg.slogdet(residuals.T @ residuals / n + TINY * np.eye(d))[1] / 2
+def _entropies(x: np.ndarray, y: np.ndarray, parts: np.ndarray, worth: float) -> np.ndarray:
+    """For each part (parts, n) of the rows, the entropy of new draws under its own regression."""
+    (k, d), counts, z = (x.shape[1], y.shape[1]), parts.sum(axis=1), np.hstack([x, y], dtype=float)
+    shares = parts / counts[:, None]
+    means = shares @ z
+    offsets = np.ascontiguousarray(z.T) - means[..., None]
+    covariances = (offsets * shares[:, None]) @ offsets.swapaxes(1, 2)
+    spread = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2)[:, :k, None])
+    unit = 1 / np.where(spread > 2 * resolution() * abs(means[:, :k, None]), spread, np.inf)
+    squares, axes = np.linalg.eigh(unit * covariances[:, :k, :k] * unit.swapaxes(1, 2))
+    kept = squares > COLLINEAR
+    explained = axes.swapaxes(1, 2) @ (unit * covariances[:, :k, k:])
+    explained /= np.sqrt(np.where(kept, squares, np.inf))[..., None]
+    left = covariances[:, k:, k:] - explained.swapaxes(1, 2) @ explained
+    log_volumes = np.log(np.linalg.eigvalsh(left).clip(0) + TINY).sum(axis=1) / 2
     # Akaike's correction, in its form for a small sample (Bedrick and Tsai 1994).
-    spare = max(worth * n - fit.rank - d - 2, 1e-3)
-    return residuals, log_volume + d * (fit.rank + 1 + (d + 1) / 2) / spare
+    spare = np.maximum(worth * counts - kept.sum(axis=1) - d - 2, 1e-3)
+    return log_volumes + d * (kept.sum(axis=1) + 1 + (d + 1) / 2) / spare
 
 
 def _best_cut(x: np.ndarray, y: np.ndarray, worth: float, least: int) -> np.ndarray | None:
     """The rows on one side of the cut that gains most, if any gains."""
     if len(y) < 2 * least:
         return None
-    residuals, entropy = _fit(x, y, worth)
-    own, left = _directions(y - y.mean(axis=0)), _directions(residuals)
+    own = left = _directions(y - y.mean(axis=0))
     # A gap shows along one direction, though a regression across it can hide it. A bend does not
     # show so, and therefore the longest axis is halved as well.
-    best, found = entropy - MIN_GAIN, None
-    for side in (_at_gap(own, least), _at_gap(left, least), left[:, -1] > np.median(left[:, -1])):
-        if least <= side.sum() <= len(y) - least:
-            split = sum(
-                rows.mean() * (_fit(x[rows], y[rows], worth)[1] - np.log(rows.mean()))
-                for rows in (side, ~side)
-            )
-            best, found = (split, side) if split < best else (best, found)
-    return found
+    sides = [_at_gap(own, least)]
+    if x.size:
+        sides.append(_at_gap(left := _directions(y - regress(x, y, np.ones(len(y)))(x)), least))
+    sides.append(left[:, -1] > np.median(left[:, -1]))
+    cuts = np.array([side for side in sides if least <= side.sum() <= len(y) - least], bool)
+    if not len(cuts):
+        return None
+    parts = np.vstack([cuts, ~cuts, np.ones(len(y), bool)])
+    shares = parts.mean(axis=1)
+    entropies = shares * (_entropies(x, y, parts, worth) - np.log(shares))
+    split = entropies[:-1].reshape(2, -1).sum(axis=0)
+    return cuts[split.argmin()] if split.min() < entropies[-1] - MIN_GAIN else None
 
 
 def _directions(y: np.ndarray) -> np.ndarray:

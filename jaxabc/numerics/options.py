@@ -95,7 +95,7 @@ def with_usual_promotion(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def exact_products(function: Callable[P, R]) -> Callable[P, R]:
-    """A GPU would multiply the matrices of a prior or a likelihood with ten bits of precision."""
+    """The function at full precision, where a GPU would multiply matrices with ten bits."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:

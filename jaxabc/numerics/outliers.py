@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from jaxabc.numerics import whitening
 from jaxabc.numerics.keys import resolution
 from jaxabc.numerics.rounding import rounding_of
 from jaxabc.numerics.weights import mean_and_sd
@@ -28,8 +29,7 @@ class Cloud(NamedTuple):
         points = (points - centre) / unit
         if 10 * len(unit) >= len(points):
             return Cloud(centre, unit, None, points)
-        factor = np.linalg.cholesky(points.T @ points / len(points) + 1e-4 * np.eye(len(unit)))
-        whitener = np.linalg.inv(factor).T
+        whitener = whitening.triangular(points.T @ points / len(points), 1e-4)
         return Cloud(centre, unit, whitener, points @ whitener)
 
     @property

@@ -10,6 +10,8 @@ from scipy.special import log_softmax
 from jaxabc.numerics.keys import resolution
 from jaxabc.numerics.weights import effective_size, mean_and_sd
 
+COLLINEAR = 1e-8  # a direction of standardised predictors with less variance is left out
+
 
 class LinearFit(NamedTuple):
     intercept: np.ndarray
@@ -33,11 +35,10 @@ def regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray, ridge: float | st
     # Variation at the rounding level is noise that no slope should amplify.
     inverse = 1 / np.where(spread > 2 * resolution() * abs(centre), spread, np.inf)
     root = np.sqrt(weights)[:, None]
-    left, sizes, right = np.linalg.svd(root * (x - centre) * inverse, full_matrices=False)
-    keep = sizes > 1e-4
-    left, sizes, right = left[:, keep], sizes[keep], right[keep]
-    target = root * (y - mean)
-    projections = left.T @ target
+    design, target = root * (x - centre) * inverse, root * (y - mean)
+    squares, axes = np.linalg.eigh(design.T @ design)
+    sizes, right = np.sqrt(squares[squares > COLLINEAR]), axes[:, squares > COLLINEAR].T
+    projections = right @ (design.T @ target) / sizes[:, None]
     if ridge == "auto":
         grid = np.logspace(-7, 2, 28)
         kept = sizes**2 / (sizes**2 + grid[:, None])
@@ -48,7 +49,7 @@ def regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray, ridge: float | st
         penalty = np.full(y.shape[1], ridge)
     gains = sizes[:, None] / (sizes[:, None] ** 2 + penalty)
     slopes = inverse[:, None] * (right.T @ (gains * projections))
-    return LinearFit(mean - centre @ slopes, slopes, int(keep.sum()))
+    return LinearFit(mean - centre @ slopes, slopes, len(sizes))
 
 
 def classify(

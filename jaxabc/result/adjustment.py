@@ -9,6 +9,7 @@ from scipy.stats import chi2
 from jaxabc.errors import as_tolerance, warn
 from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.weights import effective_size, mean_and_sd
+from jaxabc.numerics.whitening import triangular
 from jaxabc.result.blur import record_blur
 from jaxabc.result.result import Result
 from jaxabc.result.shifting import Options, numeric, shifted, whitening
@@ -156,6 +157,6 @@ def _outside(x: np.ndarray, weights: Weights, observed: np.ndarray) -> str:
     centre, spread = mean_and_sd(x, weights)
     unit = np.maximum(spread, 1e-4 * abs(observed) + 1e-300)
     points = (np.vstack([x, 0 * centre]) - centre) / unit
-    covariance = (points[:-1].T * weights) @ points[:-1] + 1e-5 * np.eye(len(unit))
-    squares = np.einsum("nk,kn->n", points, np.linalg.solve(covariance, points.T))
+    whitener = triangular((points[:-1].T * weights) @ points[:-1], 1e-5)
+    squares = np.square(points @ whitener).sum(axis=1)
     return "jointly" if squares[-1] > max(squares[:-1].max(), chi2.isf(1e-3, len(unit))) else ""

@@ -187,7 +187,10 @@ def rows_from(
         rows = rows.reshape(count, -1)
     if lost := next(filter(None, (lost_spread(what, x, dtype) for x in leaves)), None):
         warn(lost)
+    measured = None  # the entries of the data, if some were gaps in every simulation
     if raw and summary is not None:
+        measured = np.flatnonzero(~np.isnan(rows).all(axis=0))
+        measured = measured if len(measured) < rows.shape[1] else None
         one = Description.of(arrays, 1).shapes
         fields = Description(jax.eval_shape(lambda x: as_arrays(summary(x)), one)).fields
         program = quick_jit(
@@ -223,7 +226,7 @@ def rows_from(
         summaries=rows[known][kept],
         num_simulations=count,
         _layout=prior.described,
-        _origin={"imported": imported, "fields": fields},
+        _origin={"imported": imported, "fields": fields, "kept": measured},
         _weights=None if weights is None else weights[kept] * count,
     )
 

@@ -1,6 +1,7 @@
 """Results and tables from files."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -45,11 +46,15 @@ def unpack(kind: type[Stored], packed: dict[str, Any], layout: Layout) -> Stored
     if kind is Result and fields["method"].endswith(PATHS):
         fields["particles"] = _nested(named)
     if kind is Result:
-        fields["generations"] = tuple(unpack(Generation, g, layout) for g in fields["generations"])
+        fields["generations"] = generations(fields["generations"], layout)
     if kind is not Generation:
         fields["_layout"] = layout
         fields["_trail"] = Trail(**fields["_trail"]) if fields.get("_trail") else None
     return kind(**fields)
+
+
+def generations(packed: Sequence[dict[str, Any]], layout: Layout) -> tuple[Generation, ...]:
+    return tuple(unpack(Generation, each, layout) for each in packed)
 
 
 def layout_of(packed: dict[str, Any]) -> Layout:

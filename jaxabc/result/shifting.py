@@ -13,6 +13,7 @@ from jaxabc.model.layout import Layout
 from jaxabc.numerics.modes import find_regions, reshare
 from jaxabc.numerics.regression import regress
 from jaxabc.numerics.weights import effective_size, mean_and_sd
+from jaxabc.numerics.whitening import symmetric
 
 MIN_VALUES = 6  # that an integer must take to be moved as a number; else its values are reweighted
 MAX_STATES = 50  # combinations of the discrete parameters that can each have a regression
@@ -216,10 +217,8 @@ def whitening(
     """
     floors = EXACT * mean_and_sd(residuals if of is None else of, weights)[1] + 1e-150
     covariance = (residuals.T * weights) @ residuals + np.diag(np.square(floors))
-    sd = np.sqrt(np.diag(covariance))
-    values, axes = np.linalg.eigh(covariance / sd / sd[:, None])
-    roots = np.sqrt(np.maximum(values, 1e-12))
-    return (axes / roots) @ axes.T / sd[:, None], (axes * roots) @ axes.T * sd
+    white, sd = symmetric(covariance, 1e-12), np.sqrt(np.diag(covariance))
+    return white, np.linalg.inv(sd[:, None] * white) * sd
 
 
 def reflected(y: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

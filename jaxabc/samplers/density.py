@@ -16,7 +16,7 @@ import numpy as np
 from jaxabc.compiling.programs import Shared, signature
 from jaxabc.compiling.staging import Staged, stage
 from jaxabc.engine import devices as parallel
-from jaxabc.model.noise import IMPOSSIBLE
+from jaxabc.model.noise import is_possible
 from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.blocks import heartbeat, in_blocks
 from jaxabc.numerics.options import options_for
@@ -166,4 +166,4 @@ class Density:
 
     def _particles(self, u: np.ndarray, logs: np.ndarray, failures: np.ndarray) -> Particles:
         self.failures += int(failures.sum())
-        return Particles(u, np.where(logs > IMPOSSIBLE / 2, logs, -np.inf).astype(float))
+        return Particles(u, np.where(is_possible(logs), logs, -np.inf).astype(float))

@@ -10,7 +10,7 @@ from jaxabc.engine.devices import Devices
 from jaxabc.engine.problem import Problem, fresh_problem
 from jaxabc.model import Model
 from jaxabc.model.markov import Markov
-from jaxabc.model.noise import IMPOSSIBLE
+from jaxabc.model.noise import is_possible
 from jaxabc.model.observed import padded
 from jaxabc.numerics.keys import as_seed
 from jaxabc.numerics.memory import device_memory
@@ -42,7 +42,7 @@ NOISE = _Variances(aim=0.7, most=1.3, hopeless=6.0)
 
 def is_lost(scores: Array) -> np.ndarray:
     """Which of the filters with these scores lost all their particles."""
-    return ~(np.asarray(scores)[:, 0] > IMPOSSIBLE / 2)
+    return ~is_possible(np.asarray(scores)[:, 0])
 
 
 class Noise(NamedTuple):

@@ -33,7 +33,9 @@ def _misfit(summaries: Summaries, observed: Observed) -> Surprise | None:
     if len(observed) < 3 and not outside:  # so few cannot hide an outlier among them
         return None
     most = max(min(SAMPLE[0], SAMPLE[1] // len(observed)), 4 * MIN_ROWS)
-    found = surprise_of(summaries[:: -(-len(summaries) // most)], observed)
+    sample = summaries[:: -(-len(summaries) // most)]
+    distinct = np.unique(sample, axis=0)  # a chain repeats its states, which would seem usual
+    found = surprise_of(distinct if len(distinct) >= MIN_ROWS else sample, observed)
     return found if outside or len(found.outliers) else None
 
 

@@ -33,9 +33,17 @@ from jaxabc.model.observed import as_array, heed, names_of, padded
 from jaxabc.model.output import data_set, simulated_shapes
 from jaxabc.numerics.arrays import digest_of
 from jaxabc.result import Table
-from jaxabc.samplers.matching import description_for, description_of, in_model_order, shuffled
+from jaxabc.samplers.matching import (
+    check_table_prior,
+    check_table_summaries,
+    check_whole,
+    description_for,
+    description_of,
+    in_model_order,
+    shuffled,
+    with_gaps,
+)
 from jaxabc.samplers.regressed import Regressed
-from jaxabc.samplers.tables import check_table_prior, check_table_summaries
 from jaxabc.types import Data, Observed, Theta, Tree
 
 
@@ -88,10 +96,20 @@ def for_table(
     model: Model, impl: str, table: Table | None, observed: Data, *, simulates: bool
 ) -> tuple[Model, Table | None]:
     """The model that reads `table`, and the table as it is read, once they are known to match."""
+    model, table, simulates = _reading(model, impl, table, observed, simulates)
+    if table is not None:
+        check_table_summaries(problem_of(model, impl), table, simulates=simulates)
+    return model, table
+
+
+def _reading(
+    model: Model, impl: str, table: Table | None, observed: Data, simulates: bool
+) -> tuple[Model, Table | None, bool]:
+    """The same, before the summaries are checked; and whether the model has its own simulator."""
     check_model(model)
     model._refresh()
     if table is None:
-        return model, None
+        return model, None, True
     if not isinstance(table, Table):
         raise TypeError(f"table must be a jaxabc.Table, not a {type(table).__name__}")
     imported = (table._origin or {}).get("imported")
@@ -114,9 +132,7 @@ def for_table(
         model = model if simulates else standing_in(model, like)
     problem = problem_of(model, impl)
     check_table_prior(problem, table)
-    table = in_model_order(problem, shuffled(table))
-    check_table_summaries(problem, table, simulates=real)
-    return model, table
+    return model, in_model_order(problem, shuffled(table)), real
 
 
 def _reads_columns(model: Model, frame: Frame) -> bool:
@@ -137,8 +153,8 @@ def pose(
     *,
     simulates: bool = True,
 ) -> Posed:
-    model, table = for_table(model, impl, table, observed, simulates=simulates)
-    problem = problem_of(model, impl, level)
+    model, table, real = _reading(model, impl, table, observed, simulates)
+    problem = whole = problem_of(model, impl, level)
     description = description_for(problem, table)
     if table is not None and model.summary is None:
         refuse_unread(observed, description.columns or names_of(description.shapes))
@@ -154,13 +170,9 @@ def pose(
             ("gaps", digest_of(masks)), lambda: dataclasses.replace(model, summary=gaps)
         )
         problem = problem_of(gapped, impl, level)
-        if table is not None:
-            if model.summary is not None:
-                raise ValueError(
-                    "the table holds summaries of whole data sets, but the observed data have "
-                    "gaps; make the table from a model without a summary, or simulate afresh"
-                )
-            table = dataclasses.replace(table, summaries=table.summaries[:, gaps.kept])
+        table = table and with_gaps(whole, problem, table, data, simulates=real)
+    elif table is not None:
+        check_whole(problem, table, simulates=real)
     return Posed(problem, data, problem.summary_of_observed(data, doubts), table)
 
 

@@ -26,7 +26,7 @@ from jaxabc.learning.regression import scaled_variates
 from jaxabc.learning.structure import Structure, richest_structure
 from jaxabc.numerics.arrays import matmul, namespace, sort_floats
 from jaxabc.numerics.blocks import in_blocks
-from jaxabc.numerics.options import quick_jit
+from jaxabc.numerics.options import exact_products, quick_jit
 from jaxabc.numerics.rounding import rounding_of
 from jaxabc.types import A, Array, Data, Distances, Summaries
 
@@ -200,7 +200,7 @@ def _widths(distance: Regressed) -> tuple[list[int], int]:
     return [x.shape[1] for x in values], found.shape[1]
 
 
-@jax.default_matmul_precision("highest")
+@exact_products
 def fitted(
     old: Params,
     members: jax.Array,

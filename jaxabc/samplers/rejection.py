@@ -14,7 +14,7 @@ from jaxabc.engine.ties import Ties
 from jaxabc.errors import SamplingError, as_count, as_fraction, as_tolerance, warn
 from jaxabc.model import Model
 from jaxabc.model.layout import take
-from jaxabc.model.noise import IMPOSSIBLE, Score
+from jaxabc.model.noise import Score, is_possible
 from jaxabc.numerics.keys import Purpose, Seed, as_seed
 from jaxabc.numerics.options import with_usual_promotion
 from jaxabc.numerics.weights import effective_size, normalise
@@ -349,7 +349,7 @@ class _Weighted(_Rejection):
         )
 
     def check_fit(self, state: _State, result: Result) -> None:
-        if Score.of(result.summaries).log_likelihood.max() < IMPOSSIBLE / 2:
+        if not is_possible(Score.of(result.summaries).log_likelihood).any():
             raise SamplingError("the noise gives the data no chance under any simulation; use pmc")
         if result.ess < min(MIN_ESS, len(result.weights) / 2):
             warn(

@@ -239,16 +239,6 @@ class TruncatedPrior(TypedDict):
     log_ceiling: float
 
 
-class Course(TypedDict, total=False):
-    searching: bool
-    late: int
-    entropy: float | None
-    moving: bool
-    leads: bool
-    sure: bool
-    losses: int
-
-
 class InferRun(TypedDict):
     piece: int
     store: Store
@@ -258,8 +248,8 @@ class InferRun(TypedDict):
     tries: Sequence[float]
     proposals: Sequence[TruncatedPrior]
     feature_map: list[Any] | None
-    summary: Sequence[Packed] | None
-    course: Course
+    verdict: str
+    entropy: float | None
     result: Packed | None
 
 

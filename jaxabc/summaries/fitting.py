@@ -14,7 +14,7 @@ from jaxabc.engine.problem import Problem, fresh_problem
 from jaxabc.learning import features
 from jaxabc.learning.networks.recurrence import Recurrent
 from jaxabc.learning.networks.sets import DeepSet
-from jaxabc.learning.objectives import in_turn, whitening
+from jaxabc.learning.objectives import in_turn
 from jaxabc.learning.regression import Projection
 from jaxabc.learning.structure import richest_structure
 from jaxabc.learning.summary import LearnedSummary
@@ -22,6 +22,7 @@ from jaxabc.learning.training import CHECK_ROWS, Curve
 from jaxabc.model import Model
 from jaxabc.model.callback import original_errors
 from jaxabc.model.space import Unbounded
+from jaxabc.numerics import whitening
 from jaxabc.numerics.keys import Purpose, Seed, as_seed
 from jaxabc.numerics.memory import check_fits
 from jaxabc.numerics.options import quick_jit, with_usual_promotion
@@ -156,9 +157,12 @@ def _score(seed: Seed, problem: Problem, method: Score) -> Projection:
         found = jax.block_until_ready(moments(stream))
     _require_finite(*found)
     mean, covariance, slopes = (np.asarray(x, float) for x in found)
-    whitener = whitening(covariance)
+    # Directions that vary by no more than rounding are dropped.
+    least = 100 * float(np.finfo(problem.dtype).eps) ** 1.5
+    whitener = whitening.symmetric(covariance, least * len(covariance), instead=np.inf)
     white = slopes @ whitener
-    return Projection(mean, whitener @ white.T @ whitening(white @ white.T))
+    last = whitening.symmetric(white @ white.T, least * len(white), instead=np.inf)
+    return Projection(mean, whitener @ white.T @ last)
 
 
 def _maximise_information(

@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import itertools
 from types import SimpleNamespace
 
 import jax
@@ -14,6 +15,7 @@ import jaxabc
 from jaxabc.inference import diagnostics, sequential, settings
 from jaxabc.inference.answers.likelihood import NOT_LEARNED, Likelihood
 from jaxabc.inference.proposal import TruncatedPrior
+from jaxabc.inference.sequential import Verdict
 from jaxabc.learning.conditional import ConditionalDensity
 from jaxabc.model.priors import prior_of
 from jaxabc.model.space import Space
@@ -48,7 +50,6 @@ def test_a_posterior_far_narrower_than_a_skewed_prior():
     exact = grid_cdf(lambda t: np.exp(-t) * stats.norm.pdf(1, np.log(t), 0.02), 2, 4)
     assert_cdf(result, exact, result.particles["rate"], SLACK)
     assert result.num_simulations == sum(g.num_simulations for g in result.generations) == 16_000
-    assert ("tolerance" in str(result)) != result.info["adjustment"].startswith("learned")
     draws = result.sample(1, 5000)["rate"]
     assert len(np.unique(draws)) > 4900
     assert stats.kstest(draws, exact).statistic < 2.5 / np.sqrt(result.ess) + SLACK
@@ -64,10 +65,8 @@ def test_two_modes_keep_their_unequal_shares():
 
 
 @pytest.mark.slow
-def test_exact_matches_of_discrete_data_are_left_alone():
-    result = infer(0, BETA, 6, max_simulations=8000)
-    assert (result.epsilon, result.info["adjustment"]) == (0, "none")
-    assert_cdf(result, stats.beta(8, 9).cdf)
+def test_discrete_data():
+    assert_cdf(infer(0, BETA, 6, max_simulations=8000), stats.beta(8, 9).cdf)
 
 
 @pytest.mark.slow
@@ -178,20 +177,19 @@ def test_a_proposal_draws_from_the_density_that_it_reports(sd):
 
 
 @pytest.mark.parametrize("budget", [500, 3001, 10**5, 10**7, 10**10])
-@pytest.mark.parametrize("plain", [False, True])
-def test_rounds_fill_the_budget_and_follow_the_need(budget, plain):
-    def sizes(moves):
-        course, found = settings.Course(), []
+def test_rounds_fill_the_budget_and_follow_the_need(budget):
+    def sizes(verdicts):
+        found = [sequential.round_size(Verdict.MOVING, [], budget, 4)]
         while sum(found) < budget and len(found) < 100:
-            size, searching = course.next_round(sum(found), budget, len(found), 4, plain=plain)
-            found.append(size)
-            course = course._replace(late=course.late + (not searching), moving=len(found) < moves)
+            found.append(sequential.round_size(next(verdicts), found, budget, 4))
+        assert sum(found) == budget and min(found) > 0 and len(found) <= settings.MAX_ROUNDS + 2
         return found
 
-    settled, moving = sizes(1), sizes(100)
-    assert sum(settled) == sum(moving) == budget and min(settled + moving) > 0
-    assert 2 <= len(settled) <= len(moving) <= settings.MAX_ROUNDS + settings.MAX_LATE + 1
-    assert budget < 3000 or len(moving) > 10
+    moving, rough, settled = (sizes(itertools.repeat(verdict)) for verdict in Verdict)
+    assert len(settled) == 2 and (budget < 3000 or len(rough) == 3 and len(moving) > 10)
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        sizes(iter(map(Verdict, rng.choice(list(Verdict), 100, p=[0.7, 0.25, 0.05]))))
 
 
 @pytest.mark.slow

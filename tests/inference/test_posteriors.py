@@ -1,6 +1,5 @@
 """Each way of answering by itself, where no other can cover for it."""
 
-import dataclasses
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -12,21 +11,19 @@ from scipy import stats
 import jaxabc
 from jaxabc.engine.problem import problem_of
 from jaxabc.inference import diagnostics, sequential
-from jaxabc.inference.answers import contest, posterior
-from jaxabc.inference.answers.abc import Accepted
-from jaxabc.inference.answers.likelihood import Likelihood
-from jaxabc.inference.answers.posterior import Learned, Nearby, Posterior, Summarised
+from jaxabc.inference.answers import contest
+from jaxabc.inference.answers.likelihood import NOT_LEARNED, Likelihood
+from jaxabc.inference.answers.posterior import Learned, Posterior, Summarised
 from jaxabc.inference.answers.protocol import Draws, HeldOut, Score, Task
 from jaxabc.inference.architecture import Selector
 from jaxabc.inference.proposal import Proposals
-from jaxabc.inference.settings import Course, Effort
+from jaxabc.inference.settings import BRIEF, FULL
 from jaxabc.inference.simulations import Store
-from jaxabc.learning.networks.sets import DeepSet
 from jaxabc.model.priors import prior_of
 from jaxabc.model.space import Space
 from jaxabc.numerics.keys import key_of
 from jaxabc.numerics.rows import power_of_two
-from tests.helpers import KS, NORMAL, Z, assert_cdf
+from tests.helpers import NORMAL, Z, assert_cdf
 
 SPACE = Space(prior_of(NORMAL), np.dtype("float32"))
 OBSERVED, EXACT = np.float32([2]), stats.norm(1, 0.5**0.5)
@@ -53,9 +50,8 @@ def task_of(u, data):
     store = Store.of(u, np.float32(data), power_of_two(len(u)))
     selector = Selector(problem_of(NORMAL, "threefry2x32"), None, None, len(u), False)
     feature_map = selector.choose(np.random.default_rng(0), store)
-    effort = Effort(len(u), last=False, plain=True)
     return Task(
-        store, Proposals(SPACE), selector, feature_map, effort, (), lambda *_: None, OBSERVED
+        store, Proposals(SPACE), selector, feature_map, BRIEF, (), lambda *_: None, OBSERVED
     )
 
 
@@ -77,81 +73,37 @@ def from_prior(rng, count):
     return task_of(u, rng.normal(u))
 
 
-def exactly_learned(task, weights=None):
+def exactly_learned(task):
     """With each row's own number for its summary."""
-    store, count = task.store, len(task.store.u)
-    anchors = np.float32(EXACT.ppf(np.arange(0.5, 32)[:, None] / 32))
-    found = posterior._compare((Exact(), anchors, OBSERVED), store.data[:count], store.u)
-    weights = np.ones(count) if weights is None else weights
-    seen = Summarised(np.arange(count), weights, store.data, store.data)
-    nearby = Nearby(*map(np.asarray, found))
-    return Learned(Posterior(None, None, Exact()), seen, OBSERVED, OBSERVED, nearby)
+    count = len(task.store.u)
+    seen = Summarised(np.arange(count), np.ones(count), task.store.data)
+    return Learned(Posterior(None, None, Exact()), seen, OBSERVED, OBSERVED)
 
 
-def test_nearby_simulations_are_adjusted_to_the_exact_posterior():
-    rng = np.random.default_rng(0)
-    learned = exactly_learned(task := from_prior(rng, 200_000))
-    gaps = np.asarray(task.store.data)[:200_000, 0] / 2 - 1  # between the two posteriors' means
-    variance = EXACT.ppf(np.arange(0.5, 32) / 32).var()
-    exact = np.sqrt(4 * variance * gaps**2 + gaps**4)
-    np.testing.assert_allclose(learned.nearby.distances, exact, atol=1e-3)
-    accepted = Accepted.fit(task, learned)
-    answer = accepted.draw(rng, task, 0)
-    assert_cdf(answer, EXACT.cdf, answer.u[:, 0])
-    assert stats.kstest(answer.u[:, 0], EXACT.cdf).statistic > 2 * KS / answer.ess**0.5
-    assert not diagnostics.miscalibration(accepted.score(rng, task, None).ranks.check())
+@pytest.mark.parametrize(
+    ("effort", "power", "wins", "contests"),
+    [
+        (BRIEF, 0.5, True, [True]),
+        (FULL, 0.9, True, [True]),
+        (FULL, 0.5, True, [True, False]),
+        (FULL, 1, False, [True, False]),
+    ],
+)
+def test_only_a_doubtful_likelihood_meets_a_thorough_posterior(
+    monkeypatch, effort, power, wins, contests
+):
+    rng, held = np.random.default_rng(0), []
 
+    def hold(*_, brief):
+        held.append(brief)
+        entries = [contest.Entry(None, "likelihood"), contest.Entry(None, "posterior")]
+        likelihood = Likelihood(None, power)
+        return contest.Outcome(entries[:: 1 if wins else -1], None, likelihood, entries[0], 0, None)
 
-@pytest.mark.parametrize(("plain", "gain", "wins"), [(1, 0.05, 0), (0, 0.05, 1), (0, -0.05, 0)])
-def test_simulations_share_a_learned_summarys_loss_to_a_likelihood(plain, gain, wins):
-    rng = np.random.default_rng(0)
-    task = from_prior(rng, 60_000)
-    task = task._replace(effort=task.effort._replace(plain=bool(plain)))
-    (abc,) = contest.enter(rng, task, None, Accepted.fit(task, exactly_learned(task)))
-    entries = [abc, abc._replace(score=Score(gain, 0.01, None))]
-    assert contest.ranked(entries)[0] is entries[wins]
-
-
-def contests(monkeypatch, course, *, last, power=1):
-    """For each contest of a round, whether it only checks, and whether it has a network."""
-    rng, score, fitted = np.random.default_rng(0), Score(0, 0.01, None), []
-    task = from_prior(rng, 1000)
-    architecture = dataclasses.replace(task.feature_map.architecture, networks=(DeepSet(),))
-    task = task._replace(
-        feature_map=task.feature_map._replace(architecture=architecture),
-        effort=task.effort._replace(last=last, searching=False),
-    )
-
-    def won(*arguments):
-        fitted.append((arguments[-1].effort.checking, "DeepSet" in str(arguments[-1].feature_map)))
-        best, likelihood = contest.Entry(score, None), Likelihood(None, power)
-        return sequential.Outcome(None, best, None, likelihood, score, 0, None)
-
-    monkeypatch.setattr(sequential, "_contest", won)
-    monkeypatch.setattr(Likelihood, "fit", lambda *_: sequential.NOT_LEARNED)
-    sequential.answer(rng, task, None, with_likelihood=True, course=course)
-    return fitted
-
-
-@pytest.mark.parametrize(("power", "again"), [(1, False), (0.9, False), (0.5, True)])
-def test_a_likelihood_that_is_much_tempered_must_beat_a_summary_network(monkeypatch, power, again):
-    fitted = contests(monkeypatch, Course(leads=True), last=True, power=power)
-    assert fitted == [(True, False)] + [(False, True)] * again
-
-
-@pytest.mark.parametrize("late", [0, 1])
-def test_a_summary_network_waits_for_the_likelihood_to_lose_a_costly_round(monkeypatch, late):
-    assert contests(monkeypatch, Course(late=late), last=False) == [(False, bool(late))]
-
-
-def test_accepted_simulations_keep_their_weights():
-    """These were proposed from N(1, 1), and match the data exactly."""
-    rng = np.random.default_rng(0)
-    u = rng.normal(1.5, 0.5**0.5, (8000, 1))
-    task = task_of(u, np.full((8000, 1), 2))
-    answer = Accepted.fit(task, exactly_learned(task, np.exp(-u[:, 0]))).draw(rng, task, 0)
-    assert answer.adjustment == "none"
-    assert_cdf(answer, EXACT.cdf, answer.u[:, 0])
+    monkeypatch.setattr(contest, "hold", hold)
+    monkeypatch.setattr(Likelihood, "fit", lambda *_: NOT_LEARNED)
+    sequential.answer(rng, from_prior(rng, 1000)._replace(effort=effort))
+    assert held == contests
 
 
 def test_draws_from_a_learned_posterior_get_the_rest_of_their_weight():
@@ -161,7 +113,7 @@ def test_draws_from_a_learned_posterior_get_the_rest_of_their_weight():
 
     rng = np.random.default_rng(0)
     task = from_prior(rng, 60_000)._replace(proposals=Tilted(SPACE))
-    answer = exactly_learned(task).draw(rng, task, 5000)
+    answer = exactly_learned(task).draw(rng, task._replace(effort=BRIEF._replace(draws=5000)))
     assert answer.ess == 3000  # it knows no more than the simulations behind it
     assert_cdf(answer, stats.norm(1.25, 0.5**0.5).cdf, answer.u[:, 0])
 
@@ -171,7 +123,7 @@ def test_a_learned_likelihood_is_multiplied_by_the_prior():
     rng = np.random.default_rng(0)
     task = from_prior(rng, 16_000)
     with Likelihood.fit(rng, task) as trained:
-        answer = trained().draw(rng, task, 4096)
+        answer = trained()[0].draw(rng, task._replace(effort=FULL))
     assert_cdf(answer, EXACT.cdf, answer.u[:, 0])
 
 

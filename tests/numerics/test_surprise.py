@@ -31,7 +31,12 @@ def test_an_outlier_is_named_and_its_neighbours_are_not(warp):
 
 @pytest.mark.parametrize(
     "draw",
-    [walks, lambda rng, n: rng.standard_cauchy((n, 6)), lambda rng, n: rng.poisson(0.3, (n, 9))],
+    [
+        walks,
+        lambda rng, n: rng.standard_cauchy((n, 6)),
+        lambda rng, n: rng.poisson(0.3, (n, 9)),
+        lambda rng, n: np.log(rng.exponential(size=(n, 48))) + rng.normal(size=(n, 1)),
+    ],
 )
 def test_data_from_the_model_seldom_have_an_outlier(draw):
     rng = np.random.default_rng(0)
@@ -47,3 +52,33 @@ def test_a_value_that_never_varied():
     simulated = np.c_[walks(np.random.default_rng(0), 500, 3), np.ones(500)]
     assert not len(surprise_of(simulated, np.array([0, 0, 0, 1])).outliers)
     assert surprise_of(simulated, np.array([0, 0, 0, 2])).outliers.tolist() == [3]
+
+
+def test_entries_that_are_wrong_together_fail_the_joint_test():
+    """Four that share most of their noise explain each other, so none stands out given the rest."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4001, 48))
+    x[:, :4] = 0.3 * x[:, :4] + 0.95 * rng.normal(size=(4001, 1))
+    assert not len(surprise_of(x[1:], x[0]).outliers)
+    found = surprise_of(x[1:], np.r_[[-3.8] * 4, x[0, 4:]])
+    assert abs(found.z).max() < found.limit and found.p_value < 0.01
+    assert sorted(found.outliers) == [0, 1, 2, 3] and found.where(range(48)).count("(z = -") == 4
+
+
+def test_many_small_errors_fail_it_too():
+    """Their squares sum to 122, which a chi-square of 48 passes with a chance of 2e-8."""
+    found = surprise_of(np.random.default_rng(0).normal(size=(4000, 48)), np.tile([1.6, -1.6], 24))
+    assert found.p_value < 0.01 and len(found.outliers) >= 2
+
+
+def test_the_limit_stays_usable_when_most_simulations_die_out():
+    rng, (left, ill, cases) = np.random.default_rng(0), (np.full(4000, 2000), 1, [])
+    for _ in range(30):
+        ill = rng.binomial(left, -np.expm1(-1.25 * ill / 2000), 4000)
+        left, cases = left - ill, [*cases, ill]
+    cases = np.array(cases).T
+    outbreaks = np.flatnonzero(cases.sum(axis=1) > 300)
+    assert len(outbreaks) < 1500
+    found = [surprise_of(np.delete(cases, i, axis=0), cases[i]) for i in outbreaks[:60]]
+    assert max(x.limit for x in found) < 8
+    assert sum(bool(len(x.outliers)) for x in found) <= 5  # at a rate of 2%, but once in 800

@@ -20,17 +20,19 @@ from jaxabc.inference.answers.protocol import Draws, HeldOut, Score, Task
 from jaxabc.inference.diagnostics import Ranks, discord_of
 from jaxabc.inference.masking import Masking, hide
 from jaxabc.inference.proposal import SLOTS
-from jaxabc.learning.rows import packing
-from jaxabc.learning.rows.likelihood import STRAY_SHARES, RowLikelihood, Whitening
+from jaxabc.learning import packing
+from jaxabc.learning.likelihood import STRAY_SHARES, AnyLikelihood, Whitening
+from jaxabc.learning.rows.likelihood import RowLikelihood
 from jaxabc.learning.rows.tables import describe
-from jaxabc.learning.training import Examples
+from jaxabc.learning.synthetic import SyntheticLikelihood
+from jaxabc.learning.training import Examples, Training
 from jaxabc.model.space import Space
 from jaxabc.numerics.blocks import Report, in_background, in_blocks
 from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.gaussians import Mixture
 from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.platforms import default_device
-from jaxabc.numerics.rows import gather, padded
+from jaxabc.numerics.rows import padded
 from jaxabc.samplers import smc
 from jaxabc.samplers.density import Density, Traces
 from jaxabc.types import Array, Observed
@@ -39,29 +41,23 @@ SAMPLE = (256, 8192, 2**20)  # the least and the most data sets that describe a 
 POWERS = 0.9 ** np.arange(40)  # of the likelihood, among which held-out simulations choose
 OUTLIER_DRAWS = 16
 MANY_MODES = 12  # components, among which a small first sample may end up in one mode alone
+MODE_PARTICLES = 256  # for each mode, which gives its share to about a tenth of itself
+CHEAP_ROWS = 64  # a likelihood of fewer rows costs hardly more than the sampler's own bookkeeping
+STEP_ROWS = 2048  # of all the data sets in a training step, which then fits a CPU's cache
 MIN_SHARE = 1e-3  # of an even share, the least that a true parameter counts with
 
 
 @quick_jit
-def _logs(likelihood: RowLikelihood, theta: jax.Array, row: jax.Array) -> jax.Array:
+def _logs(likelihood: AnyLikelihood, theta: jax.Array, row: jax.Array) -> jax.Array:
     return likelihood.by_member(theta, row[None])
 
 
-@functools.partial(quick_jit, static_argnums=1)
-def _slopes(
-    likelihood: RowLikelihood, members: int | None, theta: jax.Array, rows: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The mean log likelihood of the first `members`, and its gradient."""
-    logs, back = jax.vjp(lambda x: likelihood.first(members).by_member(x, rows).mean(axis=1), theta)
-    return logs, back(jnp.ones_like(logs))[0]
-
-
 @quick_jit
-def _outliers(likelihood: RowLikelihood, theta: jax.Array, row: jax.Array) -> jax.Array:
+def _outliers(likelihood: AnyLikelihood, theta: jax.Array, row: jax.Array) -> jax.Array:
     return likelihood.outliers(theta, row[None])
 
 
-def _by_member(likelihood: RowLikelihood, theta: np.ndarray, row: Observed) -> np.ndarray:
+def _by_member(likelihood: AnyLikelihood, theta: np.ndarray, row: Observed) -> np.ndarray:
     """The log likelihoods (n, members) of one data set. `likelihood` must be on the device."""
     theta, size = theta.astype(row.dtype), likelihood.block
     logs = in_blocks(lambda x: _logs(likelihood, x, row), size, theta, threads=True).astype(float)
@@ -86,7 +82,7 @@ def _traces(space: Space) -> Traces:
     ) -> jax.Array:
         """The log density of the start, and that of the posterior over it."""
         base, log_prior = start.traced_log_density(u), space.log_density(u)
-        own = likelihood.rows.by_member(space.traced_inputs(u), row[None]).mean(axis=1)
+        own = likelihood.model.by_member(space.traced_inputs(u), row[None]).mean(axis=1)
         target = log_prior + likelihood.power * own + trust.log_factor(u, log_prior)
         return jnp.column_stack([base, target - base])
 
@@ -94,7 +90,7 @@ def _traces(space: Space) -> Traces:
 
 
 class Likelihood(NamedTuple):
-    rows: RowLikelihood
+    model: AnyLikelihood
     power: float = 1.0  # below one if held-out simulations show that it is too sure of itself
 
     @staticmethod
@@ -105,59 +101,45 @@ class Likelihood(NamedTuple):
         masking: Masking | None = None,
         before: "Likelihood | None" = None,
     ) -> "Pending":
-        """Start to train a likelihood, going on from any `before`, while the caller does more.
+        """Start to train each kind that suits the data, while the caller does more.
 
-        It learns to look past the gaps of `masking`, and needs no help with lengths.
+        It goes on from any `before`. It learns to look past the gaps of `masking`.
         """
         missing, robust = masking.missing if masking else 0.0, task.selector.robust
         store, rows = task.store, task.proposals.around_latest(task.store)
-        valid = rows[store.valid[rows]]
-        if not store.has_enough(valid):
+        if not store.has_enough(valid := rows[store.valid[rows]]):
             return NOT_LEARNED
-        theta = task.proposals.space.inputs(store.u)
-        if before:
-            likelihood = before.rows
-            starts = [likelihood.member(i) for i in range(likelihood.num_members)]
-        elif (found := _untrained(task, valid, theta, bool(missing))) is None:
-            return NOT_LEARNED
-        else:
-            likelihood, failing = found, 1 - len(valid) / len(rows)
-            effort = task.effort
-            starts = [likelihood.init(rng, effort.depth, failing) for _ in range(effort.members)]
-        used = np.isin(np.arange(len(theta)), rows)
+        theta, failing = task.proposals.space.inputs(store.u), 1 - len(valid) / len(rows)
+        models = [before.model] if before else _untrained(task, valid, theta, bool(missing))
         columns = [padded(theta, len(store.data)), store.data]
-        if any(form.gaps for form in likelihood.forms) and (missing or robust):
+        if any(model.learns_gaps for model in models) and (missing or robust):
             shapes = masking.shapes if masking else (store.data.shape[1:],)
             gaps = Masking(shapes, None, max(missing, float(STRAY_SHARES[-1]) * robust))
             columns.append(store.changed(rng, lambda *x: jnp.isnan(hide(gaps, *x))).data)
-        plan = task.effort.likelihood(len(rows), likelihood.length)
-        training = task.training("the likelihood", plan._replace(check_batch=likelihood.block))
+        used, (own,) = np.isin(np.arange(len(theta)), rows), rng.spawn(1)
         examples = Examples(store.held & used, used.astype(float))
-        (own,) = rng.spawn(1)
 
-        def train(report: Report) -> Likelihood:
-            plan = training._replace(report=report)
-            return Likelihood(likelihood.fit(own, starts, tuple(columns), examples, plan))
+        def train(report: Report, model: AnyLikelihood) -> Likelihood:
+            if before:
+                starts = [model.member(i) for i in range(model.num_members)]
+            else:
+                depth, members = _size(task, model.length)
+                starts = [model.init(own, depth, failing) for _ in range(members)]
+            plan = _plan(task, len(rows), model.length)
+            plan = plan._replace(check_batch=model.block, devices=task.devices, report=report)
+            return Likelihood(model.fit(own, starts, tuple(columns), examples, plan))
 
         # Devices and processes that work together must all take their steps in one order.
-        return in_background(train, training.report, len(task.devices) * jax.process_count() < 2)
-
-    def gradients(self, theta: np.ndarray, data: jax.Array, rows: np.ndarray) -> jax.Array:
-        """The score of those data sets at `theta`: a summary that is sufficient near that point."""
-        likelihood, size = jax.device_put(self.rows), self.rows.block
-        at = np.tile(theta.astype(data.dtype), (size, 1))
-
-        def slopes(index: np.ndarray) -> jax.Array:
-            return _slopes(likelihood, 1, at, gather(data, index))[1]
-
-        return padded(in_blocks(slopes, size, rows.astype(np.int32), threads=True), len(data))
+        is_alone = len(task.devices) * jax.process_count() < 2
+        show = functools.partial(task.show, "the likelihood")
+        return in_background(lambda report: [train(report, x) for x in models], show, is_alone)
 
     def _on_contrasts(self, task: Task, held: HeldOut) -> tuple[np.ndarray, np.ndarray]:
         """The log likelihood at each contrastive draw, and the rest of its log weight."""
         shape, proposals = held.logs.shape, task.proposals
         u = held.points.reshape(-1, held.points.shape[2])
         theta = proposals.space.inputs(u).reshape(*shape, -1).astype(held.data.dtype)
-        program, size = functools.partial(_logs, jax.device_put(self.rows)), self.rows.block
+        program, size = functools.partial(_logs, jax.device_put(self.model)), self.model.block
 
         def of_set(points: np.ndarray, row: np.ndarray) -> np.ndarray:
             return in_blocks(lambda x: program(x, row[0]), min(size, shape[1]), points[0])[None]
@@ -184,14 +166,11 @@ class Likelihood(NamedTuple):
             return np.linalg.norm(weights * (x - (x @ weights)[..., None]), axis=-1)
 
         best = int(np.argmax(gains @ weights))
-        best *= (gains[best] - gains[0]) @ weights > error(gains[best] - gains[0])
+        best *= (gains[best] - gains[0]) @ weights > 2 * error(gains[best] - gains[0])
         own = np.exp(shares[best])
         ranks = Ranks.of(rng, held.points, held.weights, own)
         score = Score(float(gains[best] @ weights), float(error(gains[best])), ranks, own)
         return self._replace(power=float(self.power * POWERS[best])), score
-
-    def score(self, rng: np.random.Generator, task: Task, held: HeldOut) -> Score:
-        return self.calibrated(rng, task, held)[1]
 
     def _density(
         self, space: Space, row: Observed, start: Mixture, trust: Trust | None, devices: Devices
@@ -201,7 +180,7 @@ class Likelihood(NamedTuple):
         own = self._replace(power=np.asarray(self.power, dtype))  # type: ignore[arg-type]
         given = own, row, start.padded(len(settings.RECENT) * SLOTS), trust
         has_slopes = space.layout.width > smc.MANY
-        return Density(space.once(_traces), given, devices, self.rows.block, has_slopes=has_slopes)
+        return Density(space.once(_traces), given, devices, self.model.block, has_slopes=has_slopes)
 
     def sample(
         self,
@@ -215,21 +194,23 @@ class Likelihood(NamedTuple):
     ) -> np.ndarray | None:
         """Draws of u by SMC from `start`. `sizes` are the numbers of its particles and of draws."""
         # Where evaluations are cheap, a larger first sample finds narrower modes.
-        first = sizes[0] * int(np.clip(settings.CHEAP_ROWS // self.rows.length, 1, 8))
+        first = sizes[0] * int(np.clip(CHEAP_ROWS // self.model.length, 1, 8))
         density = self._density(space, row, start, trust, devices or (default_device(),))
         return smc.sample(rng, density, start.sample(rng, first), *sizes)
 
     def outliers(self, theta: np.ndarray, row: Observed) -> np.ndarray:
         """Mark the entries of a data set that the model can hardly have made at these draws."""
         theta = np.resize(theta, (OUTLIER_DRAWS, theta.shape[1])).astype(row.dtype)
-        return np.asarray(_outliers(jax.device_put(self.rows), theta, row))
+        return np.asarray(_outliers(jax.device_put(self.model), theta, row))
 
     def discord(self, space: Space, u: np.ndarray, row: Observed) -> float:
         """How far its networks' posterior means differ, from draws u of their joint posterior."""
-        logs = self.power * _by_member(jax.device_put(self.rows), space.inputs(u), row)
+        if self.model.num_members == 1:
+            return 0.0
+        logs = self.power * _by_member(jax.device_put(self.model), space.inputs(u), row)
         return discord_of(u, softmax(logs - logs.mean(axis=1, keepdims=True), axis=0))
 
-    def draw(self, rng: np.random.Generator, task: Task, count: int) -> Draws | None:
+    def draw(self, rng: np.random.Generator, task: Task) -> Draws | None:
         store, proposals, observed = task.store, task.proposals, task.observed
         assert observed is not None
         space, trained = proposals.space, store.u[proposals.around_latest(store)]
@@ -240,7 +221,11 @@ class Likelihood(NamedTuple):
             latest = proposals.truncated[-1]
             levels = np.array([latest.log_ceiling, floor], observed.dtype)
             trust = Trust(latest.mixture.padded(SLOTS), *levels)
-        particles = task.effort.particles(proposals.num_modes)
+        # Plain numbers are cheap to evaluate, and large budgets are worth a more precise sample.
+        is_plain = self.model.length == 1
+        more = 2 if is_plain or not task.selector.is_small else 1
+        least, count = more * task.effort.particles, more * task.effort.draws
+        particles = int(np.clip(MODE_PARTICLES * proposals.num_modes, least, 2048 * (1 + is_plain)))
         if proposals.num_modes > 2:
             found = self.sample(rng, space, observed, start, (particles // 4,) * 2, trust, devices)
             if found is not None and (
@@ -248,7 +233,7 @@ class Likelihood(NamedTuple):
                 or fit_mixture(rng, found, np.ones(len(found))).is_split
             ):
                 density = self._density(space, observed, start, trust, devices)
-                chains = start.flattened().sample(rng, particles // (1 if task.effort.plain else 4))
+                chains = start.flattened().sample(rng, particles // (1 if is_plain else 4))
                 scale = np.linalg.cholesky(start.within)
                 start = smc.with_all_modes(rng, density, found, chains, scale)
         count = max(count, particles)
@@ -266,25 +251,69 @@ class Likelihood(NamedTuple):
 
     def __str__(self) -> str:
         tempered = f", raised to the power {self.power:.2f}" * (self.power < 1)
-        return f"a learned likelihood{self.rows}{tempered}"
+        return f"a learned likelihood{self.model}{tempered}"
 
     def pack(self) -> dict[str, object]:
-        return {"rows": packing.pack(self.rows), "power": self.power}
+        return {"rows": packing.pack_likelihood(self.model), "power": self.power}
 
     @staticmethod
     def unpack(packed: dict[str, Any]) -> "Likelihood":
-        return Likelihood(packing.unpack(packed["rows"]), packed["power"])
+        return Likelihood(packing.unpack_likelihood(packed["rows"]), packed["power"])
 
 
-# Entered, it gives a function that waits for the likelihood, which is None if none can be learned.
-Pending: TypeAlias = contextlib.AbstractContextManager[Callable[[], Likelihood | None]]
-NOT_LEARNED: Pending = contextlib.nullcontext(lambda: None)
+Trained: TypeAlias = Callable[[], list[Likelihood]]  # waits for those that can be learned
+Pending: TypeAlias = contextlib.AbstractContextManager[Trained]
+NOT_LEARNED: Pending = contextlib.nullcontext(list)
 
 
-def _untrained(
-    task: Task, valid: np.ndarray, theta: np.ndarray, gaps: bool
-) -> RowLikelihood | None:
-    store, whitening = task.store, Whitening.fit(theta[valid])
+def best_of(
+    rng: np.random.Generator, task: Task, held: HeldOut, trained: Trained
+) -> tuple[Likelihood, Score] | None:
+    """The likelihood that scores best once it is tempered, if there is any."""
+    scored = [likelihood.calibrated(rng, task, held) for likelihood in trained()]
+    return max(scored, key=lambda pair: pair[1].gain, default=None)
+
+
+def _size(task: Task, length: int) -> tuple[int, int]:
+    """The residual blocks in which a network reads the parameters, and the number of networks.
+
+    One block leaves twice the bias of two, which adds up over pooled subjects. Plain numbers have
+    no network on rows, so they get a third once there are simulations enough. On rows, one network
+    learns more than two that share its time, so only a large budget pays for a second.
+    """
+    selector = task.selector
+    if length > 1:
+        return 2, 1 if selector.is_small else 2
+    return 2 if selector.is_small else 3, max(selector.members(task.effort), 2)
+
+
+def _plan(task: Task, count: int, length: int) -> Training:
+    """For `count` data sets of `length` rows."""
+    if length == 1:
+        return task.selector.vector_training(task.effort, count)
+    batch = int(np.clip(STEP_ROWS // length, 4, 128))
+    steps = task.effort.steps(count / batch, 2400, 3000 if task.selector.is_small else 12_000)
+    steps = int(steps / max(batch * length / STEP_ROWS, 1) ** 0.5)  # longer steps teach more
+    checked = int(np.clip(2**17 // length, 64, 2048))
+    return Training(steps, batch, 6e-3, check_rows=checked, least_gain=0.003 / length)
+
+
+def _untrained(task: Task, valid: np.ndarray, theta: np.ndarray, gaps: bool) -> list[AnyLikelihood]:
+    selector, whitening = task.selector, Whitening.fit(theta[valid])
+    models: list[AnyLikelihood] = []
+    if selector.is_synthetic(task.feature_map, task.effort):
+        near = task.store.sample(valid, SAMPLE[1], whitening(theta))
+        models.append(SyntheticLikelihood.of(*near, whitening, selector.robust))
+    if selector.by_rows(task.feature_map):
+        by_rows = _by_rows(task, valid, theta, whitening, gaps)
+        models += [by_rows] * bool(by_rows.scored)
+    return models
+
+
+def _by_rows(
+    task: Task, valid: np.ndarray, theta: np.ndarray, whitening: Whitening, gaps: bool
+) -> RowLikelihood:
+    store = task.store
     most = int(np.clip(SAMPLE[2] // store.data.shape[1], *SAMPLE[:2])) // 2 * 2
     every = np.flatnonzero(store.valid & store.impartial)
     twins = store.twins[-most // 2 :].ravel()
@@ -304,5 +333,4 @@ def _untrained(
     forms, tables = zip(*found)
     if robust := task.selector.robust:  # a stray value is a gap to those that depend on it
         forms = tuple(x._replace(gaps=x.gaps or x.memory or x.linked) for x in forms)
-    likelihood = RowLikelihood(forms, robust, whitening, tables)
-    return likelihood if likelihood.scored else None
+    return RowLikelihood(robust=robust, whitening=whitening, forms=forms, tables=tables)

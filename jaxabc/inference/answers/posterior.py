@@ -1,7 +1,6 @@
 """Neural posterior estimation (Papamakarios and Murray 2016), on a learned summary."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,10 @@ from jaxabc.inference import settings
 from jaxabc.inference.answers.protocol import Draws, HeldOut, Score, Task
 from jaxabc.inference.diagnostics import Ranks, discord_of
 from jaxabc.inference.feature_map import FeatureMap
-from jaxabc.inference.simulations import closest
 from jaxabc.learning import packing
 from jaxabc.learning.conditional import ConditionalDensity
+from jaxabc.learning.density import Density, MixtureDensity
 from jaxabc.learning.fitting import learn_summary
-from jaxabc.learning.scaling import bounded, robust_scale, sample_of
 from jaxabc.learning.summary import LearnedSummary, summarise
 from jaxabc.learning.training import Examples
 from jaxabc.numerics.blocks import in_blocks
@@ -23,11 +21,10 @@ from jaxabc.numerics.keys import random_words
 from jaxabc.numerics.options import quick_jit
 from jaxabc.numerics.rows import fetch, map_rows, one_row, padded
 from jaxabc.numerics.weights import effective_size
-from jaxabc.types import Array
 
 BLOCK = 32  # summaries at a time
-# Further statistics (capacity, ·) of the first `count` of some flattened data sets.
-Statistics: TypeAlias = Callable[[jax.Array, np.ndarray], jax.Array]
+MIN_HELD_OUT = 40  # the farther half of the held-out simulations is used only to reach so many
+LONG = 128  # numbers; longer data sets cost more to judge, so down to half as many are
 
 
 @quick_jit
@@ -90,54 +87,38 @@ class Summarised(NamedTuple):
     rows: np.ndarray
     weights: np.ndarray
     summaries: jax.Array
-    features: jax.Array
+
+
+def _family(task: Task) -> Density:
+    """Near one data set, a larger network overfits a learned summary.
+
+    There the correlations hardly change with the data, and the density's regression has them.
+    """
+    selector, is_local = task.selector, task.observed is not None
+    small = selector.is_small or (selector.learns_summary and is_local)
+    mixture = MixtureDensity(8, depth=2) if small else MixtureDensity(16, depth=3)
+    size = task.store.u.shape[1]
+    return selector.density or (mixture.diagonal_if_large(size) if is_local else mixture)
 
 
 def summarised(
-    rng: np.random.Generator, task: Task, data: jax.Array, before: LearnedSummary | None
+    rng: np.random.Generator, task: Task, data: jax.Array, before: LearnedSummary | None = None
 ) -> tuple[LearnedSummary, Summarised]:
-    """A summary of `data`, which are the store's. Its networks go on from those `before`."""
-    store, feature_map, effort = task.store, task.feature_map, task.effort
+    """A summary of `data`, which are the store's. Its networks go on from any `before`."""
+    store, feature_map = task.store, task.feature_map
     rows, weights = task.proposals.as_latest(rng, store)
     read = map_rows(lambda _, x: feature_map(x), (), (data,), rows)
-    plan = task.selector.training(feature_map.architecture, effort.network_steps(len(rows)))
+    plan = task.selector.training(feature_map.architecture, task.effort, len(rows))
     summary, summaries = learn_summary(
         rng,
         feature_map.architecture,
         before,
-        task.density,
+        _family(task),
         (padded(store.u[rows], len(data)), *read),
         Examples(store.held[rows], weights),
         task.training("the summary", plan),
     )
-    return summary, Summarised(rows, weights, summaries, read[1])
-
-
-@quick_jit
-def _appended(summaries: jax.Array, more: jax.Array, centre: Array, spread: Array) -> jax.Array:
-    return jnp.hstack([summaries, jnp.nan_to_num(bounded((more - centre) / spread))])
-
-
-@quick_jit
-def _compare(
-    given: tuple[ConditionalDensity, jax.Array, jax.Array], summaries: jax.Array, u: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    density, points, observed = given
-    at = jax.vmap(density.log_prob, (0, None))
-    own = jax.vmap(lambda u, s: at(jnp.vstack([u, points]), s))(u, summaries)
-    return own[:, 1:] - at(points, observed), own[:, 0]
-
-
-class Nearby(NamedTuple):
-    """Two data sets are near if they have nearly the same learned posterior."""
-
-    offsets: np.ndarray  # (rows, draws): a row's log density less the observed's, at draws of that
-    own: np.ndarray  # its log density at its own parameters
-
-    @property
-    def distances(self) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return np.nan_to_num(np.sqrt(np.square(self.offsets).mean(axis=1)), nan=np.inf)
+    return summary, Summarised(rows, weights, summaries)
 
 
 class Learned(NamedTuple):
@@ -147,68 +128,52 @@ class Learned(NamedTuple):
     seen: Summarised
     observed: np.ndarray | None = None  # its summary
     features: np.ndarray | None = None  # of the observed data
-    nearby: Nearby | None = None
 
     @staticmethod
     def fit(
-        rng: np.random.Generator,
-        task: Task,
-        summary: LearnedSummary,
-        seen: Summarised,
-        statistics: Statistics | None = None,
+        rng: np.random.Generator, task: Task, summary: LearnedSummary, seen: Summarised
     ) -> "Learned":
-        """Train the density on the summaries, to which any `statistics` of the data are added."""
         store = task.store
         observed = features = cast(np.ndarray | None, None)
         if task.observed is not None:
             read = one_row(lambda _, x: task.feature_map(x), (), task.observed)
             observed, features = map(np.asarray, (one_row(summarise, summary, *read), read[1]))
-        if statistics and observed is not None and task.observed is not None:
-            more = statistics(store.data, seen.rows)
-            own = np.asarray(statistics(jax.device_put(task.observed[None]), np.zeros(1, int)))[0]
-            scale = robust_scale(np.nan_to_num(sample_of(more, len(seen.rows))))
-            seen = seen._replace(summaries=_appended(seen.summaries, more, *scale))
-            own = np.nan_to_num(bounded((own - scale[0]) / scale[1]))
-            observed = np.concatenate([observed, own], dtype=observed.dtype)
         u = padded(store.u[seen.rows], len(seen.summaries))
+        plan = task.selector.vector_training(task.effort, len(seen.rows))
         density = ConditionalDensity.fit(
             rng,
-            task.density,
+            _family(task),
             seen.summaries,
             u,
             Examples(store.held[seen.rows], seen.weights),
-            task.training("the posterior", task.effort.density(len(seen.rows))),
-            task.effort.members,
+            task.training("the posterior", plan),
+            task.selector.members(task.effort),
         )
-        learned = Learned(Posterior(task.feature_map, summary, density), seen, observed, features)
-        if observed is None:
-            return learned
-        points = draws(rng, density, observed[None], settings.COMPARED_DRAWS)[0].astype(
-            observed.dtype
-        )
-        found = map_rows(_compare, (density, points, observed), (seen.summaries, u), len(seen.rows))
-        return learned._replace(nearby=Nearby(*(np.asarray(x)[: len(seen.rows)] for x in found)))
+        return Learned(Posterior(task.feature_map, summary, density), seen, observed, features)
 
     def held_out(self, rng: np.random.Generator, task: Task, data: jax.Array) -> HeldOut:
         """The held-out simulations nearest any observed data. `data` stand for the store's."""
-        store, seen, (least, most) = task.store, self.seen, task.effort.held_out(data.shape[1])
+        store, seen, most = task.store, self.seen, task.effort.held_out
         held = np.flatnonzero(store.held[seen.rows])
-        if self.nearby:
-            held = held[closest(self.nearby.distances[held], max(len(held) // 2, least))]
-        held = held[-most:]
+        if self.observed is not None:
+            # They are chosen by their data alone, which leaves their posteriors as they are.
+            offsets = np.asarray(seen.summaries)[held] - self.observed
+            order = np.argsort(np.linalg.norm(offsets @ self.posterior.density.slopes, axis=1))
+            held = np.sort(held[order[: max(len(held) // 2, MIN_HELD_OUT)]])
+        held = held[-max(min(most, most * LONG // data.shape[1]), most // 2) :]
         rows, summaries = seen.rows[held], fetch(seen.summaries, held, settings.MAX_HELD_OUT)
         points, logs = contrast(rng, self.posterior.density, summaries, store.u[rows])
         logs = np.logaddexp.reduce(logs, axis=2) - np.log(logs.shape[2])
         own = fetch(data, rows, settings.MAX_HELD_OUT)
         return HeldOut(rows, own, seen.weights[held], points, logs)
 
-    def score(self, rng: np.random.Generator, task: Task, held: HeldOut) -> Score:
+    def score(self, rng: np.random.Generator, held: HeldOut) -> Score:
         shares = np.full(held.logs.shape, 1 / held.logs.shape[1])
         return Score(0, 0, Ranks.of(rng, held.points, held.weights, shares), shares)
 
-    def draw(self, rng: np.random.Generator, task: Task, count: int) -> Draws:
+    def draw(self, rng: np.random.Generator, task: Task) -> Draws:
         assert self.observed is not None
-        density = self.posterior.density
+        density, count = self.posterior.density, task.effort.draws
         u = draws(rng, density, self.observed[None], count)[0]
         weights, missed = task.proposals.to_prior(u, np.ones(count), task.store.u[self.seen.rows])
         turns = np.arange(count) % settings.CONTRASTS % density.num_members

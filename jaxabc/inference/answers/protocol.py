@@ -1,7 +1,7 @@
-"""What every way of answering is given, and what it gives."""
+"""What each way of answering is given, and what it gives."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,9 +10,8 @@ from jaxabc.inference.architecture import Selector
 from jaxabc.inference.diagnostics import Ranks
 from jaxabc.inference.feature_map import FeatureMap
 from jaxabc.inference.proposal import Proposals
-from jaxabc.inference.settings import Effort, accepted
+from jaxabc.inference.settings import FULL, Effort, accepted
 from jaxabc.inference.simulations import Store
-from jaxabc.learning.density import Density
 from jaxabc.learning.training import Training
 from jaxabc.types import Observed, Weights
 
@@ -30,14 +29,9 @@ class Task(NamedTuple):
     observed: Observed | None = None  # None for `train`
 
     @property
-    def density(self) -> Density:
-        """The family that a learned posterior is fitted in."""
-        return self.selector.density or self.effort.mixture(self.store.u.shape[1])
-
-    @property
     def ess(self) -> int:
         """Draws from a network are no more precise than the simulations that lie near the data."""
-        return accepted(self.effort.budget if self.effort.last else len(self.store.u))
+        return accepted(self.selector.budget if self.effort is FULL else len(self.store.u))
 
     def training(self, what: str, plan: Training) -> Training:
         return plan._replace(devices=self.devices, report=lambda done: self.show(what, done))
@@ -59,7 +53,7 @@ class Score(NamedTuple):
     gain: float  # in their mean log density at the truth, over that of the learned posterior
     error: float  # the gain's standard error
     ranks: Ranks
-    shares: np.ndarray | None = None  # (rows, 1 + draws): its weights on the contrastive draws
+    shares: np.ndarray  # (rows, 1 + draws): its weights on the contrastive draws
 
 
 class Draws(NamedTuple):
@@ -72,15 +66,3 @@ class Draws(NamedTuple):
     discord: float  # the most by which the means of its networks differ, in posterior SDs
     adjustment: str
     source: str
-    features: np.ndarray | None = None  # of the simulations that they are, if they are
-    distances: np.ndarray | None = None
-
-
-class Answer(Protocol):
-    """Each kind also has a `fit`. One that can serve other data sets has `pack` and `unpack`."""
-
-    def score(self, rng: np.random.Generator, task: Task, held: HeldOut) -> Score:
-        """How well it does on simulations that it has not seen."""
-
-    def draw(self, rng: np.random.Generator, task: Task, count: int) -> Draws | None:
-        """About `count` weighted draws, or None if it has no answer for the observed data."""

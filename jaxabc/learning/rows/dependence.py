@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from scipy.stats import norm, rankdata
 
 FALSE_ALARMS = 1e-3  # the chance that a test finds a dependence where there is none
@@ -120,4 +121,6 @@ def links(twins: np.ndarray, theta: np.ndarray) -> np.ndarray:
     signs = _signs(twins).reshape(2 * count, len(theta), -1)
     tests = _agreement(signs, signs, theta)[:, :count, :count] * (1 - np.eye(count))
     bar = LIKELY + np.sqrt(np.log(len(tests)) / 2)  # the best of several tests is higher by chance
-    return (tests.max(axis=0) > bar) & _significant(tests)
+    # Two columns that look independent may still depend on each other given a third.
+    groups = connected_components(tests.max(axis=0) > bar)[1]
+    return (groups == groups[:, None]) & _significant(tests)

@@ -4,9 +4,10 @@ import itertools
 import math
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.numerics.arrays import namespace
 from jaxabc.types import A
 
 LAGS = 12  # earlier values that a series shows its network, so that a year of months is among them
@@ -52,16 +53,15 @@ def seams_of(space: tuple[int, ...], columns: int) -> list[tuple[int, ...]]:
     return found
 
 
-def lagged(x: A, space: tuple[int, ...], lags: list[tuple[int, ...]]) -> A:
+def lagged(x: jax.Array, space: tuple[int, ...], lags: list[tuple[int, ...]]) -> jax.Array:
     """Copies (lags × C, B, T) of x (C, B, T), delayed by each lag, with zeros before the start."""
-    xp = namespace(x)
-    reach: list[int] = np.abs(lags).max(axis=0).tolist()
-    wide = xp.pad(x.reshape(*x.shape[:2], *space), [(0, 0)] * 2 + [(r, r) for r in reach])
+    grid = x.reshape(*x.shape[:2], *space)
 
-    def part(lag: tuple[int, ...]) -> A:
-        return wide[(..., *(slice(r - k, r - k + n) for r, k, n in zip(reach, lag, space)))]
+    def part(lag: tuple[int, ...]) -> jax.Array:
+        ends = [slice(max(-k, 0), n - max(k, 0)) for k, n in zip(lag, space)]
+        return jnp.pad(grid[:, :, *ends], [(0, 0)] * 2 + [(max(k, 0), max(-k, 0)) for k in lag])
 
-    return xp.concatenate([part(lag).reshape(x.shape) for lag in lags])
+    return jnp.concatenate([part(lag).reshape(x.shape) for lag in lags])
 
 
 def flat_classes(classes: A) -> A:

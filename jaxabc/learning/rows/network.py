@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.learning.likelihood import stray_density
 from jaxabc.learning.networks.layers import (
     Stack,
     apply_stack,
@@ -294,7 +295,7 @@ def cells(
         )
         logs.append(found + ~is_count * stretch)
         width = jnp.where(is_count, jnp.minimum((high - low) * scale, 1), 1)
-        stray.append(jnp.log(width / (2 * math.pi) / (1 + jnp.square(y / 2))))  # Cauchy's
+        stray.append(jnp.log(width * stray_density(y)))
     seen = jnp.concatenate([hot.any(axis=1), data.seen[first:]])
     tame = jnp.ones((1, 1, 1), bool)
     if form.memory:

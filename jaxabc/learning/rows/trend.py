@@ -3,15 +3,20 @@
 It is exact for a regression and for an autoregression, however wide their priors are.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.learning.rows.columns import Encoded
 from jaxabc.learning.rows.form import Form, flat_classes, lagged, lags_of, seams_of
-from jaxabc.numerics.arrays import namespace
-from jaxabc.types import A
+from jaxabc.numerics.arrays import matmul
+from jaxabc.numerics.blocks import in_blocks
+from jaxabc.numerics.options import quick_jit
+from jaxabc.numerics.rows import blocks
+from jaxabc.types import Array
 
 EXPLAINED = 0.3  # of the variance; slopes that explain less cost more in noise than they gain
 MANY_PARAMETERS = 12  # more do not pass through a network's width, so they always get slopes
@@ -19,66 +24,104 @@ MANY_PARAMETERS = 12  # more do not pass through a network's width, so they alwa
 # n data sets their error moves a posterior by about the root of (parameters / n) SDs, and a network
 # undoes that only for data like its simulations.
 NUMBERS = 2**23
+BLOCK = 512  # data sets at a time
 INTERACTING = 6  # the first of those regressors, whose slopes may change with the parameters
 INTERACTION = 0.05  # of the variance, what such changes must explain
 LEAST = 1e-6  # in SDs, the width that a real value stands for
 TURNS = 3  # of reweighting the data sets by their errors
 
 
-def regressors(form: Form, data: Encoded[A]) -> A:
+def regressors(form: Form, data: Encoded[jax.Array]) -> jax.Array:
     """What the trend is regressed on: a row's covariates, and the outcomes before it."""
-    xp, (labels, numbers) = namespace(data.values), form.covariates
+    labels, numbers = form.covariates
     parts, y = [flat_classes(data.classes[:labels]), data.values[:numbers]], data.values[numbers:]
     if form.memory and len(y):
-        if form.gaps and isinstance(y, jax.Array):  # a gap repeats the value before it
+        if form.gaps:  # a gap repeats the value before it
             latest = jax.lax.cummax(data.seen[numbers:] * np.arange(form.length), axis=2)
-            y = xp.take_along_axis(y, latest, axis=2, mode="clip")
+            y = jnp.take_along_axis(y, latest, axis=2, mode="clip")
         lags = lags_of(form.space, len(y)) + seams_of(form.space, len(y))
         parts.append(lagged(y, form.space, lags))
-    return xp.concatenate(parts)
+    return jnp.concatenate(parts)
+
+
+@functools.partial(quick_jit, static_argnums=(0, 1))
+def _triangle(
+    form: Form, interacting: int, data: Encoded[jax.Array], y: Array, design: Array, roots: Array
+) -> jax.Array:
+    """R of the QR factorisation of the regressors, their products with the parameters, and y.
+
+    What the parameters alone predict is first taken out of each. Float32 could not hold the
+    regression's cross products, whose condition is the square of R's.
+    """
+    given, design, roots = regressors(form, data), jnp.asarray(design), jnp.asarray(roots)
+    products = design[:, 1:].T[:, None, :, None] * given[:interacting]
+    x = roots * jnp.concatenate([given, products.reshape(-1, *y.shape), y[None]])
+    basis = jnp.linalg.qr(roots * design)[0]
+    target = x if form.position else x.mean(axis=-1, keepdims=True)
+    x -= matmul(basis, matmul(basis.T, target))
+    return jnp.linalg.qr(x.reshape(len(x), -1).T, mode="r")
+
+
+@functools.partial(quick_jit, static_argnums=0)
+def _explained(form: Form, data: Encoded[jax.Array], slopes: jax.Array) -> jax.Array:
+    return (slopes.T[..., None] * regressors(form, data)).sum(axis=0)
 
 
 def _solve(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
-    """The least-squares slopes of y on the rows of x, and the sum of squares that is left."""
-    x, y = x.reshape(len(x), y.size).astype(float), y.ravel()
-    unit = 1 / (np.linalg.norm(x, axis=1) + 1e-300)
-    gram = x @ x.T * unit * unit[:, None] + 1e-9 * np.eye(len(x))
-    slopes = unit * np.linalg.solve(gram, unit * (x @ y))
-    return slopes, float(np.square(y - slopes @ x).sum())
+    """The least-squares slopes of y on the columns of x, and the sum of squares that is left."""
+    unit = 1 / (np.linalg.norm(x, axis=0) + 1e-300)
+    gram = x.T @ x * unit * unit[:, None] + 1e-9 * np.eye(len(unit))
+    slopes = unit * np.linalg.solve(gram, unit * (y @ x))
+    return slopes, float(np.square(y - x @ slopes).sum())
+
+
+def _row_slopes(
+    form: Form, data: Encoded[np.ndarray], y: np.ndarray, design: np.ndarray, roots: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slopes (1 + d, R) on the regressors, and what they leave of y."""
+    size, count = design.shape[1], len(jax.eval_shape(functools.partial(regressors, form), data))
+    slopes = np.zeros((size, count), y.dtype)
+    if not count:
+        return slopes, y
+    interacting = min(count, INTERACTING * (size <= 1 + MANY_PARAMETERS))
+    few = max(NUMBERS // (y.shape[1] * (1 + count + interacting * (size - 1))), 8 * size)
+    # All rounds share these programs, since the data sets are repeated to fill blocks of one size.
+    block = max(min(few, BLOCK), 8 * size)
+
+    def sets(index: np.ndarray) -> Encoded[np.ndarray]:
+        return jax.tree.map(lambda x: x[..., index, :], data)
+
+    parts = []
+    for start, index in blocks(np.arange(min(few, len(y))), block):
+        counted = roots[index] * (start + np.arange(block) < min(few, len(y)))[:, None]
+        given = sets(index), y[index], design[index], counted.astype(y.dtype)
+        parts.append(np.asarray(_triangle(form, interacting, *given), float))
+    x, target = np.vstack(parts)[:, :-1], np.vstack(parts)[:, -1]
+    (slopes[0], before), (full, after) = _solve(x[:, :count], target), _solve(x, target)
+    if after < (1 - INTERACTION) * before:
+        slopes[0], slopes[1:, :interacting] = full[:count], full[count:].reshape(size - 1, -1)
+
+    def explained(index: np.ndarray) -> jax.Array:
+        return _explained(form, sets(index), design[index] @ slopes)
+
+    return slopes, y - in_blocks(explained, block, np.arange(len(y)))
 
 
 def _fit_column(
-    y: np.ndarray, width: np.ndarray, given: np.ndarray, design: np.ndarray, position: bool
+    form: Form, data: Encoded[np.ndarray], design: np.ndarray, y: np.ndarray, width: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """A `Trend`'s fields for y (B, T), with regressors (R, B, T) and `design` (B, 1 + d).
+    """A `Trend`'s fields for one column y (B, T) of the data, with `design` (B, 1 + d).
 
     Each value stands for those within `width` of it, so a count's error is never zero.
     """
-    size = design.shape[1]
-    interacting = min(len(given), INTERACTING * (size <= 1 + MANY_PARAMETERS))
-    few = max(NUMBERS // (y.shape[1] * (1 + len(given) + interacting * (size - 1))), 8 * size)
+    size, position = design.shape[1], form.position
     spreads = np.sqrt((np.square(y) + np.square(width)).mean(axis=1, keepdims=True))
     roots = 1 / np.maximum(spreads, np.median(spreads))  # of the data sets' weights
-
-    def line(x: np.ndarray, by_position: bool) -> tuple[np.ndarray, np.ndarray]:
-        own, root = design[: x.shape[-2]], roots[: x.shape[-2]]
-        target = x if by_position else x.mean(axis=-1, keepdims=True)
-        slopes = (np.linalg.pinv((root * own).astype(float)) * root.T).astype(x.dtype) @ target
-        return slopes, x - own @ slopes
-
     for _ in range(TURNS):
-        row_slopes, rest = np.zeros((size, len(given)), y.dtype), y
-        if len(given):
-            products = design[:few, 1:].T[:, None, :, None] * given[:interacting, :few]
-            x = np.concatenate([given[:, :few], products.reshape(-1, *y[:few].shape)])
-            x, target = (roots[:few] * line(a, position)[1] for a in (x, y[:few]))
-            (plain, before), (full, after) = _solve(x[: len(given)], target), _solve(x, target)
-            row_slopes[0] = plain
-            if after < (1 - INTERACTION) * before:
-                row_slopes[0] = full[: len(given)]
-                row_slopes[1:, :interacting] = full[len(given) :].reshape(size - 1, -1)
-            rest = y - np.einsum("br,rbt->bt", design @ row_slopes, given)
-        slopes, left = line(rest, position)
+        row_slopes, rest = _row_slopes(form, data, y, design, roots)
+        solver = np.linalg.pinv((roots * design).astype(float)) * roots.T
+        slopes = solver.astype(y.dtype) @ (rest if position else rest.mean(axis=1, keepdims=True))
+        left = rest - design @ slopes
         if position and size <= 1 + MANY_PARAMETERS:
             pooled = slopes.copy()
             pooled[1:] = slopes[1:].mean(axis=1, keepdims=True)
@@ -109,13 +152,13 @@ class Trend(NamedTuple):
 
     @staticmethod
     def fit(form: Form, data: Encoded[np.ndarray], theta: np.ndarray) -> "Trend":
-        first, given = form.covariates[1], regressors(form, data)
+        first, given = form.covariates[1], jax.eval_shape(functools.partial(regressors, form), data)
         y, design = data.values[first:], np.column_stack([np.ones(len(theta)), theta]).astype("f")
         size, length = design.shape[1], form.length if form.position else 1
         shapes = (size, length), (size, len(given)), (1, length), (size - 1,)
         widths = np.minimum(data.ends[1] - data.values, data.values - data.ends[0])[first:]
         widths = widths.clip(LEAST, 1)
-        fits = [_fit_column(*own, given, design, form.position) for own in zip(y, widths)]
+        fits = [_fit_column(form, data, design, *own) for own in zip(y, widths)]
         slopes, row_slopes, scale, scale_slopes = (
             np.reshape([fit[i] for fit in fits], (len(y), *shape)) for i, shape in enumerate(shapes)
         )

@@ -399,7 +399,7 @@ class Filtered(PosteriorSampler[State]):
                 )
                 for p in state.proposals
             ],
-            generations=[packing.pack(g, self.problem.prior.described) for g in state.generations],
+            generations=packing.generations(state.generations, self.problem.prior.described),
         )
 
     def unpack(self, stored: schema.FilteredRun) -> State:
@@ -411,7 +411,7 @@ class Filtered(PosteriorSampler[State]):
                 schema.instance(Proposal, p, mixture=p["mixture"] and Mixture.of(**p["mixture"]))
                 for p in stored["proposals"]
             ),
-            generations=tuple(loading.unpack(Generation, g, layout) for g in stored["generations"]),
+            generations=loading.generations(stored["generations"], layout),
         )
 
 

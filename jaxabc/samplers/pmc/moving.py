@@ -240,12 +240,12 @@ class Moved(PosteriorSampler[_State | None]):
     def pack(self, state: _State | None) -> schema.MovedRun | None:
         if state is None:
             return None
-        generations = [packing.pack(g, self.problem.prior.described) for g in state.generations]
+        generations = packing.generations(state.generations, self.problem.prior.described)
         chain = state.chain._asdict() | state.chain.particles._asdict()
         return schema.fields(schema.MovedRun, state, generations=generations, **chain)
 
     def unpack(self, stored: schema.MovedRun) -> _State:
         layout, particles = self.problem.prior.described, schema.instance(Particles, stored)
-        generations = tuple(loading.unpack(Generation, g, layout) for g in stored["generations"])
+        generations = loading.generations(stored["generations"], layout)
         chain = schema.instance(smc.State, stored, particles=particles)
         return schema.instance(_State, stored, chain=chain, generations=generations)

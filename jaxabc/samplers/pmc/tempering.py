@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxabc.engine.accepting import Draws
 from jaxabc.engine.proposal import Population
-from jaxabc.model.noise import IMPOSSIBLE, Score
+from jaxabc.model.noise import Score, is_possible
 from jaxabc.numerics.weights import effective_size, next_temperature, normalise, quantile
 from jaxabc.reasons import Reason, Stop
 from jaxabc.result import Result
@@ -53,7 +53,7 @@ class Tempered(PMC):
             return state.open
         if state.generations:
             logs = _log_likelihoods(state.latest)
-            possible, power = logs > IMPOSSIBLE / 2, max(_Target.of(state.metric).power, 1e-25)
+            possible, power = is_possible(logs), max(_Target.of(state.metric).power, 1e-25)
             least = max(KEPT * plan.size, MIN_KEPT * self.problem.layout.width)
             if possible.sum() > 2:
                 share = min(least / possible.sum(), 0.6)

@@ -206,7 +206,7 @@ class Tuned(PMC):
             return kept[2]
         result = state.result(self.problem, self.observed, self.plan.method, Spent(), "")
         layout, model, x = result._layout, result._model, self._regressors(state, *state.sample())
-        usable = x.any() and not tuning.is_outside(x, result.weights)
+        usable = x.any() and not tuning.misses_zero(x, result.weights)
         found = moved(result, x, Options()) if usable else None
         result.info["adjusted"] = found is not None
         if found is not None:

@@ -97,7 +97,7 @@ def leverage(x: np.ndarray, weights: Weights) -> float:
     return float(centre @ np.linalg.solve(covariance, centre))
 
 
-def is_outside(x: np.ndarray, weights: Weights) -> bool:
+def misses_zero(x: np.ndarray, weights: Weights) -> bool:
     """Whether the variates x miss zero, by more than their own spread and more than matters."""
     return leverage(x, weights) > OUTSIDE**2
 

@@ -117,7 +117,6 @@ def _rounds_from_4(state: Content) -> Content:
         "ends": state["ends"][:begun],
         "tries": [*state["tries"], 0][: finished + 1],
         "feature_map": feature_map,
-        "summary": None,
         "course": [],
         "inherited": inherited,
     }

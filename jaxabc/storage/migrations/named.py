@@ -126,8 +126,10 @@ def _chains(old: Content) -> schema.ChainRun:
 def _learning(state: Content) -> None:
     state["store"] = _named(schema.Store, state["store"])
     if "proposals" in state:
+        entropy, moving = state["course"][2:4] or (None, True)
         state.update(
             proposals=[_named(schema.TruncatedPrior, [*x, c]) for x, c in state["proposals"]],
-            course=_named(schema.Course, state["course"]),
+            verdict="moving" if moving else "rough",
+            entropy=entropy,
             reduction=state.pop("inherited"),
         )
