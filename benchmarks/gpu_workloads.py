@@ -15,6 +15,7 @@ import jaxabc
 from jaxabc import popgen
 from jaxabc.distances import euclidean
 from jaxabc.engine import cost
+from jaxabc.inference import sequential
 from jaxabc.inference.rounds import Rounds
 from jaxabc.kernels import GaussianMixture
 from jaxabc.learning.training import STEPS_PER_CALL, Trainer
@@ -85,12 +86,19 @@ def infer(simulator, networks=()):
     """At the default budget, which sizes every array. Only the rounds are cut short."""
 
     def two_rounds(run, state):
-        ends, course = state.ends, state.course._replace(searching=False, leads=False)
-        planned = dataclasses.replace(state, ends=(2000, 4000)[: len(ends) + 1], course=course)
-        return planned if len(ends) < 2 else None
+        ends = state.ends
+        return (
+            dataclasses.replace(state, ends=(2000, 4000)[: len(ends) + 1])
+            if len(ends) < 2
+            else None
+        )
 
     observed = simulator(jax.random.key(0), np.zeros(5))
-    with mock.patch.object(Rounds, "_plan", two_rounds):
+    with (
+        mock.patch.object(Rounds, "_plan", two_rounds),
+        mock.patch.object(Rounds, "_left_after", lambda run, done: 4000 - done),
+        mock.patch.object(sequential, "_is_trusted", lambda found: False),
+    ):
         choices = jaxabc.infer(0, box(simulator), observed, **QUIET).info["choices"]
     assert all(name in choices for name in networks), choices
 

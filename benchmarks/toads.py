@@ -74,7 +74,7 @@ def run(options):
         print(f"skipped: {POSITIONS} is missing")
         return
     (model, observed), budget = posed(), options.budget
-    print("robust | key | 95% intervals | worst end, in published widths | CPU s")
+    print("robust | key | 95% intervals | worst end, in widths of each published fit | CPU s")
     for robust, key in ((robust, key) for robust in (False, True) for key in options.keys):
         started = time.process_time()
         with warnings.catch_warnings(record=True) as caught:
@@ -84,9 +84,10 @@ def run(options):
             )
         draws = result.sample(0, 20_000)
         ends = {name: np.quantile(draws[name], [0.025, 0.975]) for name in PUBLISHED}
-        worst = max((abs(ends[name] - x) / np.diff(x)).max() for name, x in PUBLISHED.items())
+        misses = [abs(ends[name] - x) / np.diff(x) for name, x in PUBLISHED.items()]
+        worst = " ".join(f"{x:.2f}" for x in np.max(misses, axis=(0, 2)))
         shown = ", ".join(f"{low:.3g} to {high:.3g}" for low, high in ends.values())
-        print(robust, key, shown, f"{worst:.2f}", f"{time.process_time() - started:.0f}", sep=" | ")
+        print(robust, key, shown, worst, f"{time.process_time() - started:.0f}", sep=" | ")
         print(*(x.message for x in caught), result.info.get("outliers", ""), sep="\n", flush=True)
         if not robust:
             print(jaxabc.checks.misfit(key, model, observed, result))

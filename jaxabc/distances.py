@@ -74,8 +74,8 @@ class FittedDistance(Protocol[Params]):
         ...     def measure(self, params, s, s_obs):
         ...         return abs((s - s_obs) / params).max()
         >>> ranged = jaxabc.Model(dist.Normal(0, 1), simulator, distance=ByRange())
-        >>> round(jaxabc.rejection(0, ranged, 2.0).particles.mean())
-        1
+        >>> bool(abs(jaxabc.rejection(0, ranged, 2.0).particles.mean() - 1) < 0.13)
+        True
     """
 
     @property
@@ -166,8 +166,9 @@ class Scaled:
     Example:
         >>> distance = jaxabc.distances.Scaled("mad")
         >>> measured = jaxabc.Model(dist.Normal(0, 1), simulator, distance=distance)
-        >>> round(jaxabc.pmc(0, measured, 2.0, max_generations=5).summary()["theta"]["mean"])
-        1
+        >>> result = jaxabc.pmc(0, measured, 2.0, max_generations=5)
+        >>> abs(result.summary()["theta"]["mean"] - 1) < 0.13
+        True
 
     References:
         Beaumont, Zhang and Balding (2002). Approximate Bayesian computation in population genetics.
@@ -206,8 +207,9 @@ class Adaptive:
     Example:
         >>> distance = jaxabc.distances.Adaptive()
         >>> measured = jaxabc.Model(dist.Normal(0, 1), simulator, distance=distance)
-        >>> round(jaxabc.pmc(0, measured, 2.0, max_generations=5).summary()["theta"]["mean"])
-        1
+        >>> result = jaxabc.pmc(0, measured, 2.0, max_generations=5)
+        >>> abs(result.summary()["theta"]["mean"] - 1) < 0.13
+        True
 
     References:
         Prangle (2017). Adapting the ABC distance function. Bayesian Analysis 12.
@@ -288,8 +290,8 @@ class Robust(Adaptive):
         ...     return theta + 0.2 * jax.random.normal(key, (6,))
         >>> robust = jaxabc.Model(dist.Normal(0, 3), six, distance=jaxabc.distances.Robust())
         >>> result = jaxabc.pmc(0, robust, [1.1, 0.9, 1.0, 50.0, 1.2, 0.8], max_generations=8)
-        >>> round(result.summary()["theta"]["mean"])
-        1
+        >>> abs(result.summary()["theta"]["mean"] - 1) < 0.05  # the mean of the other five
+        True
 
     References:
         Schälte, Alamoudi and Hasenauer (2021). Robust adaptive distance functions for approximate
@@ -323,8 +325,9 @@ class Mahalanobis:
     Example:
         >>> distance = jaxabc.distances.Mahalanobis()
         >>> measured = jaxabc.Model(dist.Normal(0, 1), simulator, distance=distance)
-        >>> round(jaxabc.pmc(0, measured, 2.0, max_generations=5).summary()["theta"]["mean"])
-        1
+        >>> result = jaxabc.pmc(0, measured, 2.0, max_generations=5)
+        >>> abs(result.summary()["theta"]["mean"] - 1) < 0.13
+        True
     """
 
     num_pilot: int = 5000

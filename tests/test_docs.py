@@ -1,13 +1,15 @@
-"""The manual's code runs, its links lead somewhere, and it lists every public name."""
+"""The manual gives right answers, its links lead somewhere, and it lists every public name."""
 
 import re
 import shlex
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import pytest
 
 import jaxabc
 from jaxabc import cli
+from tests import examples
 from tests.helpers import ROOT, blocks
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -24,13 +26,19 @@ LONG = {"subjects", "summaries"}  # these train for a minute or more
         if blocks(page, "python")
     ],
 )
-def test_python_blocks_run(page, tmp_path, monkeypatch):
+def test_python_blocks_give_right_answers(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    scope = {"__name__": page.stem}
+    printed = []
+
+    def record(*values):
+        printed.extend(values)
+        print(*values)
+
+    scope = {"__name__": page.stem, "print": record}
     for number, block in enumerate(blocks(page, "python"), 1):
         exec(compile(block, f"{page.name}, block {number}", "exec"), scope)
     plt.close("all")
-    assert any(isinstance(value, jaxabc.Model) for value in scope.values())
+    getattr(examples, page.stem.lower())(SimpleNamespace(**scope), printed)
 
 
 def test_shell_blocks_name_real_commands_and_targets(monkeypatch):

@@ -1,4 +1,4 @@
-"""The notebooks run, at an eighth of their sizes. `make notebooks` runs and stores them whole."""
+"""The notebooks are right at an eighth of their sizes. `make notebooks` stores them whole."""
 
 import os
 import re
@@ -15,6 +15,11 @@ SIZES = re.compile(r"\b[\d_]+(?= \* SCALE)|(?<=num_datasets=)\d+")
 LONG = {"4_learned_summaries", "6_raw_data", "8_many_subjects", "9_information"}
 LONG |= {"2_mixture_and_prc", "7_existing_python_simulator"}
 LONG |= {"3_population_genetics", "5_boarding_school_influenza", "10_benchmark"}
+CHECK = """
+from types import SimpleNamespace
+from tests import examples
+examples.{}(SimpleNamespace(**globals()))
+"""
 
 
 def outputs_of(notebook):
@@ -39,18 +44,20 @@ def to_store(output):
     [pytest.param(x, marks=[pytest.mark.exhaustive] * (x.stem in LONG)) for x in NOTEBOOKS],
     ids=lambda path: path.stem,
 )
-def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
+def test_a_notebook_gives_right_answers_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     notebook = nbformat.read(path, as_version=4)
     if not os.environ.get("STORE_NOTEBOOKS"):
         for cell in notebook.cells:
             cell.source = SIZES.sub(lambda size: str(int(size[0]) // 8), cell.source)
+    notebook.cells.append(nbformat.v4.new_code_cell(CHECK.format(path.stem.split("_", 1)[1])))
     small = ["--InlineBackend.rc={'figure.dpi': 64}"]
     resources = {"metadata": {"path": tmp_path}}
     NotebookClient(
         notebook, timeout=900, resources=resources, record_timing=False, extra_arguments=small
     ).execute()
+    notebook.cells.pop()
     assert draws(notebook)
     if os.environ.get("STORE_NOTEBOOKS"):
         for cell in notebook.cells:

@@ -27,8 +27,9 @@ class Posterior(NamedTuple):
 
     Example:
         >>> batch = jaxabc.differentiable.simulate(0, model, num_simulations=2000)
-        >>> round(float(jaxabc.differentiable.posterior(batch, 2.0, bandwidth=0.3).mean()))
-        1
+        >>> mean = jaxabc.differentiable.posterior(batch, 2.0, bandwidth=0.3).mean()
+        >>> bool(abs(mean - 2 / (2 + 0.3**2)) < 0.2)
+        True
     """
 
     particles: Theta

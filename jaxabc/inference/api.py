@@ -83,8 +83,8 @@ def infer(
 
     Example:
         >>> result = jaxabc.infer(0, model, 2.0, max_simulations=1000)
-        >>> round(result.summary()["theta"]["mean"])
-        1
+        >>> abs(result.summary()["theta"]["mean"] - 1) < 0.18  # a quarter of its SD
+        True
 
     References:
         Papamakarios and Murray (2016). Fast ε-free inference of simulation models with Bayesian
@@ -152,8 +152,8 @@ def train(
 
     Example:
         >>> estimator = jaxabc.train(0, model, max_simulations=2000)
-        >>> [round(estimator(0, x).summary()["theta"]["mean"]) for x in (0.0, 2.0)]
-        [0, 1]
+        >>> [abs(estimator(0, x).summary()["theta"]["mean"] - x / 2) < 0.18 for x in (0.0, 2.0)]
+        [True, True]
 
     References:
         Papamakarios and Murray (2016). Fast ε-free inference of simulation models with Bayesian

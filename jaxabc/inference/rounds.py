@@ -189,8 +189,10 @@ class Rounds(PosteriorSampler[RoundsState]):
 
     def _task(self, state: RoundsState, host: Host, index: int) -> Task:
         assert state.feature_map is not None
+        # A likelihood is of the data, and not of what an older checkpoint has reduced them to.
+        store = state.store._replace(impartial=state.store.impartial & (not state.reduction))
         return Task(
-            state.store,
+            store,
             self._proposals(state, index),
             self.selector,
             state.feature_map,

@@ -40,6 +40,26 @@ def _dot(a: A, b: A) -> A:
     return np.vecdot(a, b) / a.shape[-1]
 
 
+def _lagged(x: A, lags: Sequence[int]) -> A:
+    """The mean product of x with itself at each of those lags, along a new last axis."""
+    n = x.shape[-1]
+    if not (isinstance(x, jax.Array) and len(lags)):
+        found = [_dot(x[..., lag:], x[..., : n - lag]) for lag in lags]
+        return namespace(x).stack(found, axis=-1) if found else x[..., :0]
+    padded = jnp.concatenate([x, jnp.zeros_like(x[..., : max(lags)])], axis=-1)
+
+    def at(lag: jax.Array) -> jax.Array:
+        return (x * jax.lax.dynamic_slice_in_dim(padded, lag, n, axis=-1)).sum(-1) / (n - lag)
+
+    # A loop is compiled once, where each lag by itself would take as long.
+    return jnp.moveaxis(jax.lax.map(at, np.array(lags, np.int32)), 0, -1)
+
+
+def _by_lag(x: A, lags: Sequence[int]) -> A:
+    """The same as features, in which the channels of one lag lie together."""
+    return namespace(x).swapaxes(_lagged(x, lags), -1, -2)
+
+
 def pairs(a: A, b: A, *, both_ways: bool) -> A:
     """Mean products of different channels; with many, of each and its next few."""
     xp, count = namespace(a), a.shape[1]
@@ -130,20 +150,17 @@ def _autoregression(z: A, order: int) -> list[A]:
 
     They are to moving averages what autocorrelations are to autoregressions.
     """
-    xp, n = namespace(z), z.shape[-1]
-    r = [_dot(z[..., lag:], z[..., : n - lag]) * (1 - lag / n) for lag in range(order + 1)]
-    a: list[A] = [xp.ones_like(r[0])]
-    partial: list[A] = []
-    left = r[0] + 1e-6
+    xp, lags = namespace(z), np.arange(order + 1)
+    r = _lagged(z, lags.tolist()) * (1 - lags / z.shape[-1]).astype(z.dtype)
+    a, left, partial = xp.ones_like(r[..., :1]), r[..., 0] + 1e-6, []
     for k in range(1, order + 1):
-        partial.append(xp.clip(sum(x * y for x, y in zip(a, r[k:0:-1])) / left, -0.9999, 0.9999))
-        padded: list[A] = a + [xp.zeros_like(left)]
-        a = [x - partial[-1] * y for x, y in zip(padded, padded[::-1])]
+        partial.append(xp.clip((a * r[..., k:0:-1]).sum(-1) / left, -0.9999, 0.9999))
+        padded = xp.concatenate([a, xp.zeros_like(a[..., :1])], axis=-1)
+        a = padded - partial[-1][..., None] * padded[..., ::-1]
         left = left * (1 - partial[-1] ** 2)
-    inverse: list[A] = [
-        xp.asarray(sum(x * y for x, y in zip(a, a[lag:]))) for lag in range(min(order, 4) + 1)
-    ]
-    return [xp.log(left)] + partial[1:5] + [x / inverse[0] for x in inverse[1:]]
+    first = lags[:5]
+    inverse = _by_lag(a, first.tolist()) * (order + 1 - first[:, None]).astype(z.dtype)
+    return [xp.log(left), *partial[1:5], inverse[:, 1:] / inverse[:, :1]]
 
 
 def _innovations(x: A, order: int) -> list[A]:
@@ -162,8 +179,7 @@ def _innovations(x: A, order: int) -> list[A]:
         left = _dot(forward, forward) + 1e-12
         found += [ahead, xp.log(left) + 2 * xp.log(reach)]
         if k % 2 == 0:
-            lags = range(1, min(7, n // 2))
-            found += [_dot(forward[..., lag:], forward[..., :-lag]) / left for lag in lags]
+            found.append(_by_lag(forward, range(1, min(7, n // 2))) / left[:, None])
     return found
 
 
@@ -173,8 +189,7 @@ def _as_series(x: A) -> list[A]:
     size, steps = _standard(abs(z))[2], x[..., 1:] - x[..., :-1]
     found = _as_set(x, brief=True) + [x[..., :2], x[..., -1], _standard(steps)[1]]
     lags = [lag for lag in ((1, 2, 3, 4, 5, 6, 8, 12, 20) if few else (1, 2, 5)) if lag < n / 2]
-    found += [_dot(z[..., lag:], z[..., :-lag]) for lag in lags]
-    found += [_dot(size[..., lag:], size[..., :-lag]) for lag in lags[::2]]
+    found += [_by_lag(z, lags), _by_lag(size, lags[::2])]
     found += [
         pairs(z[..., lag:], z[..., :-lag], both_ways=True) for lag in lags[: 4 if few else 1 : 3]
     ]

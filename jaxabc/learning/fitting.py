@@ -15,7 +15,7 @@ from jaxabc.learning.regression import Projection, canonical_variates
 from jaxabc.learning.scaling import SAMPLE, Scaling, SingleScaling, sample_of, scaling_of
 from jaxabc.learning.summary import Architecture, LearnedSummary, joined
 from jaxabc.learning.training import Examples, Trainer, Training
-from jaxabc.numerics.options import quick_jit
+from jaxabc.numerics.options import UNOPTIMISED, quick_jit
 from jaxabc.numerics.rows import gather, map_rows, spread_out
 from jaxabc.types import Array, Data, Tree
 
@@ -26,7 +26,7 @@ SCALING_SETS = 128  # data sets whose rows give a network's scaling
 
 _regressors = quick_jit(LearnedSummary.regressors, static_argnums=1)
 _counts = quick_jit(LearnedSummary.counts)
-_fit_single = quick_jit(SingleScaling.fit)
+_fit_single = quick_jit(SingleScaling.fit, level=UNOPTIMISED)
 
 
 @quick_jit
@@ -34,7 +34,7 @@ def _outputs(summary: LearnedSummary, rows: jax.Array) -> jax.Array:
     return jnp.nan_to_num(summary.network_outputs(rows))
 
 
-@functools.partial(quick_jit, static_argnums=0)
+@functools.partial(quick_jit, static_argnums=0, level=UNOPTIMISED)
 def _fit_values(architecture: Architecture, rows: jax.Array) -> SingleScaling | None:
     values = architecture.values(rows)
     return SingleScaling.fit(values) if values.size else None

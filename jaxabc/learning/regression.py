@@ -16,7 +16,7 @@ import scipy.linalg
 
 from jaxabc.numerics.arrays import matmul, namespace
 from jaxabc.numerics.keys import resolution
-from jaxabc.numerics.options import exact_products, quick_jit
+from jaxabc.numerics.options import UNOPTIMISED, exact_products, quick_jit
 from jaxabc.numerics.rows import map_rows, mean_products, padded
 from jaxabc.numerics.weights import effective_size
 from jaxabc.types import A, Array
@@ -179,7 +179,7 @@ def _inverse_root(matrix: jax.Array) -> jax.Array:
     return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
 
 
-@functools.partial(quick_jit, static_argnums=(3, 4, 5))
+@functools.partial(quick_jit, static_argnums=(3, 4, 5), level=UNOPTIMISED)
 @exact_products
 def _canonical(
     products: list[jax.Array],

@@ -1,5 +1,6 @@
 """Numbers of any scale, as inputs of order one."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxabc.numerics.arrays import namespace
 from jaxabc.numerics.keys import resolution
-from jaxabc.numerics.options import quick_jit
+from jaxabc.numerics.options import UNOPTIMISED, quick_jit
 from jaxabc.numerics.rows import gather, spread_out
 from jaxabc.types import A, Array
 
@@ -106,7 +107,7 @@ def extremes(x: jax.Array, count: Array) -> tuple[jax.Array, jax.Array]:
     return x.min(axis=0), x.max(axis=0)
 
 
-@quick_jit
+@functools.partial(quick_jit, level=UNOPTIMISED)
 def _fit_with(sample: jax.Array, ends: tuple[jax.Array, jax.Array]) -> Scaling:
     constant = (sample == sample[0]).all(axis=0)
     return Scaling.fit(sample.at[:2].set(jnp.where(constant, jnp.stack(ends), sample[:2])))

@@ -24,7 +24,11 @@ _OWN_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVI
 _QUICK = ("xla_cpu_use_fusion_emitters", False)
 # Splitting a small program for several compiler threads adds a fifth to the work.
 _WHOLE = ("xla_cpu_parallel_codegen_split_count", 1)
-_LEVEL, FULL = "xla_backend_optimization_level", 3
+# Without LLVM's expensive passes, a network compiles a sixth sooner and runs as fast.
+_PLAIN = ("xla_llvm_disable_expensive_passes", True)
+# Unoptimised, a program compiles in a fifth of the time, and its loops take five times as long.
+# That suits one that runs a few times on small arrays, or that mostly calls LAPACK.
+_LEVEL, FULL, UNOPTIMISED = "xla_backend_optimization_level", 3, 0
 # For an A100, XLA finds no Triton tiling for a product in a DeepSet's training step, and fails.
 # With this option cuBLAS takes the products, as it does on older cards.
 _NO_TRITON = ("xla_gpu_enable_triton_gemm", False)
@@ -50,6 +54,7 @@ def options_for(device: jax.Device, *, small: bool, level: int = FULL) -> Option
         return None
     known, always = _known(_WIDE, _OWN_SUMS, _QUICK, _WHOLE), dict([_WIDE, _OWN_SUMS])
     chosen = {name: value for name, value in known.items() if small or name in always}
+    chosen |= _known(_PLAIN) if level < 2 else {}
     return chosen | (_known((_LEVEL, level)) if level < FULL else {}) or None
 
 

@@ -47,8 +47,8 @@ def adjust(
     Example:
         >>> rough = jaxabc.pmc(0, model, 2.0, epsilon=[3])
         >>> better = jaxabc.adjust(rough)
-        >>> [round(each.summary()["theta"]["mean"]) for each in (rough, better)]
-        [0, 1]
+        >>> [abs(each.summary()["theta"]["mean"] - 1) < 0.2 for each in (rough, better)]
+        [False, True]
 
     References:
         Beaumont, Zhang and Balding (2002). Approximate Bayesian computation in population genetics.

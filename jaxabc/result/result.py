@@ -94,8 +94,8 @@ class Result(Sample):
         Example:
             >>> result = jaxabc.pmc(0, model, 2.0, epsilon=[2, 0.1])
             >>> hidden = result.replay(lambda key, theta: {"noise": jax.random.normal(key)})
-            >>> round(hidden.summary()["noise"]["mean"])
-            1
+            >>> abs(hidden.summary()["noise"]["mean"] - 1) < 0.13
+            True
         """
         return blur.refreshed(replaying.replay(self, function))
 

@@ -143,8 +143,8 @@ def rejection(
 
     Example:
         >>> result = jaxabc.rejection(0, model, 2.0, num_simulations=50_000, quantile=0.02)
-        >>> round(result.summary()["theta"]["mean"])
-        1
+        >>> abs(result.summary()["theta"]["mean"] - 1) < 0.1
+        True
 
     References:
         Pritchard, Seielstad, Perez-Lezaun and Feldman (1999). Population growth of human Y

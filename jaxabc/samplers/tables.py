@@ -105,8 +105,9 @@ def simulate(
 
     Example:
         >>> table = jaxabc.simulate(0, model, num_simulations=50_000)
-        >>> [round(jaxabc.rejection(0, model, x, table=table).particles.mean()) for x in (0, 2)]
-        [0, 1]
+        >>> means = [jaxabc.rejection(0, model, x, table=table).particles.mean() for x in (0, 2)]
+        >>> np.allclose(means, [0, 1], atol=0.14)
+        True
     """
     seed, total = as_seed(key), as_count("num_simulations", num_simulations)
     problem = fresh_problem(model, seed.impl)

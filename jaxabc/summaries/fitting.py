@@ -62,8 +62,8 @@ def learn(
         >>> import dataclasses
         >>> learned = jaxabc.summaries.learn(0, model, jaxabc.summaries.Linear())
         >>> summarised = dataclasses.replace(model, summary=learned)
-        >>> round(jaxabc.rejection(0, summarised, 2.0).particles.mean())
-        1
+        >>> bool(abs(jaxabc.rejection(0, summarised, 2.0).particles.mean() - 1) < 0.13)
+        True
 
     References:
         Fearnhead and Prangle (2012). Constructing summary statistics for approximate Bayesian

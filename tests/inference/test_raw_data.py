@@ -117,7 +117,7 @@ def test_its_summary_has_gradients_and_serves_pmc(estimator):
     slopes = jax.jit(jax.grad(lambda x: estimator.summary(x)[:2].sum()))(DATA)
     assert all(np.isfinite(x).all() and x.any() for x in slopes.values())
     learned = dataclasses.replace(MODEL, summary=estimator.summary)
-    assert_exact(pmc(0, learned, DATA, num_particles=300, max_generations=7))
+    assert_exact(pmc(0, learned, DATA, num_particles=600, max_generations=7))
 
 
 @pytest.mark.slow

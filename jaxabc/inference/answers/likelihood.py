@@ -289,8 +289,9 @@ def _size(task: Task, length: int) -> tuple[int, int]:
 
 def _plan(task: Task, count: int, length: int) -> Training:
     """For `count` data sets of `length` rows."""
-    if length == 1:
-        return task.selector.vector_training(task.effort, count)
+    if length == 1:  # in `train` it then seldom beats the posterior, so it gets no more than usual
+        effort = task.effort._replace(training=min(task.effort.training, 1))
+        return task.selector.vector_training(effort, count)
     batch = int(np.clip(STEP_ROWS // length, 4, 128))
     steps = task.effort.steps(count / batch, 2400, 3000 if task.selector.is_small else 12_000)
     steps = int(steps / max(batch * length / STEP_ROWS, 1) ** 0.5)  # longer steps teach more

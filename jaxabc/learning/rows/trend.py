@@ -24,7 +24,7 @@ MANY_PARAMETERS = 12  # more do not pass through a network's width, so they alwa
 # n data sets their error moves a posterior by about the root of (parameters / n) SDs, and a network
 # undoes that only for data like its simulations.
 NUMBERS = 2**23
-BLOCK = 512  # data sets at a time
+BLOCK, PIECES = 512, 32  # data sets at a time; and the pieces of those, which fit a CPU's cache
 INTERACTING = 6  # the first of those regressors, whose slopes may change with the parameters
 INTERACTION = 0.05  # of the variance, what such changes must explain
 LEAST = 1e-6  # in SDs, the width that a real value stands for
@@ -48,7 +48,7 @@ def regressors(form: Form, data: Encoded[jax.Array]) -> jax.Array:
 def _triangle(
     form: Form, interacting: int, data: Encoded[jax.Array], y: Array, design: Array, roots: Array
 ) -> jax.Array:
-    """R of the QR factorisation of the regressors, their products with the parameters, and y.
+    """By piece, R of the QR factors of the regressors, their products with `design`, and y.
 
     What the parameters alone predict is first taken out of each. Float32 could not hold the
     regression's cross products, whose condition is the square of R's.
@@ -59,7 +59,7 @@ def _triangle(
     basis = jnp.linalg.qr(roots * design)[0]
     target = x if form.position else x.mean(axis=-1, keepdims=True)
     x -= matmul(basis, matmul(basis.T, target))
-    return jnp.linalg.qr(x.reshape(len(x), -1).T, mode="r")
+    return jnp.linalg.qr(jnp.moveaxis(x.reshape(len(x), PIECES, -1), 0, 2), mode="r")
 
 
 @functools.partial(quick_jit, static_argnums=0)
@@ -86,7 +86,7 @@ def _row_slopes(
     interacting = min(count, INTERACTING * (size <= 1 + MANY_PARAMETERS))
     few = max(NUMBERS // (y.shape[1] * (1 + count + interacting * (size - 1))), 8 * size)
     # All rounds share these programs, since the data sets are repeated to fill blocks of one size.
-    block = max(min(few, BLOCK), 8 * size)
+    block = PIECES * -(-max(min(few, BLOCK), 8 * size) // PIECES)
 
     def sets(index: np.ndarray) -> Encoded[np.ndarray]:
         return jax.tree.map(lambda x: x[..., index, :], data)
@@ -95,7 +95,7 @@ def _row_slopes(
     for start, index in blocks(np.arange(min(few, len(y))), block):
         counted = roots[index] * (start + np.arange(block) < min(few, len(y)))[:, None]
         given = sets(index), y[index], design[index], counted.astype(y.dtype)
-        parts.append(np.asarray(_triangle(form, interacting, *given), float))
+        parts.extend(np.asarray(_triangle(form, interacting, *given), float))
     x, target = np.vstack(parts)[:, :-1], np.vstack(parts)[:, -1]
     (slopes[0], before), (full, after) = _solve(x[:, :count], target), _solve(x, target)
     if after < (1 - INTERACTION) * before:

@@ -85,8 +85,9 @@ def sweep(
 
     Example:
         >>> results = jaxabc.sweep(0, model, [-2.0, 0.0, 2.0], epsilon=[2, 0.5, 0.1])
-        >>> [round(result.summary()["theta"]["mean"]) for result in results]
-        [-1, 0, 1]
+        >>> means = [result.summary()["theta"]["mean"] for result in results]
+        >>> np.allclose(means, [-1, 0, 1], atol=0.13)
+        True
     """
     members = sweep_members(as_seed(key), model, observed, checkpoint, progress, options)
     results = [m.outcome if isinstance(m.outcome, Result) else None for m in members]
