@@ -24,7 +24,7 @@ from jaxabc.model.output import data_set
 from jaxabc.model.priors import Prior, prior_of
 from jaxabc.numerics.arrays import is_traced
 from jaxabc.numerics.keys import Purpose, as_seed, counted_words, key_of
-from jaxabc.numerics.memory import check_fits
+from jaxabc.numerics.memory import check_data_sets
 from jaxabc.numerics.options import quick_jit
 from jaxabc.types import Array, Data, Key, Theta
 
@@ -100,10 +100,6 @@ class Source:
         valid = allowed & jnp.isfinite(flatten(read)).all()
         return theta, data, valid & ~self._external.failed(data) if self._external else valid
 
-    def check_room(self, count: int) -> None:
-        size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.shapes))
-        check_fits(f"keeping {count:,} data sets", count, size, jax.local_devices()[:1])
-
 
 def draw(prior: Prior, key: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A point z, and whether it meets the constraint."""
@@ -149,7 +145,7 @@ def simulate(key: Key, model: Model, *, num_simulations: int) -> Batch:
         2
     """
     total, source = as_count("num_simulations", num_simulations, 2), Source.of(model)
-    source.check_room(total)
+    check_data_sets(total, source.shapes)
     audit(model, source.prior, uses_density=False)
 
     def pairs(words: jax.Array) -> tuple[Theta, Data, jax.Array]:

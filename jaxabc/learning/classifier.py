@@ -12,7 +12,7 @@ from scipy.special import log_softmax
 
 from jaxabc.learning.networks.layers import Stack, apply_stack, init_stack
 from jaxabc.learning.scaling import Scaling
-from jaxabc.learning.training import Examples, Trainer, Training, on_device
+from jaxabc.learning.training import Examples, Training, on_device, trainer_of
 from jaxabc.numerics.blocks import in_blocks, on_host
 from jaxabc.numerics.options import quick_jit
 from jaxabc.types import Tree
@@ -25,11 +25,6 @@ def _loss(weights: Stack, penalty: Tree, x: jax.Array, y: jax.Array) -> jax.Arra
     """A group lasso on the inputs lets the network drop those that say nothing."""
     used = jnp.sqrt(jnp.square(weights[0][0]).sum(axis=1) + 1e-8).sum()
     return jnp.asarray(penalty) * used - (y * jax.nn.log_softmax(apply_stack(weights, x))).sum(1)
-
-
-@functools.cache
-def _trainer() -> Trainer:
-    return Trainer(_loss)
 
 
 class Verdicts(NamedTuple):
@@ -56,7 +51,7 @@ def classify(
     for fold in range(FOLDS):
         held, start = np.arange(len(x)) % FOLDS == fold, init_stack(rng, x.shape[1], 64, 2, count)
         start = (0.3 * start[0][0], start[0][1]), *start[1:]
-        weights, _ = _trainer().fit(
+        weights, _ = trainer_of(_loss).fit(
             rng,
             jax.tree.map(lambda w: w.astype(dtype), start),
             np.asarray(0.3 / len(x) ** 0.5, dtype),

@@ -4,7 +4,6 @@ Its networks model what a linear regression leaves over, so it starts out right 
 """
 
 import dataclasses
-import functools
 import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -16,7 +15,7 @@ import numpy as np
 from jaxabc.learning.density import Density, MixtureDensity
 from jaxabc.learning.regression import covariances, curves, index_slopes
 from jaxabc.learning.scaling import robust_scale
-from jaxabc.learning.training import Examples, Trainer, Training
+from jaxabc.learning.training import Examples, Training, trainer_of
 from jaxabc.numerics import whitening
 from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.gaussians import Components, differentiable_draw
@@ -103,7 +102,7 @@ class ConditionalDensity:
             density.init(key_from(rng), y.shape[1], contexts.shape[1]) for _ in range(members)
         ]
         objective, columns = Objective.of(density, examples), (residuals, contexts)
-        fits = _trainer().fit_each(rng, starts, objective, columns, examples, training)
+        fits = trainer_of(_loss).fit_each(rng, starts, objective, columns, examples, training)
         stacked = jax.tree.map(lambda *x: np.stack(x), *(weights for weights, _ in fits))
         return dataclasses.replace(linear, members=stacked)
 
@@ -219,6 +218,5 @@ class Objective:
         return losses + penalty - jax.lax.stop_gradient(penalty)  # it steers, but does not score
 
 
-@functools.cache
-def _trainer() -> Trainer:
-    return Trainer(lambda params, objective, *batch: objective(params, *batch))
+def _loss(params: Tree, objective: Objective, *batch: jax.Array) -> jax.Array:
+    return objective(params, *batch)

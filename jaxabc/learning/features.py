@@ -152,7 +152,8 @@ def _autoregression(z: A, order: int) -> list[A]:
     """
     xp, lags = namespace(z), np.arange(order + 1)
     r = _lagged(z, lags.tolist()) * (1 - lags / z.shape[-1]).astype(z.dtype)
-    a, left, partial = xp.ones_like(r[..., :1]), r[..., 0] + 1e-6, []
+    a, left = xp.ones_like(r[..., :1]), r[..., 0] + 1e-6
+    partial: list[A] = []
     for k in range(1, order + 1):
         partial.append(xp.clip((a * r[..., k:0:-1]).sum(-1) / left, -0.9999, 0.9999))
         padded = xp.concatenate([a, xp.zeros_like(a[..., :1])], axis=-1)
@@ -160,7 +161,7 @@ def _autoregression(z: A, order: int) -> list[A]:
         left = left * (1 - partial[-1] ** 2)
     first = lags[:5]
     inverse = _by_lag(a, first.tolist()) * (order + 1 - first[:, None]).astype(z.dtype)
-    return [xp.log(left), *partial[1:5], inverse[:, 1:] / inverse[:, :1]]
+    return [xp.log(left)] + partial[1:5] + [inverse[:, 1:] / inverse[:, :1]]
 
 
 def _innovations(x: A, order: int) -> list[A]:

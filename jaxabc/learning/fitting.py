@@ -14,7 +14,7 @@ from jaxabc.learning.networks.protocol import Masked, Network, values_of, warn_i
 from jaxabc.learning.regression import Projection, canonical_variates
 from jaxabc.learning.scaling import SAMPLE, Scaling, SingleScaling, sample_of, scaling_of
 from jaxabc.learning.summary import Architecture, LearnedSummary, joined
-from jaxabc.learning.training import Examples, Trainer, Training
+from jaxabc.learning.training import Examples, Training, trainer_of
 from jaxabc.numerics.options import UNOPTIMISED, quick_jit
 from jaxabc.numerics.rows import gather, map_rows, spread_out
 from jaxabc.types import Array, Data, Tree
@@ -73,11 +73,6 @@ def _loss(
     return objective(weights[1], y, jnp.hstack([variates, normalised]))
 
 
-@functools.cache
-def _trainer() -> Trainer:
-    return Trainer(_loss)
-
-
 def initial_networks(rng: np.random.Generator, architecture: Architecture) -> tuple[Tree, ...]:
     row = jax.ShapeDtypeStruct((1, architecture.width), jnp.result_type(float))
     inputs = jax.eval_shape(architecture.inputs, row)
@@ -101,7 +96,7 @@ def _train_networks(
         size = variates.shape[1] + jax.eval_shape(_outputs, summary, rows).shape[1]
         start = summary.weights, density.init(key_from(rng), theta.shape[1], size)
         untrained = dataclasses.replace(summary, weights=()), Objective.of(density, examples)
-        weights, _ = _trainer().fit(
+        weights, _ = trainer_of(_loss).fit(
             rng, start, untrained, (residuals, variates, rows), examples, training
         )
         summary = dataclasses.replace(summary, weights=weights[0])

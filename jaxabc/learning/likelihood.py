@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Self, TypeAlias, TypeVar
@@ -13,7 +12,7 @@ import numpy as np
 
 from jaxabc.learning.networks.layers import Stack, apply_stack, init_stack
 from jaxabc.learning.scaling import robust_scale
-from jaxabc.learning.training import Examples, Trainer, Training
+from jaxabc.learning.training import Examples, Training, trainer_of
 from jaxabc.numerics.arrays import matmul, namespace
 from jaxabc.numerics.platforms import tuning
 from jaxabc.numerics.rows import power_of_two
@@ -161,7 +160,7 @@ class LearnedLikelihood(abc.ABC, Generic[W]):
     ) -> Self:
         """Train. `columns` hold the parameters, the data and, optionally, the entries to hide."""
         untrained = dataclasses.replace(self, members=None)
-        fits = _trainer().fit_each(rng, starts, untrained, columns, examples, training)
+        fits = trainer_of(_loss).fit_each(rng, starts, untrained, columns, examples, training)
         members = jax.tree.map(lambda *x: np.stack(x), *(weights for weights, _ in fits))
         return dataclasses.replace(self, members=members)
 
@@ -181,8 +180,3 @@ def _loss(
     rows = jnp.where(valid[:, None], rows, jnp.nan)
     total = likelihood.training_logs(member.weights, theta, rows, *hidden)
     return -(total + likelihood._log_success(member, theta, 2 * valid - 1)) / likelihood.length
-
-
-@functools.cache
-def _trainer() -> Trainer:
-    return Trainer(_loss)

@@ -258,3 +258,9 @@ class Trainer:
                 if misses == PATIENCE and not self._draws:
                     stride = max(stride, (1 - done) / (COOLING * call))
             yield _Progress(done, best, curve)
+
+
+@functools.cache
+def trainer_of(loss: Callable[..., jax.Array]) -> Trainer:
+    """For one of the package's own losses, so that all its fits share their programs."""
+    return Trainer(loss)

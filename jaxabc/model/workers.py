@@ -224,11 +224,11 @@ class Processes:
 
         def work(calls: Sequence[Call]) -> tuple[list[Outcome], bool] | None:
             """Also whether it leaks. None from a worker that loky has put in the place of ours."""
-            if "_jaxabc_task" not in (shelf := vars(sys.modules["__main__"])):
+            if "_jaxabc_task" not in (names := vars(sys.modules["__main__"])):
                 return None
-            outcomes = list(map(shelf["_jaxabc_task"], calls))
+            outcomes = list(map(names["_jaxabc_task"], calls))
             size = psutil.Process().memory_info().rss
-            first = shelf.setdefault("_jaxabc_size", size)
+            first = names.setdefault("_jaxabc_size", size)
             return outcomes, size > first + max(first, limit)
 
         if not calls:

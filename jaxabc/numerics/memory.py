@@ -47,6 +47,15 @@ def device_memory(device: jax.Device) -> int:
     return (local.memory_stats() or {}).get("bytes_limit") or host_memory()
 
 
+def bytes_of(shapes: object) -> int:
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))
+
+
+def check_data_sets(count: int, shapes: object) -> None:
+    """Refuse to keep so many data sets of these shapes, if they would not fit."""
+    check_fits(f"keeping {count:,} data sets", count, bytes_of(shapes), jax.local_devices()[:1])
+
+
 def check_fits(what: str, count: int, row_bytes: int, devices: Sequence[jax.Device] = ()) -> None:
     """Refuse `count` rows that memory cannot hold, with the copies that a run makes."""
     device = devices[0] if devices else default_device()

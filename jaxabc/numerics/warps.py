@@ -16,7 +16,10 @@ from jaxabc.types import A
 
 
 class Warp(NamedTuple):
-    """t = (f(x) - shift) / scale, where f is x, a log from each finite pole, or an arcsinh."""
+    """t = (f(x) - shift) / scale, where f is x, a log from each finite pole, or an arcsinh.
+
+    Any `knots` then move t, piece by linear piece.
+    """
 
     centre: float
     below: float = -math.inf
@@ -24,6 +27,7 @@ class Warp(NamedTuple):
     knee: float = math.inf
     shift: float = 0.0
     scale: float = 1.0
+    knots: tuple[np.ndarray, np.ndarray] | None = None  # values of t, and where they go
 
     def forward(self, x: A) -> tuple[A, A]:
         """t, and log dt/dx."""
@@ -36,10 +40,19 @@ class Warp(NamedTuple):
             log_slope += math.log(self.above - self.below) if len(poles) == 2 else 0
         elif math.isfinite(self.knee):
             t, log_slope = xp.arcsinh(t / self.knee), -xp.log(xp.hypot(t, self.knee))
-        return (t - self.shift) / self.scale, log_slope - math.log(self.scale)
+        t, log_slope = (t - self.shift) / self.scale, log_slope - math.log(self.scale)
+        if self.knots is None:
+            return t, log_slope
+        old, new = self.knots
+        piece = xp.searchsorted(old[1:-1], t)
+        bend = xp.asarray(np.log(np.diff(new) / np.diff(old)))[piece]
+        return t + xp.interp(t, old, new - old), log_slope + bend
 
     def inverse(self, t: A) -> A:
-        xp, centre, t = namespace(t), self.centre, t * self.scale + self.shift
+        xp, centre = namespace(t), self.centre
+        if self.knots is not None:
+            t = t + xp.interp(t, self.knots[1], self.knots[0] - self.knots[1])
+        t = t * self.scale + self.shift
         left, right = centre - self.below, self.above - centre
         if math.isfinite(left) and math.isfinite(right):
             return self.below + (left + right) / (1 + right / left * xp.exp(-t))

@@ -4,8 +4,12 @@ Within a component of the mixture, each column is a normal about a linear functi
 before it, cut to its bounds and normalised exactly. An integer takes the mass that rounds to it,
 and a category has probabilities of its own. Fitting that form, rather than cutting a fitted one,
 is what keeps the density from sagging at a bound.
+
+Its components are chosen, and its marginals mended, as in `smoothing.py`. So it agrees with the
+smoothed draws.
 """
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -25,15 +29,20 @@ from jaxabc.numerics.arrays import matmul
 from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.gaussians import Mixture
 from jaxabc.numerics.keys import key_of, random_words
-from jaxabc.numerics.options import quick_jit
+from jaxabc.numerics.options import UNOPTIMISED, quick_jit
+from jaxabc.numerics.rows import spread_out
 from jaxabc.numerics.warps import Warp, choose_warp
 from jaxabc.numerics.weights import resample
 from jaxabc.result.records import Sample
-from jaxabc.result.smoothing import inside_support
+from jaxabc.result.smoothing import TRIAL_DRAWS, inside_support, marginal_map
 from jaxabc.types import Array, Theta
 
 MAX_ROWS = 10_000
-MAX_COMPONENTS = 8
+# Over √n, the KS distance beyond which a marginal is mended. That roughens the density, so it takes
+# more evidence than for smoothed draws.
+CHANCE = 1.6
+# Of L-BFGS, and of those times the components. Many small ones start close to their optimum.
+STEPS, COMPONENT_STEPS = 80, 320
 NUM_DRAWS = 2**16  # that measure how much a constraint cuts off
 
 
@@ -68,12 +77,16 @@ class SmoothedDensity:
         t, slopes = zip(*(warp.forward(x) for warp, x in zip(self.warps, inside)))
         return jnp.stack(t), jnp.stack(slopes)
 
-    def _normals(self, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    def _normals(self, t: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         """By component and column: the mean and SD, and the bounds in those units."""
-        means = self.parts.means + matmul(jnp.tril(self.parts.slopes, -1), self._warped(z)[0])
-        sds, ends = jnp.exp(self.parts.log_sds), zip(self.warps, self.layout.low, self.layout.high)
-        low, high = np.array([warp.bounds(a, b) for warp, a, b in ends]).T
+        means = self.parts.means + matmul(jnp.tril(self.parts.slopes, -1), t)
+        sds, (low, high) = jnp.exp(self.parts.log_sds), self._bounds
         return jnp.asarray(means), sds, (low - means) / sds, (high - means) / sds
+
+    @functools.cached_property
+    def _bounds(self) -> np.ndarray:
+        ends = zip(self.warps, self.layout.low, self.layout.high)
+        return np.array([warp.bounds(low, high) for warp, low, high in ends]).T
 
     def _log_odds(self) -> jax.Array:
         values = np.arange(self.parts.odds.shape[2]) <= self.layout.high[self.layout.category, None]
@@ -81,11 +94,8 @@ class SmoothedDensity:
 
     def terms(self, z: jax.Array) -> jax.Array:
         """(K, d): each column's log density at one point, given those before it."""
-        layout, (t, log_slope), (means, sds, low, high) = (
-            self.layout,
-            self._warped(z),
-            self._normals(z),
-        )
+        layout, (t, log_slope) = self.layout, self._warped(z)
+        means, sds, low, high = self._normals(t)
         logs = jax.scipy.stats.norm.logpdf(t, means, sds) + log_slope
         if (whole := layout.integer).any():
             a, b = (((self._warped(z + half)[0] - means) / sds)[:, whole] for half in (-0.5, 0.5))
@@ -111,22 +121,29 @@ class SmoothedDensity:
     def draw(self, key: jax.Array, z: jax.Array, start: int, end: int) -> jax.Array:
         """z with the columns from `start` to `end` drawn, given those before."""
         layout, keys = self.layout, jax.random.split(key, end - start + 1)
-        k = jax.random.categorical(keys[-1], self._shares(z, start))
-        for j, own in zip(range(start, end), keys):
+        k, t = jax.random.categorical(keys[-1], self._shares(z, start)), self._warped(z)[0]
+        levels = jax.vmap(jax.random.uniform)(keys)
+        for j, own, level in zip(range(start, end), keys, levels):
             if layout.category[j]:
-                odds = self._log_odds()[k, layout.category[:j].sum()]
-                z = z.at[j].set(jax.random.categorical(own, odds).astype(z.dtype))
-                continue
-            mean, sd, low, high = (x[k, j] for x in self._normals(z))
-            side = jnp.where(low + high > 0, -1, 1)
-            a, b = ndtr(side * low), ndtr(side * high)
-            level = jnp.clip(a + (b - a) * jax.random.uniform(own), 1e-30, 1 - 1e-7)
-            x = self.warps[j].inverse(mean + sd * jnp.clip(side * ndtri(level), low, high))
-            ends = np.array([layout.low[j], layout.high[j]], z.dtype)
-            inner = np.where(ends == 0, [1e-30, -1e-30], np.nextafter(ends, ends[::-1]))
-            x = jnp.clip(x, *(ends + [0.5, -0.5] if layout.integer[j] else inner))
-            z = z.at[j].set((jnp.round(x) if layout.integer[j] else x).astype(z.dtype))
+                x = jax.random.categorical(own, self._log_odds()[k, layout.category[:j].sum()])
+            else:
+                x = self._quantile(j, level, *(part[k, j] for part in self._normals(t)))
+            z = z.at[j].set(x.astype(z.dtype))
+            t = t.at[j].set(self.warps[j].forward(z[j])[0])
         return z
+
+    def _quantile(
+        self, j: int, level: jax.Array, mean: jax.Array, sd: jax.Array, low: Array, high: Array
+    ) -> jax.Array:
+        """Of column j's cut normal, in the parameter's own units and strictly within its bounds."""
+        side = jnp.where(low + high > 0, -1, 1)
+        a, b = ndtr(side * low), ndtr(side * high)
+        level = jnp.clip(a + (b - a) * level, 1e-30, 1 - 1e-7)
+        x = self.warps[j].inverse(mean + sd * jnp.clip(side * ndtri(level), low, high))
+        ends = np.array([self.layout.low[j], self.layout.high[j]], x.dtype)
+        if self.layout.integer[j]:
+            return jnp.round(jnp.clip(x, ends[0] + 0.5, ends[1] - 0.5))
+        return jnp.clip(x, *np.where(ends == 0, [1e-30, -1e-30], np.nextafter(ends, ends[::-1])))
 
     def origin(self) -> jax.Array:
         return jnp.array([warp.centre for warp in self.warps], float)
@@ -193,19 +210,31 @@ class SmoothedDensity:
             for x, low, high in zip(spread.T, layout.low - half, layout.high + half)
         )
         t = np.column_stack([warp.forward(x)[0] for warp, x in zip(warps, spread.T)])
-        most = int(np.clip(size / (20 + 2 * layout.width**2), 1, MAX_COMPONENTS))
-        mixtures = [fit_mixture(rng, t, weights, limit) for limit in (1, most)]
+        mixtures = fit_mixture(rng, t, weights, 1), fit_mixture(rng, t, weights)
         starts = [
             SmoothedDensity(layout, sample._model, warps, _parts(layout, mixture, t, z, weights))
             for mixture in mixtures[: 1 + (len(mixtures[1].shares) > 1)]
         ]
         cut = None if layout.complete else starts[-1]._outline()
-        best = min((start._refined(z, weights, size, cut) for start in starts), key=lambda x: x[0])[
-            1
-        ]
+        fits = [start._refined(z, weights, size, cut) for start in starts]
+        best = min(fits, key=lambda fit: fit[0])[1]._with_marginals(t, weights, size)
         if layout.complete:
             return best
         return replace(best, log_mass=math.log(best._samples(1, NUM_DRAWS)[2].mean() or 1))
+
+    def _with_marginals(self, t: np.ndarray, weights: np.ndarray, size: float) -> "SmoothedDensity":
+        """With knots that give each continuous column the quantiles of the warped sample t."""
+        z, _, inside = self._samples(2, TRIAL_DRAWS)
+        warps, layout, count = list(self.warps), self.layout, round(size**0.5)
+        for j in np.flatnonzero(layout.continuous) if inside.any() else ():
+            drawn = warps[j].forward(z[inside, j].astype(float))[0]
+            limit = CHANCE * (1 / size + 1 / len(drawn)) ** 0.5
+            if found := marginal_map(t[:, j], weights, drawn, limit):
+                low, high = self._bounds[:, j]
+                new, old = (np.r_[low, x[spread_out(len(x), 2 * count)[1::2]], high] for x in found)
+                rises = np.r_[True, (np.diff(old) > 0) & (np.diff(new) > 0)]
+                warps[j] = warps[j]._replace(knots=(old[rises], new[rises]))
+        return replace(self, warps=tuple(warps))
 
     def _outline(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Draws and their log densities, to estimate the mass that a constraint leaves."""
@@ -217,16 +246,11 @@ class SmoothedDensity:
         """Draws, their log densities, and which of them the constraint allows."""
 
         def one(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-            z = self.draw(
-                key_of(key),
-                self.origin(),
-                0,
-                self.layout.width,
-            )
+            z = self.draw(key_of(key), self.origin(), 0, self.layout.width)
             return z, self.log_head(z, self.layout.width)
 
         keys = random_words(np.random.default_rng(seed), count)
-        z, logs = jax.device_get(quick_jit(jax.vmap(one))(keys))
+        z, logs = jax.device_get(quick_jit(jax.vmap(one), level=UNOPTIMISED)(keys))
         return z, logs, inside_support(self.layout, self.model, z)
 
     def _refined(
@@ -254,6 +278,7 @@ class SmoothedDensity:
             total = 0.1 * jnp.square(flat - start).sum() / size - (weights * logs(density, z)).sum()
             return total + (jax.nn.logsumexp(logs(density, cut[0]) - cut[1]) if cut else 0)
 
+        steps = min(STEPS, COMPONENT_STEPS // len(self.parts.logits))
         best = minimize(
             lambda x: tuple(
                 np.asarray(v, float) for v in loss(x.astype(start.dtype), z, weights, cut)
@@ -261,7 +286,7 @@ class SmoothedDensity:
             np.asarray(start, float),
             jac=True,
             method="L-BFGS-B",
-            options={"maxiter": 80, "ftol": 1e-6},
+            options={"maxiter": steps, "ftol": 1e-6},
         )
         found = replace(self, parts=jax.device_get(unravel(best.x.astype(start.dtype))))
         count = len(self.parts.logits) * (1 + width * (width + 3) / 2)

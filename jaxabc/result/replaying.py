@@ -22,7 +22,7 @@ from jaxabc.model.noise import Scored, with_noise
 from jaxabc.model.output import as_arrays
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import key_shape, key_width, threefry
-from jaxabc.numerics.memory import check_fits
+from jaxabc.numerics.memory import bytes_of, check_fits
 from jaxabc.numerics.rows import power_of_two
 from jaxabc.numerics.weights import effective_size
 from jaxabc.result.export import as_quantities, checked
@@ -110,8 +110,7 @@ def _check_room(function: Replayed, result: Sample, impl: str) -> None:
 
     renew()
     shapes = traced(one, key_shape(impl), take(result.particles, np.arange(1)))[1]
-    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))
-    count = len(result.weights)
+    size, count = bytes_of(shapes), len(result.weights)
     check_fits(f"replaying {count:,} particles", max(count, min(power_of_two(count), BLOCK)), size)
 
 

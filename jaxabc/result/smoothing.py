@@ -69,6 +69,19 @@ def held_out_density(
     return total
 
 
+def marginal_map(
+    values: np.ndarray, weights: np.ndarray, smoothed: np.ndarray, limit: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Quantiles of the `smoothed` draws and of the values, if their KS distance passes `limit`."""
+    smoothed, levels = np.sort(smoothed), (np.arange(len(smoothed)) + 0.5) / len(smoothed)
+    values, index = np.unique(values[weights > 0], return_inverse=True)
+    masses = np.bincount(index, weights[weights > 0]) / weights.sum()
+    cdf = np.cumsum(masses) - masses / 2
+    if abs(np.interp(values, smoothed, levels) - cdf).max() <= limit:
+        return None
+    return smoothed, np.interp(levels, cdf, values)
+
+
 def _fit(rng: np.random.Generator, x: np.ndarray, weights: np.ndarray) -> tuple[Mixture, float]:
     # A chain repeats its states; a copy on both sides of the split would favour h = 0.
     x, inverse = np.unique(x, axis=0, return_inverse=True)
@@ -104,22 +117,13 @@ class Smoother:
             mixture, h = _fit(rng, x[rows], weights[rows])
             # Pooled rare states may differ in their continuous part, so they move little.
             self._fits[group] = mixture, (min(h, 0.1) if group < 0 and len(counts) > 1 else h)
-        self._maps = self._marginal_maps(rng, weights)
-
-    def _marginal_maps(
-        self, rng: np.random.Generator, weights: np.ndarray
-    ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        """For each column that smoothing distorts: its smoothed quantiles, and the particles'."""
-        smoothed = np.sort(self._step(rng, resample(rng, weights, TRIAL_DRAWS)), axis=0)
+        smoothed = self._step(rng, resample(rng, weights, TRIAL_DRAWS))
         limit = CHANCE * np.sqrt(1 / effective_size(weights) + 1 / TRIAL_DRAWS)
-        levels, maps = (np.arange(TRIAL_DRAWS) + 0.5) / TRIAL_DRAWS, {}
-        for column in np.flatnonzero(self._layout.continuous):
-            values, index = np.unique(self._u[weights > 0, column], return_inverse=True)
-            masses = np.bincount(index, weights[weights > 0]) / weights.sum()
-            cdf = np.cumsum(masses) - masses / 2
-            if abs(np.interp(values, smoothed[:, column], levels) - cdf).max() > limit:
-                maps[int(column)] = smoothed[:, column], np.interp(levels, cdf, values)
-        return maps
+        self._maps = {
+            j: found
+            for j in np.flatnonzero(layout.continuous)
+            if (found := marginal_map(self._u[:, j], weights, smoothed[:, j], limit))
+        }
 
     def move(self, rng: np.random.Generator, index: np.ndarray) -> np.ndarray:
         """Smoothed copies of the particles `index`. One that cannot stay inside stays put."""

@@ -17,7 +17,7 @@ from jaxabc.model.layout import take
 from jaxabc.model.targets import model_of
 from jaxabc.numerics.blocks import in_blocks
 from jaxabc.numerics.keys import Seed, key_width
-from jaxabc.numerics.memory import check_fits
+from jaxabc.numerics.memory import check_data_sets
 from jaxabc.numerics.options import quick_jit
 from jaxabc.result import Result
 from jaxabc.result.loading import check_same_parameters
@@ -32,7 +32,7 @@ def predictive_pairs(
     if isinstance(result, Result) and result.method.startswith(LEARNED):
         model = model_of(result._layout, model)
     problem, rng = fresh_problem(model, seed.impl), seed.generator(2**20)
-    _check_room(problem, count)
+    check_data_sets(count, problem.data_shape)
     if result is None:
         audit(model, problem.prior, uses_density=False)
         theta = problem.prior.particles(problem.prior.draw(rng, count)[0])
@@ -48,13 +48,8 @@ def predictive_pairs(
 def data_at(seed: Seed, model: Model, theta: Particles) -> tuple[Data, np.ndarray]:
     """A data set for each parameter set, without the invalid ones; and which were valid."""
     problem = fresh_problem(model, seed.impl)
-    _check_room(problem, len(jax.tree.leaves(theta)[0]))
+    check_data_sets(len(jax.tree.leaves(theta)[0]), problem.data_shape)
     return _simulate(seed.generator(2**20), problem, theta)
-
-
-def _check_room(problem: Problem, count: int) -> None:
-    size = sum(leaf.size for leaf in jax.tree.leaves(problem.data_shape)) * problem.dtype.itemsize
-    check_fits(f"keeping {count:,} data sets", count, size, jax.local_devices()[:1])
 
 
 def _data_set(simulation: Simulation, words: jax.Array, theta: Theta) -> tuple[jax.Array, ...]:

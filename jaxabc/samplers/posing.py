@@ -177,24 +177,33 @@ def pose(
 
 
 def pose_exactly(
-    model: Model,
-    impl: str,
-    observed: Data,
-    level: Coordinates,
-    rule: AcceptanceRule | None = None,
-    num_states: int = 0,
+    model: Model, impl: str, observed: Data, level: Coordinates, rule: AcceptanceRule | None = None
 ) -> tuple[Posed, str]:
-    """A model that scores the observed data, and those data's digest.
-
-    It scores them by the model's noise or, given `num_states`, by a filter of that size.
-    """
+    """A model that scores the observed data by their noise, and those data's digest."""
     model._refresh()
-    noisy = model._cached(
+    plain = model._cached(
         "unsummarised", lambda: dataclasses.replace(model, summary=None, distance=None)
     )
-    problem = problem_of(noisy, impl, level)
-    if num_states:  # the rows that are still to come are gaps
-        observed = padded(observed, problem.data_shape, cast(Markov, model.simulator).length)[0]
+    return _scoring(model, problem_of(plain, impl, level), observed, level, rule, 0)
+
+
+def pose_filter(
+    model: Model, impl: str, observed: Data, level: Coordinates, num_states: int
+) -> tuple[Posed, str]:
+    """The same with a filter of that size. It goes on from the model as the run has traced it."""
+    problem, length = problem_of(model, impl, level), cast(Markov, model.simulator).length
+    whole = padded(observed, problem.data_shape, length)[0]  # the rows still to come are gaps
+    return _scoring(model, problem, whole, level, None, num_states)
+
+
+def _scoring(
+    model: Model,
+    problem: Problem,
+    observed: Data,
+    level: Coordinates,
+    rule: AcceptanceRule | None,
+    num_states: int,
+) -> tuple[Posed, str]:
     data, doubts = problem.read(observed)
     heed(doubts)
     values = [np.asarray(x, problem.dtype) for x in jax.tree.leaves(data)]
@@ -206,7 +215,7 @@ def pose_exactly(
         ("scored", problem.dtype, num_states),
         lambda: Model(model.prior, simulator, constraint=model.constraint),
     )
-    scoring = problem_of(scored, impl, level, rule).given(values)
+    scoring = problem_of(scored, problem.impl, level, rule).given(values)
     cast(Scored, scored.simulator).check_gaps(values)
     zeros = np.zeros(scoring.num_summaries, problem.dtype)
     return Posed(scoring, zeros, zeros), digest_of(values)

@@ -148,7 +148,7 @@ jax.config.update("jax_num_cpu_devices", 2)
 from scipy import stats
 from jaxabc.learning import conditional
 from tests.helpers import NORMAL, assert_cdf, infer
-trainer, shards = conditional._trainer(), set()
+trainer, shards = conditional.trainer_of(conditional._loss), set()
 run = trainer._run
 def spy(*args):
     shards.add(tuple(x.data.shape[1] for x in args[-1][1][0].addressable_shards))

@@ -1,5 +1,7 @@
 """A posterior as a density, and as the next prior."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxabc
+from jaxabc.numerics.warps import Warp
 from tests.helpers import NORMAL, Z, assert_cdf, assert_mean, noisy, pmc, rejection
 
 
@@ -76,3 +79,35 @@ def test_the_next_prior_keeps_correlations_and_joint_supports():
     mean = np.linalg.solve(np.eye(2) + design.T @ design, design.T @ [2, 0])
     assert_mean(second, jnp.column_stack([second.particles[n] for n in "ab"]), mean, slack=0.02)
     assert_mean(second, second.particles["p"], [0.5, 0.25, 0.25], slack=0.005)
+
+
+def many_modes(rng):
+    return 2 * rng.integers(-1, 2, (1000, 3)) + 0.02 * rng.normal(size=(1000, 3))
+
+
+def split_marginals(rng):
+    """256 modes, which are too many for a component each."""
+    return 2 * rng.choice([-1, 1], (1000, 8)) + 0.02 * rng.normal(size=(1000, 8))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [many_modes, split_marginals])
+def test_the_density_keeps_the_modes_that_smoothed_draws_keep(make):
+    points = make(np.random.default_rng(0)).astype("f")
+    flat = jaxabc.Model(dist.Uniform(-5, 5).expand(points.shape[1:]), noisy)
+    result = rejection(0, flat, 0 * points[0], num_simulations=1000, quantile=1)
+    result = dataclasses.replace(result, particles=points)
+    law = result.as_prior()
+    drawn = np.asarray(jax.jit(law.sample, static_argnums=1)(jax.random.key(0), (4000,)))
+    for draws in (result.sample(0, 4000, smooth=True), drawn):
+        # Of about 32 pieces between knots, one may span each gap.
+        assert np.mean(abs(draws - 2 * np.round(draws / 2)) < 0.1) > 1 - 2 / 32
+
+
+def test_knots_keep_a_warp_invertible_and_its_slope_right():
+    knots = np.array([-1e6, -1, 0.1, 2, 1e6]), np.array([-1e6, -2, 1.5, 1.6, 1e6])
+    warp, x = Warp(0.0, knee=2.0, scale=0.3, knots=knots), jnp.linspace(-3, 3, 50)
+    t, log_slope = warp.forward(x)
+    np.testing.assert_allclose(warp.inverse(t), x, atol=1e-4)
+    slopes = jax.vmap(jax.grad(lambda x: warp.forward(x)[0]))(x)
+    np.testing.assert_allclose(np.log(slopes), log_slope, atol=1e-4)

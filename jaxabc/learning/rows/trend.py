@@ -91,7 +91,7 @@ def _row_slopes(
     def sets(index: np.ndarray) -> Encoded[np.ndarray]:
         return jax.tree.map(lambda x: x[..., index, :], data)
 
-    parts = []
+    parts: list[np.ndarray] = []
     for start, index in blocks(np.arange(min(few, len(y))), block):
         counted = roots[index] * (start + np.arange(block) < min(few, len(y)))[:, None]
         given = sets(index), y[index], design[index], counted.astype(y.dtype)

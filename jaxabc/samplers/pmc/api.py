@@ -29,7 +29,7 @@ from jaxabc.samplers.pmc.sampler import PMC
 from jaxabc.samplers.pmc.starting import digest
 from jaxabc.samplers.pmc.tempering import Tempered
 from jaxabc.samplers.pmc.tuned import Tuned
-from jaxabc.samplers.posing import pose, pose_exactly
+from jaxabc.samplers.posing import Posed, pose, pose_exactly, pose_filter
 from jaxabc.schedules import Tolerances
 from jaxabc.stopping import Rule
 from jaxabc.types import Data, DeviceChoice, Key, PathLike
@@ -175,13 +175,18 @@ def prepare(
     """
     seed, choices, settings = key, choices_of(checkpoint), dict[str, object]()
     level = coordinates_of(choices, coordinates_for(kernel))
+
+    def saved(driver: Driver, posed: Posed, settings: dict[str, object]) -> Checkpoint | None:
+        settings = settings | {"start": digest(start)}
+        return Checkpoint.at(checkpoint, driver, seed, posed[1:3], settings, choices, same_model)
+
     is_open = epsilon is None and min_epsilon is None
     if is_open and filters.is_filtered(model, seed.impl, observed):
         if kernel is not None:
             raise ValueError(
                 "a filtered run fits its own proposals; leave kernel out, or give epsilon"
             )
-        pose_for = functools.partial(pose_exactly, model, seed.impl, observed, level, None)
+        pose_for = functools.partial(pose_filter, model, seed.impl, observed, level)
         posed, settings["observed data"] = pose_for(filters.FIRST_STATES)
         plan = Plan(
             posed.problem, "pmc", RULE, epsilon=None, min_epsilon=0.0, kernel=None, **limits
@@ -190,10 +195,8 @@ def prepare(
             posed.problem, devices, filters.FIRST_STATES, plan.size, plan.budget
         )
         settings |= {"sampler": "pmc", "variant": "filtered", "num_particles": plan.size}
-        settings["start"] = digest(start)
-        saved = Checkpoint.at(checkpoint, driver, seed, posed[1:3], settings, choices, same_model)
         sampler = Filtered(seed, lambda size: pose_for(size)[0], plan, driver, start, batch_size)
-        return sampler, saved
+        return sampler, saved(driver, posed, settings)
     if exact := is_open and bool(getattr(model, "noise", None)):
         if recycle:
             raise ValueError("a run with known noise changes its target as it goes; do not recycle")
@@ -231,9 +234,8 @@ def prepare(
         **limits,
     )
     driver = Driver(problem, devices, plan.work(problem), batch_size)
-    settings = plan.settings() | settings | {"start": digest(start)}
-    saved = Checkpoint.at(checkpoint, driver, seed, posed[1:3], settings, choices, same_model)
+    file = saved(driver, posed, plan.settings() | settings)
     if variant == "moved":
-        return moving.Moved(seed, posed, plan, driver), saved
+        return moving.Moved(seed, posed, plan, driver), file
     kind = Tempered if exact else Tuned if variant == "tuned" else PMC
-    return kind(seed, posed, plan, driver, start), saved
+    return kind(seed, posed, plan, driver, start), file
