@@ -16,9 +16,10 @@ from jaxabc.numerics.platforms import tuning
 from jaxabc.numerics.rows import power_of_two
 from jaxabc.runtime import feeding
 
-# One size for runs of any number of particles, with little surplus. Beyond the target, a larger
-# batch's surplus no longer matters, and it saves up to a quarter of the time.
-LIGHT_BATCH, LARGE_TARGET = 1024, 2**14
+# For a light simulator. The first size leaves little surplus in a run of the usual size. The second
+# is a third faster, and serves a population of about as many. Beyond the target, surplus no longer
+# matters.
+LIGHT_BATCHES, LARGE_TARGET = (1024, 4096), 2**14
 BUDGET_PARTS = 32  # only whole batches are run, so each is at most this part of a budget
 CALL_BYTES, CALL_ROWS = 2**24, 2**16  # the most that one call brings back, beyond a population
 STEP = 8  # between two batch sizes
@@ -38,7 +39,7 @@ class Work(NamedTuple):
 
 
 def _is_light(problem: Problem, devices: parallel.Devices) -> bool:
-    """Whether a small batch is as efficient as a large one, so that one size can serve any run."""
+    """Whether a small batch is nearly as efficient as a large one."""
     cost, alone = problem.cost, len(devices) == 1 and tuning(devices[0]).is_cpu
     return alone and cost.work < SMALL_WORK and not (cost.has_callback or cost.has_loops)
 
@@ -51,7 +52,8 @@ def _batch_size(problem: Problem, devices: parallel.Devices, work: Work, asked: 
         few = size * 4 > work.budget  # such batches would be the whole run
         return max(int(work.budget) // BUDGET_PARTS, 1) if few else size
     if _is_light(problem, devices) and work.target < LARGE_TARGET:
-        return min(LIGHT_BATCH, power_of_two(min(work.budget, 2**30) // BUDGET_PARTS + 1) // 2 or 1)
+        size = LIGHT_BATCHES[work.target >= LIGHT_BATCHES[1]]
+        return min(size, power_of_two(min(work.budget, 2**30) // BUDGET_PARTS + 1) // 2 or 1)
     lanes = auto_batch_size(problem.cost, problem.dtype.itemsize, devices, work.target)
     size = -parallel.agree(devices, -lanes)[0] * len(devices)
     if size * BUDGET_PARTS > work.budget:

@@ -20,7 +20,7 @@ from jaxabc.numerics.arrays import stacked
 from jaxabc.numerics.platforms import tuning
 from jaxabc.numerics.rows import power_of_two
 from jaxabc.runtime.driver import Driver, on_device
-from jaxabc.runtime.sizing import LIGHT_BATCH
+from jaxabc.runtime.sizing import LIGHT_BATCHES
 from jaxabc.runtime.steps import Call
 from jaxabc.types import Array
 
@@ -52,7 +52,7 @@ class Company:
     def __init__(self, drivers: Sequence[Driver], num_parents: int) -> None:
         first = drivers[0]
         self._whole, devices, problem = first.engine, first.devices, first.problem
-        batch = max(min(first.sizes[-1] // len(devices), LIGHT_BATCH), 1)
+        batch = max(min(first.sizes[-1] // len(devices), LIGHT_BATCHES[0]), 1)
         engine = replace(first.engine, devices=devices[:1], batch_size=batch)
         runs = min(power_of_two(len(drivers)), MAX_COMPANY)
         most = min(
