@@ -1,4 +1,4 @@
-"""`infer` on a dozen problems of different kinds, scored without a classifier."""
+"""`infer` on problems of different kinds, with a score that needs no classifier."""
 
 import time
 import warnings
@@ -13,6 +13,7 @@ from scipy.special import log_expit, softmax
 
 import jaxabc
 from benchmarks import problems, published, tasks
+from benchmarks.accuracy import c2st
 from benchmarks.problems import Problem
 from jaxabc.numerics.weights import resample
 
@@ -79,6 +80,8 @@ PROBLEMS = {
     "field": problems.of_raw("field"),
     "ricker": problems.ricker,
     "volatility": problems.volatility,
+    # No part of `infer` was kept or dropped for its score on these.
+    **{name: problems.of_raw(name) for name in ("transit", "spectrum", "dose_response", "cluster")},
 }
 
 
@@ -112,17 +115,26 @@ def add_arguments(parser):
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--keys", nargs="+", type=int, default=[0])
     parser.add_argument("--budget", type=int, default=20_000)
+    parser.add_argument("--c2st", action="store_true", help="also score by a classifier")
 
 
 def run(options):
     if not DATA.is_dir():
         print(f"skipped: {DATA} is missing")
         return
-    print("problem | key | divergence | SDs off | width | CPU s | warned | answer")
+    print(
+        "problem | key | divergence | SDs off | width | CPU s | warned | answer"
+        + " | C2ST" * options.c2st
+    )
     for name in options.problems:
         problem = PROBLEMS[name]()
         truth = problem.fold(problem.truth())
         for key in options.keys:
             result, *errors, seconds, doubts = scored(problem, truth, key, options.budget)
             cells = [*(f"{x:.2f}" for x in errors), f"{seconds:.0f}", "yes" if doubts else "no"]
-            print(name, key, *cells, result.info["adjustment"], sep=" | ", flush=True)
+            cells.append(result.info["adjustment"])
+            if options.c2st:
+                some = truth[np.random.default_rng(0).permutation(len(truth))[:5000]]
+                draws = problem.fold(result.sample(0, len(some)))
+                cells.append(f"{c2st(draws, some, quick=True):.3f}")
+            print(name, key, *cells, sep=" | ", flush=True)
