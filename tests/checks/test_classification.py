@@ -85,8 +85,9 @@ def test_vague_priors_are_simulated_near_the_data(counts):
     exact = one / (one + rate**2 / (1 + rate) ** (total + 2))
     choice = jaxabc.model_choice(0, models, np.array(counts), progress=False)
     assert abs(choice.probabilities["one"] - exact) < Z * choice.standard_errors["one"]
-    # The log odds are good to about 0.3, and five networks can overstate that by a factor of two.
-    assert choice.standard_errors["one"] < 0.005 + 2 * 0.3 * exact * (1 - exact)
+    # The log odds are good to about 0.3, and the error from five networks has 4 degrees of freedom.
+    overstated = np.sqrt(stats.chi2.isf(stats.norm.sf(Z), 4) / 4)
+    assert choice.standard_errors["one"] < 0.005 + overstated * 0.3 * exact * (1 - exact)
 
 
 @pytest.mark.slow
