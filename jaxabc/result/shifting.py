@@ -180,19 +180,20 @@ def _shift(
     fit = regress(x, u, weights, options.ridge)
     # The columns are made independent, so that nothing below can blur a thin ridge.
     white, colour = whitening(u - fit(x), weights, u)
-    steps = (x @ fit.slopes) @ white
+    steps, fitted = (x @ fit.slopes) @ white, np.eye(d)
     if not options.ridge:
         # A direction in which the slopes are within chance is left as it is.
         centred = steps - weights @ steps
         variances, axes = np.linalg.eigh((centred.T * weights) @ centred)
         chance = (1 + math.sqrt(fit.rank) + math.sqrt(d)) ** 2 / max(size - fit.rank, TINY)
-        steps = steps @ (axes * (variances > chance)) @ axes.T
-    u = u - steps @ colour
+        fitted = (axes * (variances > chance)) @ axes.T
+    u = u - steps @ fitted @ colour
     residuals = (u - (centre := weights @ u)) @ white
     if options.heteroscedastic is not False:
         residuals *= _to_spread_at_zero(x, residuals, weights, size, options)
-    if fit.rank > size / 200 and not options.ridge:  # the slopes have absorbed some of the spread
-        residuals *= math.sqrt(size / max(size - fit.rank, size / 2))
+    if fit.rank > size / 200 and not options.ridge:
+        # The slopes have absorbed some of the spread, in the directions where they were used.
+        residuals += (math.sqrt(size / max(size - fit.rank, size / 2)) - 1) * residuals @ fitted
     u = centre + residuals @ colour
     return reflected(np.column_stack([s.back(v) for s, v in zip(scales, u.T)]), *bounds)
 

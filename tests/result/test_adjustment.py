@@ -1,3 +1,4 @@
+import dataclasses
 from unittest import mock
 
 import jax
@@ -146,6 +147,13 @@ def test_two_modes_are_adjusted_apart(angle):
     for statistic, slack in ((lambda t: np.pi - abs(t), 0.015), (lambda t: t > 0, 0.02)):
         expected = np.average(statistic(grid), weights=exact)
         assert_mean(result, statistic(result.particles), expected, slack)
+
+
+def test_summaries_that_say_nothing_widen_nothing():
+    model = jaxabc.Model(dist.Normal(jnp.zeros(3)), lambda key, _: jax.random.normal(key, (12,)))
+    model = dataclasses.replace(model, distance=jaxabc.distances.euclidean)
+    adjusted = jaxabc.adjust(rough := pmc(0, model, np.zeros(12), num_particles=150, epsilon=[5]))
+    np.testing.assert_allclose(adjusted.particles, rough.particles, atol=1e-5)
 
 
 def test_a_regression_that_does_harm_is_left_out():
