@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -203,6 +204,9 @@ def test_ordinary_problems(name):
     if name in ("ricker", "consett"):
         shared("hidden")
     problem, (most_off, widest, budget) = problems.PROBLEMS[name](), (IN_CI | LONGER)[name]
-    result, truth = pmc(0, problem.model, problem.observed), problem.fold(problem.truth())
+    with warnings.catch_warnings():
+        if name == "consett":  # its estimates can move by half an SD to the end, as these say
+            warnings.filterwarnings("ignore", ".*(have not settled|the tolerance has left)")
+        result, truth = pmc(0, problem.model, problem.observed), problem.fold(problem.truth())
     off, width, _ = problems.errors(problem.fold(result.particles), result.weights, truth)
     assert off < most_off and 1 / 1.33 < width < widest and result.num_simulations <= budget
