@@ -107,7 +107,7 @@ def scored(problem, truth, key, budget):
         )
     seconds, draws = time.process_time() - started, problem.fold(result.particles)
     off, width, _ = problems.errors(draws, result.weights, truth)
-    doubts = [x for x in caught if "NaN or infinite" not in str(x.message)]
+    doubts = [x for x in caught if "NaN or infinity" not in str(x.message)]
     return result, divergence(draws, result.weights, truth), off, width, seconds, doubts
 
 

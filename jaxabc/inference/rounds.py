@@ -200,6 +200,7 @@ class Rounds(PosteriorSampler[RoundsState]):
             simulations.own_devices(self.driver),
             functools.partial(self._show, state, host),
             self._row(state.store),
+            sequential.num_networks(len(state.generations)),
         )
 
     def _conclude(
@@ -219,7 +220,7 @@ class Rounds(PosteriorSampler[RoundsState]):
         check = score.ranks.check() | diagnostics.change(state.result, generation)
         check |= {"discord": draws.discord, "disagreement": found.disagreement}
         region = sequential.allowed(rng, found, state.verdict)
-        verdict = sequential.judge(found, check, region.has_shrunk(self._entropy(state)))
+        verdict = sequential.judge(found, check, region, self._entropy(state))
         return replace(
             _aimed(state, sequential.truncate(rng, self.space, region, found, verdict), region),
             verdict=verdict,

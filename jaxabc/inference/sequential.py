@@ -17,12 +17,13 @@ from jaxabc.inference import diagnostics, settings
 from jaxabc.inference.answers import contest
 from jaxabc.inference.answers.contest import Outcome
 from jaxabc.inference.answers.likelihood import Likelihood
-from jaxabc.inference.answers.protocol import Task
+from jaxabc.inference.answers.protocol import Draws, Task
 from jaxabc.inference.proposal import TruncatedPrior
 from jaxabc.model.priors import ROWS
 from jaxabc.model.space import Space
 from jaxabc.numerics.em import fit_mixture
 from jaxabc.numerics.gaussians import Mixture
+from jaxabc.numerics.whitening import symmetric
 from jaxabc.samplers.smc import MAX_MODES
 
 
@@ -47,6 +48,15 @@ def round_size(verdict: Verdict, sizes: list[int], budget: int, width: int) -> i
         size = max(size, min(sizes[-1], late)) if len(sizes) > 1 else size
         return size if left >= 2 * size else left
     return late if verdict is not Verdict.SETTLED and late > sizes[-1] else left
+
+
+def num_networks(answered: int) -> int:
+    """How many networks a likelihood of rows needs at least, after so many answers.
+
+    One serves a posterior that is quickly found. A long search is a sign of false modes. Two
+    networks seldom share one, and their discord keeps the run from settling on it.
+    """
+    return 1 if answered < settings.QUICK_ROUNDS else 2
 
 
 def answer(rng: np.random.Generator, task: Task) -> Outcome:
@@ -92,6 +102,12 @@ class Region(NamedTuple):
         least, for_each_column = settings.MOVING
         return entropy_before - self.entropy > least + for_each_column * self.u.shape[1]
 
+    def width_over(self, draws: Draws) -> float:
+        """Its SD over that of the draws, in the direction where that ratio is greatest."""
+        white = symmetric(np.cov(draws.u.T, aweights=draws.weights, ddof=0), 1e-12)
+        own = np.atleast_2d(np.cov((self.u @ white).T, aweights=self.weights, ddof=0))
+        return float(np.sqrt(np.linalg.eigvalsh(own)[-1]))
+
 
 def allowed(rng: np.random.Generator, found: Outcome, before: Verdict) -> Region:
     """Where the next round must simulate: wherever an answer that may be right has its draws."""
@@ -106,14 +122,18 @@ def allowed(rng: np.random.Generator, found: Outcome, before: Verdict) -> Region
     return Region.of(rng, *contest.pooled(entries))
 
 
-def judge(found: Outcome, check: Mapping[str, float], has_shrunk: bool) -> Verdict:
-    if has_shrunk or check.get("kept", 1) < diagnostics.MIN_KEPT:
+def judge(found: Outcome, check: Mapping[str, float], region: Region, entropy: float) -> Verdict:
+    """`entropy` is that of the region which the round before allowed."""
+    if region.has_shrunk(entropy) or check.get("kept", 1) < diagnostics.MIN_KEPT:
         return Verdict.MOVING
     is_exact = found.leader is not None and found.leader.power == 1
     agrees = check["discord"] < diagnostics.MAX_DISCORD / 2 and not found.disagreement
     # Plain numbers give one example for each simulation, so good aim is worth a further fit.
     has_rows = found.leader is not None and found.leader.model.length > 1
-    return Verdict.SETTLED if is_exact and agrees and has_rows else Verdict.ROUGH
+    # The edge of a loose region gets few simulations, so the next likelihood may find a false mode
+    # there. Only a round after that one can refute it.
+    is_close = region.width_over(found.entries[0].draws) < settings.LOOSE
+    return Verdict.SETTLED if is_exact and agrees and has_rows and is_close else Verdict.ROUGH
 
 
 def truncate(

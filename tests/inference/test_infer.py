@@ -192,6 +192,34 @@ def test_rounds_fill_the_budget_and_follow_the_need(budget):
         sizes(iter(map(Verdict, rng.choice(list(Verdict), 100, p=[0.7, 0.25, 0.05]))))
 
 
+@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize(("times", "verdict"), [(1.5, Verdict.SETTLED), (3, Verdict.ROUGH)])
+def test_the_last_round_waits_for_a_region_that_is_close_to_the_answer(size, times, verdict):
+    rng, weights = np.random.default_rng(0), np.full(1000, 1e-3)
+    z = rng.normal(size=(1000, size))
+    mixing = rng.normal(size=(size, size)) * 10.0 ** rng.uniform(-3, 3, size)
+    best = SimpleNamespace(u=z @ mixing, weights=weights)
+    region = sequential.Region.of(rng, z * np.r_[times, np.ones(size - 1)] @ mixing, weights)
+    assert region.width_over(best) == pytest.approx(times, rel=0.01)
+    leader = SimpleNamespace(power=1, model=SimpleNamespace(length=100))
+    found = SimpleNamespace(entries=[SimpleNamespace(draws=best)], leader=leader, disagreement=0)
+    assert sequential.judge(found, {"discord": 0}, region, region.entropy) is verdict
+
+
+@pytest.mark.slow
+def test_a_long_search_is_tested_by_a_second_network(monkeypatch):
+    discords = []
+
+    def judge(found, *_):
+        discords.append(found.rival.draws.discord)
+        return Verdict.MOVING if len(discords) < 4 else Verdict.SETTLED
+
+    monkeypatch.setattr(sequential, "judge", judge)
+    model = jaxabc.Model(dist.Normal(), lambda key, mu: mu + jax.random.normal(key, (40,)))
+    infer(0, model, stats.norm.ppf((np.arange(40) + 0.5) / 40), max_simulations=3000)
+    assert [x > 0 for x in discords] == [False] * 4 + [True]
+
+
 @pytest.mark.slow
 @pytest.mark.exhaustive
 def test_eight_schools():
