@@ -200,7 +200,7 @@ class Rounds(PosteriorSampler[RoundsState]):
             simulations.own_devices(self.driver),
             functools.partial(self._show, state, host),
             self._row(state.store),
-            sequential.num_networks(len(state.generations)),
+            len(state.generations),
         )
 
     def _conclude(

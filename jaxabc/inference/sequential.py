@@ -50,15 +50,6 @@ def round_size(verdict: Verdict, sizes: list[int], budget: int, width: int) -> i
     return late if verdict is not Verdict.SETTLED and late > sizes[-1] else left
 
 
-def num_networks(answered: int) -> int:
-    """How many networks a likelihood of rows needs at least, after so many answers.
-
-    One serves a posterior that is quickly found. A long search is a sign of false modes. Two
-    networks seldom share one, and their discord keeps the run from settling on it.
-    """
-    return 1 if answered < settings.QUICK_ROUNDS else 2
-
-
 def answer(rng: np.random.Generator, task: Task) -> Outcome:
     """Fit both answers, and choose.
 

@@ -1,4 +1,3 @@
-import dataclasses
 from unittest import mock
 
 import jax
@@ -150,8 +149,11 @@ def test_two_modes_are_adjusted_apart(angle):
 
 
 def test_summaries_that_say_nothing_widen_nothing():
-    model = jaxabc.Model(dist.Normal(jnp.zeros(3)), lambda key, _: jax.random.normal(key, (12,)))
-    model = dataclasses.replace(model, distance=jaxabc.distances.euclidean)
+    model = jaxabc.Model(
+        dist.Normal(jnp.zeros(3)),
+        lambda key, _: jax.random.normal(key, (12,)),
+        distance=jaxabc.distances.euclidean,
+    )
     adjusted = jaxabc.adjust(rough := pmc(0, model, np.zeros(12), num_particles=150, epsilon=[5]))
     np.testing.assert_allclose(adjusted.particles, rough.particles, atol=1e-5)
 

@@ -279,11 +279,12 @@ def _size(task: Task, length: int) -> tuple[int, int]:
 
     One block leaves twice the bias of two, which adds up over pooled subjects. Plain numbers have
     no network on rows, so they get a third once there are simulations enough. On rows, one network
-    learns more than two that share its time, so a small budget gets as few as its task allows.
+    learns more than two that share its time, so a second needs a large budget or a long search.
+    That is a sign of false modes, and two networks' discord can keep a run from settling on one.
     """
     selector = task.selector
     if length > 1:
-        return 2, task.networks if selector.is_small else 2
+        return 2, 1 if selector.is_small and task.answered < settings.QUICK_ROUNDS else 2
     return 2 if selector.is_small else 3, max(selector.members(task.effort), 2)
 
 

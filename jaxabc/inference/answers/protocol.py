@@ -27,7 +27,7 @@ class Task(NamedTuple):
     devices: tuple[jax.Device, ...]
     show: Callable[[str, float], None]  # what is being learned, and the share that is done
     observed: Observed | None = None  # None for `train`
-    networks: int = 1  # of a likelihood of rows, at least
+    answered: int = 0  # the earlier rounds that gave an answer
 
     @property
     def ess(self) -> int:
